@@ -1,0 +1,1 @@
+"""A bridge between a complex-valued neural network and a living neuron."""

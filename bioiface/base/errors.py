@@ -1,0 +1,21 @@
+"""Errors that reach the user as one message, which names the cause and the fix."""
+
+
+class BioifaceError(Exception):
+    """Base of every error that bioiface raises on purpose."""
+
+
+class InputError(BioifaceError, ValueError):
+    """A file, option or value cannot be used. Exit status 2."""
+
+
+class RunError(BioifaceError):
+    """Work that started could not finish. Exit status 1."""
+
+
+class RigError(RunError):
+    """The rig or the cell is in no state to go on."""
+
+
+class SweepLostError(RigError):
+    """One sweep was damaged, but the output is at zero and the rig can try again."""

@@ -1,0 +1,108 @@
+"""Settings files: TOML in, a validated and frozen model out, or one clear message."""
+
+import difflib
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic_core import ErrorDetails
+
+from bioiface.base.errors import InputError
+from bioiface.base.text import read_text
+
+MAX_SETTINGS_BYTES = 1_000_000
+_MAX_PROBLEMS_SHOWN = 5
+_SYNTAX_HINTS = (
+    (r"=\s*[-+]?\d+,\d", "Write decimals with a point, as in 1.5."),
+    (r"[“”‘’„]", 'Use straight quotes (").'),
+    (r"[−–]\s*\d", "Use the keyboard's minus sign (-)."),
+    (r"\[.*;", "Separate a list's values with commas."),
+    (r'=\s*".*\\', "Put a Windows path in single quotes, as in 'C:\\data'."),
+    (r"=\s*[-+]?[\d.]+\s*[A-Za-zµΩ%]", "Leave the unit out: it is in the key's name."),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"=\s*[A-Za-z]", 'Put text in quotes, as in "memory".'),
+)
+
+
+class Settings(BaseModel):
+    """A table of a settings file. A validator raises ValueError with the cause and the fix."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+SettingsT = TypeVar("SettingsT", bound=BaseModel)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    # Text pasted from a web page or a PDF brings no-break spaces.
+    text = read_text(path, MAX_SETTINGS_BYTES).replace("\u00a0", " ")
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}. {_syntax_hint(text, error)}") from None
+
+
+def _syntax_hint(text: str, error: Exception) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()[:120]
+    hints = (hint for pattern, hint in _SYNTAX_HINTS if re.search(pattern, line))
+    fix = next(hints, "Each line must be key = value, a [section] or a # comment.")
+    return f"The line reads {line!r}. {fix}" if line else fix
+
+
+def validate(model: type[SettingsT], values: Mapping[str, Any], source: str | Path) -> SettingsT:
+    """Build `model` from `values`; `source` names their origin in the error."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        # A misspelt key comes first, since it often explains a missing one.
+        details = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
+        problems = dict.fromkeys(_explain(model, detail) for detail in details)
+        raise InputError(f"{source}: {' '.join(list(problems)[:_MAX_PROBLEMS_SHOWN])}") from None
+
+
+def _explain(model: type[BaseModel], detail: ErrorDetails) -> str:
+    keys = list(_dotted_keys(model))
+    names = {part for key in keys for part in key.split(".")}
+    if detail["type"] == "extra_forbidden":
+        *sections, name = map(str, detail["loc"])
+        return _explain_unknown([part for part in sections if part in names], name, keys)
+    # The location also holds list positions and the names of a union's members.
+    key = ".".join(str(part) for part in detail["loc"] if part in names)
+    if detail["type"] == "missing":
+        return f"'{key}' is missing: add it."
+    if detail["type"] == "value_error":
+        reason = str(detail["ctx"]["error"])
+        return f"{key}: {reason}" if key else reason
+    reason = detail["msg"].replace("Input should", "it should")
+    if detail["type"] == "model_type":
+        reason = f"it should be a section, headed [{key}]"
+    return f"{key} = {repr(detail['input'])[:60]} is not allowed: {reason[0].lower()}{reason[1:]}."
+
+
+def _explain_unknown(sections: list[str], name: str, keys: list[str]) -> str:
+    section = ".".join(sections)
+    places = [key.rpartition(".") for key in keys]
+    siblings = list(dict.fromkeys(leaf for parent, _, leaf in places if parent == section))
+    homes = [parent for parent, _, leaf in places if leaf == name and parent != section]
+    if homes:
+        fix = f"It belongs {f'under [{homes[0]}]' if homes[0] else 'above the first [section]'}."
+    elif name in siblings:
+        fix = "It does not go with the other settings here: remove it."
+    elif close := difflib.get_close_matches(name.lower(), siblings, n=1):
+        fix = f"Did you mean '{close[0]}'?"
+    else:
+        fix = f"The keys here are {', '.join(siblings)}."
+    return f"unknown key '{'.'.join([*sections, name])}'. {fix}"
+
+
+def _dotted_keys(annotation: Any, prefix: str = "") -> Iterator[str]:
+    for member in get_args(annotation):
+        yield from _dotted_keys(member, prefix)
+    if not get_args(annotation) and hasattr(annotation, "model_fields"):
+        for name, field in annotation.model_fields.items():
+            yield prefix + name
+            yield from _dotted_keys(field.annotation, f"{prefix}{name}.")

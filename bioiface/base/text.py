@@ -1,0 +1,84 @@
+"""Reads text files in the encodings that editors and spreadsheets really save."""
+
+import codecs
+import locale
+import logging
+import sys
+from pathlib import Path
+
+from bioiface.base.errors import InputError
+
+log = logging.getLogger(__name__)
+
+SNIFF_BYTES = 1 << 16
+# UTF-32 comes first: its little-endian mark starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def require_file(path: Path, max_bytes: int) -> None:
+    """Refuse a path that is not a readable file of at most `max_bytes`."""
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder. Give the path of a file.")
+    try:
+        with path.open("rb"):
+            size = path.stat().st_size
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file. Check the name and the folder.") from None
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror}). "
+            "Close it in other programs and check its permissions."
+        ) from None
+    if size > max_bytes:
+        raise InputError(
+            f"{path}: {size / 1e6:,.1f} MB is past the limit of {max_bytes / 1e6:,.0f} MB for "
+            "this kind of file. Check that it is the right file."
+        )
+
+
+def detect_encoding(head: bytes) -> str:
+    """The encoding of a file that starts with `head`."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    # UTF-16 with no mark: every other byte of ASCII text is zero.
+    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[0::2], "utf-16-be")):
+        if zeros.count(0) > len(head) / 4:
+            return encoding
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return _code_page()
+    return "utf-8"
+
+
+def _code_page() -> str:
+    # A file does not record its code page; the likeliest is that of the PC reading it.
+    local = locale.getencoding() if sys.platform == "win32" else "cp1252"
+    return "cp1252" if local.lower() in ("utf-8", "cp65001") else local
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """The whole of a small text file, with every line ending as a line feed."""
+    require_file(path, max_bytes)
+    data = path.read_bytes()
+    encoding = detect_encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path}: byte {error.start} is not {encoding} text. Save the file as UTF-8."
+        ) from None
+    if not encoding.startswith("utf"):
+        log.warning(
+            "%s is not Unicode and was read as %s. If accents look wrong, save it as UTF-8.",
+            path,
+            encoding,
+        )
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")

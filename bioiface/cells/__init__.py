@@ -1,0 +1,1 @@
+"""Model neurons: parameters, engines and fitting."""

@@ -1,0 +1,5 @@
+"""`clampex export` and `clampex import`."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,5 @@
+"""`fit`."""
+
+import typer
+
+commands = typer.Typer()

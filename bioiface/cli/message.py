@@ -1,0 +1,5 @@
+"""`message keygen`, `encrypt` and `decrypt`."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,5 @@
+"""`score` and `report`."""
+
+import typer
+
+commands = typer.Typer()

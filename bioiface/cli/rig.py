@@ -1,0 +1,5 @@
+"""`rig test`."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,5 @@
+"""`run` and `check`."""
+
+import typer
+
+commands = typer.Typer()

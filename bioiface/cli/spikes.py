@@ -1,0 +1,5 @@
+"""`spikes`."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,5 @@
+"""`sweep`."""
+
+import typer
+
+commands = typer.Typer()

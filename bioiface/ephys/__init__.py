@@ -1,0 +1,1 @@
+"""A sweep, and what is measured on it."""

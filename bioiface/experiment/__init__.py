@@ -1,0 +1,1 @@
+"""Plays plans on rigs: the runner, calibration, the closed loop and sweeps."""

@@ -1,0 +1,1 @@
+"""Run folders, recordings, and the formats that other programs read."""

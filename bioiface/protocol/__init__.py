@@ -1,0 +1,1 @@
+"""Protocol files, tasks as trials, and trials as currents."""

@@ -1,0 +1,1 @@
+"""The one gate to the cell, and an adapter for each kind of rig."""

@@ -1,0 +1,36 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of outside test data, which holds reference/ and recordings/."""
+    folder = os.environ.get("BIOIFACE_TEST_DATA")
+    if not folder:
+        pytest.skip("set BIOIFACE_TEST_DATA to the folder that holds reference/ and recordings/")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """Runs the real command in a process of its own, and checks its exit status."""
+
+    def run(*arguments, status=0, **options):
+        done = subprocess.run(
+            [sys.executable, "-m", "bioiface", *map(str, arguments)],
+            capture_output=True,
+            **{"text": True, "timeout": 600, **options},
+        )
+        assert done.returncode == status, done.stderr
+        assert "Traceback" not in str(done.stderr)
+        return done
+
+    return run
