@@ -1,0 +1,89 @@
+"""What an adapter provides. Only the gate, `Rig`, calls one, with currents that it has checked."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+from bioiface.base.arrays import Floats
+from bioiface.ephys.sweep import Sweep
+from bioiface.rig.chain import Chain, ChainFollower, Switch
+
+# Called with each block of Vm as it arrives, at least every 20 ms. Raising stops the sweep.
+Watch = Callable[[Floats], None]
+# A block of Vm in, a block of current out; None ends the stream.
+Respond = Callable[[Floats], Floats | None]
+
+
+@dataclass(frozen=True)
+class Moment:
+    """Where a sweep falls in its run. A model cell takes its noise and its drift from this."""
+
+    seed: int = 0
+    at_s: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Stimulus:
+    current_pa: Floats
+    moment: Moment = field(default_factory=Moment)
+
+
+@dataclass(frozen=True, eq=False)
+class Capture:
+    """What came back. The sweep's current is what was really sent, after the DAC's rounding."""
+
+    sweep: Sweep
+    started_at: float  # seconds since the epoch
+    monitor_pa: Floats | None = None
+    switches: tuple[Switch, ...] = ()
+    fault: str | None = None  # why a closed loop ended early
+
+
+class Adapter(ABC):
+    """Raises SweepLostError for a damaged sweep, and RigError when the rig cannot go on."""
+
+    rate_hz: float  # what the device really runs at, once open
+    batch_size = 1
+
+    @abstractmethod
+    def open(self) -> None:
+        """Connect to the device. On failure, leave nothing open."""
+
+    @abstractmethod
+    def zero(self) -> None:
+        """Stop whatever is playing and set the command to zero, or raise. Safe at any time."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release the device."""
+
+    @abstractmethod
+    def play(self, stimulus: Stimulus, watch: Watch) -> Capture:
+        """Play a whole sweep, and return one sample of Vm for each sample of current."""
+
+    def play_batch(self, stimuli: Sequence[Stimulus], watch: Watch) -> Iterator[Capture]:
+        for stimulus in stimuli:
+            yield self.play(stimulus, watch)
+
+    def stream(self, respond: Respond, block: int, lead: int, moment: Moment) -> Capture:
+        """Run a closed loop.
+
+        The output starts with `lead` zeros. The reply to Vm samples [k, k + block) is output
+        samples [k + lead, k + lead + block). Once `respond` returns None, what is queued plays
+        out and is recorded. A missed deadline zeroes the output, and returns the samples so far
+        with a `fault`.
+        """
+        raise NotImplementedError
+
+    def play_chain(
+        self, chain: Chain, watch: Watch, block: int, lead: int, moment: Moment
+    ) -> Capture:
+        """Play a chain through the host. A device that can switch by itself overrides this."""
+        follower = ChainFollower(chain, lead)
+
+        def respond(vm_mv: Floats) -> Floats | None:
+            watch(vm_mv)
+            return follower(vm_mv)
+
+        capture = self.stream(respond, block, lead, moment)
+        return replace(capture, switches=tuple(follower.switches))

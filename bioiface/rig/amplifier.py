@@ -1,0 +1,29 @@
+"""The one place where pA become volts, and volts become mV."""
+
+from pydantic import Field
+
+from bioiface.base.arrays import Floats
+from bioiface.base.settings import Settings
+
+
+class Amplifier(Settings):
+    """The amplifier's front panel. The two scalings have no default: a guess could be tenfold."""
+
+    name: str = ""
+    command_pa_per_v: float = Field(gt=0, le=1e6)
+    vm_output_mv_per_mv: float = Field(gt=0, le=1e5)
+    monitor_pa_per_v: float | None = Field(None, gt=0, le=1e6)
+    holding_pa: float = Field(0.0, ge=-5000, le=5000)
+    junction_potential_mv: float = Field(0.0, ge=-30, le=30)
+
+    def command_v(self, current_pa: Floats) -> Floats:
+        return current_pa / self.command_pa_per_v
+
+    def command_pa(self, command_v: Floats) -> Floats:
+        return command_v * self.command_pa_per_v
+
+    def vm_mv(self, output_v: Floats) -> Floats:
+        return output_v * (1000.0 / self.vm_output_mv_per_mv) - self.junction_potential_mv
+
+    def output_v(self, vm_mv: Floats) -> Floats:
+        return (vm_mv + self.junction_potential_mv) * (self.vm_output_mv_per_mv / 1000.0)

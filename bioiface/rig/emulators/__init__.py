@@ -1,0 +1,1 @@
+"""Software stand-ins for devices, for the real adapters to run against."""

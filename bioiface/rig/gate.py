@@ -1,0 +1,115 @@
+"""The one gate to the cell: every sample is checked here, and every way out ends at zero."""
+
+import contextlib
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from bioiface.base.arrays import Floats
+from bioiface.base.errors import InputError, RigError
+from bioiface.rig.adapter import Adapter, Capture, Moment, Stimulus, Watch
+from bioiface.rig.chain import Chain
+from bioiface.rig.controller import Controller, Supervisor
+from bioiface.rig.lock import claim
+from bioiface.rig.settings import RigSettings
+from bioiface.rig.signals import interruptible, uninterrupted
+
+log = logging.getLogger(__name__)
+
+
+class ZeroingError(RigError):
+    """The output could not be set to zero, so current may still flow."""
+
+
+@contextlib.contextmanager
+def open_rig(settings: RigSettings) -> Iterator["Rig"]:
+    """Lock and open a rig. Its output is zero on entry and on every exit."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(interruptible())
+        if settings.device is not None:
+            stack.enter_context(claim(settings.device))
+        adapter = settings.adapter()
+        adapter.open()
+        stack.callback(adapter.close)
+        rig = Rig(settings, adapter)
+        stack.callback(rig.zero)
+        rig.zero()
+        yield rig
+
+
+class Rig:
+    def __init__(self, settings: RigSettings, adapter: Adapter) -> None:
+        self.settings = settings
+        self.rate_hz = adapter.rate_hz
+        self.batch_size = adapter.batch_size
+        self.block, self.lead = settings.loop.samples(adapter.rate_hz)
+        self._adapter = adapter
+        self._told_of_failure = False
+
+    def zero(self) -> None:
+        with uninterrupted():
+            try:
+                self._adapter.zero()
+            except Exception as error:
+                warning = (
+                    "THE OUTPUT COULD NOT BE SET TO ZERO, AND CURRENT MAY STILL FLOW. Switch the "
+                    "amplifier to I=0 or turn its external command off, now."
+                )
+                if not self._told_of_failure:
+                    # Said at once: closing a lost device can take seconds.
+                    log.critical(warning)
+                self._told_of_failure = True
+                raise ZeroingError(f"{warning} Cause: {error}") from error
+
+    def play(self, stimulus: Stimulus, watch: Watch | None = None) -> Capture:
+        (capture,) = self.play_batch([stimulus], watch)
+        return capture
+
+    def play_batch(
+        self, stimuli: Sequence[Stimulus], watch: Watch | None = None
+    ) -> Iterator[Capture]:
+        for stimulus in stimuli:
+            self._check(stimulus.current_pa)
+        with self._zero_on_error():
+            yield from self._adapter.play_batch(stimuli, self._guarded(watch))
+
+    def play_chain(self, chain: Chain, moment: Moment, watch: Watch | None = None) -> Capture:
+        for branch in chain.branches:
+            self._check(branch.current_pa)
+        with self._zero_on_error():
+            guarded = self._guarded(watch)
+            return self._adapter.play_chain(chain, guarded, self.block, self.lead, moment)
+
+    def control(
+        self, controller: Controller, samples: int, moment: Moment, watch: Watch | None = None
+    ) -> Capture:
+        """Let a controller drive the cell for about `samples`, to the end of a block."""
+        controller.start(self.rate_hz)
+        supervisor = Supervisor(
+            controller, samples - self.lead, self.settings, self._guarded(watch)
+        )
+        with self._zero_on_error():
+            capture = self._adapter.stream(supervisor, self.block, self.lead, moment)
+        self.zero()
+        return replace(capture, fault=supervisor.fault or capture.fault)
+
+    def _check(self, current_pa: Floats) -> None:
+        if current_pa.ndim != 1 or not len(current_pa) or current_pa[-1] != 0:
+            raise InputError("a current must be one row of samples that ends at 0 pA.")
+        self.settings.limits.check_current(current_pa, self.settings.holding_pa)
+
+    def _guarded(self, watch: Watch | None) -> Watch:
+        def guarded(vm_mv: Floats) -> None:
+            self.settings.limits.check_vm(vm_mv)
+            if watch is not None:
+                watch(vm_mv)
+
+        return guarded
+
+    @contextlib.contextmanager
+    def _zero_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.zero()
+            raise

@@ -1,0 +1,36 @@
+"""What the files of rigs with an amplifier share, real or emulated."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from bioiface.base.settings import Settings
+from bioiface.cells.parameters import Cell, LifCell
+from bioiface.rig.amplifier import Amplifier
+from bioiface.rig.settings import RigSettings
+
+BenchFault = Literal["voltage-clamp", "gain-times-ten", "gain-tenth", "inverted", "lost-seal"]
+DeviceFault = Literal["underflow", "overflow", "unplug", "corrupt-byte", "drop-byte", "in-use"]
+
+
+class Emulator(Settings):
+    """With this table, a software device and a model cell stand in for the bench."""
+
+    cell: Cell = LifCell()
+    seed: int = Field(0, ge=0)
+    # "host" runs the device's clock only as fast as the host keeps up: quick, and never late.
+    clock: Literal["real", "host"] = "real"
+    fault: BenchFault | DeviceFault | None = None
+    # Counts only time spent in sweeps, so that a fault lands at the same sample on any PC.
+    fault_after_s: float = Field(0.0, ge=0)
+    # Gets a line of "<seconds since the epoch> <pA>" when the output leaves or comes to zero.
+    output_log: str | None = None
+
+
+class HardwareSettings(RigSettings):
+    amplifier: Amplifier
+    emulator: Emulator | None = None
+
+    @property
+    def holding_pa(self) -> float:
+        return self.amplifier.holding_pa

@@ -1,0 +1,48 @@
+"""The limits that protect the cell. A sample past one is refused, never clipped."""
+
+import numpy as np
+from pydantic import Field
+
+from bioiface.base.arrays import Floats
+from bioiface.base.errors import InputError, RigError
+from bioiface.base.settings import Settings
+
+
+class VmLimitError(RigError):
+    """Vm left the allowed range, and the stimulus was stopped."""
+
+
+class Limits(Settings):
+    max_current_pa: float = Field(1000.0, gt=0, le=20_000)
+    min_vm_mv: float = Field(-150.0, ge=-10_000, le=-60)
+    max_vm_mv: float = Field(80.0, ge=0, le=10_000)
+
+    def check_current(self, current_pa: Floats, holding_pa: float = 0.0) -> None:
+        """The amplifier's holding current reaches the cell too, so it counts."""
+        peak_pa = float(np.abs(np.add(current_pa, holding_pa, dtype=float)).max(initial=0.0))
+        if not np.isfinite(peak_pa):
+            raise InputError("the current holds NaN or infinity. Give finite values in pA.")
+        if peak_pa > self.max_current_pa:
+            with_holding = f" with the holding current of {holding_pa:g} pA" if holding_pa else ""
+            raise InputError(
+                f"the current reaches {peak_pa:,.1f} pA{with_holding}, past the rig's limit of "
+                f"{self.max_current_pa:,g} pA. Lower the scale, or raise max_current_pa under "
+                "[limits] in the rig file if the cell can take it."
+            )
+
+    def check_vm(self, vm_mv: Floats) -> None:
+        if not len(vm_mv):
+            return
+        lowest_mv, highest_mv = float(vm_mv.min()), float(vm_mv.max())
+        if lowest_mv < self.min_vm_mv:
+            raise VmLimitError(
+                f"Vm fell to {lowest_mv:.0f} mV, under the limit of {self.min_vm_mv:g} mV, so the "
+                "stimulus was stopped. Check the amplifier's mode and gains against the rig file; "
+                "if they are right, use smaller scales or set floor_pa in the protocol."
+            )
+        if not highest_mv <= self.max_vm_mv:
+            raise VmLimitError(
+                f"Vm rose to {highest_mv:.0f} mV, over the limit of {self.max_vm_mv:g} mV, so the "
+                "stimulus was stopped. Check the bridge balance, and the amplifier's mode and "
+                "gains against the rig file."
+            )
