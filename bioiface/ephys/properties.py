@@ -1,0 +1,177 @@
+"""Rest, input resistance, time constant and rheobase, from a cell's response to current steps."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bioiface.base.arrays import Floats, Ints
+from bioiface.base.errors import InputError
+from bioiface.ephys.spikes import spike_peak_indices
+from bioiface.ephys.steps import Step, find_steps, holding_samples
+from bioiface.ephys.sweep import Sweep
+
+_MOHM_PER_MV_PA = 1e3
+_AVERAGE_S = 0.1
+_SHORTEST_STEP_S = 0.04
+# The electrode's own transient, which follows each edge of the current.
+_EDGE_BLANK_S = 0.5e-3
+_FIT_BIN_S = 0.5e-3
+_LONGEST_FIT_S = 0.5
+_TAU_RANGE_S = (1e-3, 0.2)
+_SETTLED_TAUS = 4
+# With no current to go by, the part of a sweep that Clampex always leaves at holding.
+_HOLDING_SHARE = 1 / 64
+
+
+@dataclass(frozen=True)
+class CellProperties:
+    """Each is None when the sweeps cannot show it. No junction potential is subtracted."""
+
+    rest_mv: float | None
+    input_resistance_mohm: float | None
+    tau_ms: float | None
+    rheobase_pa: float | None
+
+
+@dataclass(frozen=True)
+class PulseResponse:
+    """The fit of one resistor and capacitor, behind a series resistance, to a square pulse.
+
+    Both resistances are signed. `access_mohm` is the instant jump of Vm that the bridge has not
+    balanced, and is not part of `input_resistance_mohm`. `noise_mv` is the baseline's RMS.
+    """
+
+    rest_mv: float
+    input_resistance_mohm: float
+    tau_ms: float
+    noise_mv: float
+    access_mohm: float
+
+
+def pulse_response(sweep: Sweep) -> PulseResponse:
+    """Fit the sweep's longest square pulse, which need not last until Vm settles."""
+    steps = [] if sweep.current_pa is None else find_steps(sweep.current_pa, sweep.rate_hz)
+    if not steps:
+        raise InputError("The sweep's current holds no square pulse after a baseline.")
+    if not np.isfinite(sweep.vm_mv).all():
+        raise InputError("The pulse cannot be measured: some samples of Vm are not numbers.")
+    return _fit_step(sweep, max(steps, key=lambda step: step.stop - step.start))
+
+
+def cell_properties(sweeps: Iterable[Sweep]) -> CellProperties:
+    """Medians over the sweeps, which are visited once each. Currents count from holding."""
+    rests_mv: list[float] = []
+    passive: list[tuple[float, float | None]] = []
+    firing_steps_pa: list[float] = []
+    firing_at_rest = 0
+    for sweep in sweeps:
+        if not len(sweep.vm_mv) or not np.isfinite(sweep.vm_mv).all():
+            continue
+        peaks = spike_peak_indices(sweep.vm_mv, sweep.rate_hz)
+        quiet, _ = silent_samples(sweep)
+        if _fires(peaks, 0, quiet):
+            firing_at_rest += 1
+        elif quiet:
+            rests_mv.append(_mean_before(sweep, 0, quiet))
+        steps = _long_steps(sweep)
+        firing_steps_pa += [
+            step.amplitude_pa
+            for step in steps
+            if step.amplitude_pa > 0 and _fires(peaks, step.start, step.stop)
+        ]
+        # Only before any spike: an afterhyperpolarisation lowers the resistance.
+        if steps and steps[0].amplitude_pa < 0 and not _fires(peaks, 0, steps[0].stop):
+            passive.append(_passive_response(sweep, steps[0]))
+    # A cell that fires by itself has no rheobase; one stray spike does not make it such a cell.
+    pacemaker = firing_at_rest > len(rests_mv) / 4
+    return CellProperties(
+        rest_mv=_median(rests_mv),
+        input_resistance_mohm=_median([resistance for resistance, _ in passive]),
+        tau_ms=_median([tau_ms for _, tau_ms in passive if tau_ms is not None]),
+        rheobase_pa=None if pacemaker else min(firing_steps_pa, default=None),
+    )
+
+
+def silent_samples(sweep: Sweep) -> tuple[int, int]:
+    """How many samples at the start, and how many at the end, are known to hold no stimulus."""
+    if sweep.current_pa is None:
+        return int(len(sweep.vm_mv) * _HOLDING_SHARE), 0
+    return holding_samples(sweep.current_pa, sweep.rate_hz)
+
+
+def _long_steps(sweep: Sweep) -> list[Step]:
+    steps = [] if sweep.current_pa is None else find_steps(sweep.current_pa, sweep.rate_hz)
+    return [step for step in steps if step.stop - step.start >= _SHORTEST_STEP_S * sweep.rate_hz]
+
+
+def _fires(peaks: Ints, start: int, stop: int) -> bool:
+    return bool(((peaks >= start) & (peaks < stop)).any())
+
+
+def _median(values: list[float]) -> float | None:
+    return float(np.median(values)) if values else None
+
+
+def _mean_before(sweep: Sweep, earliest: int, stop: int) -> float:
+    start = max(earliest, stop - max(1, round(_AVERAGE_S * sweep.rate_hz)))
+    return float(sweep.vm_mv[start:stop].mean(dtype=float))
+
+
+def _passive_response(sweep: Sweep, step: Step) -> tuple[float, float | None]:
+    """The steady-state resistance in MOhm, and tau in ms if the response is clear of the noise."""
+    fit = _fit_step(sweep, step)
+    late = step.stop - (step.stop - step.start) // 4
+    if (late - step.start) / sweep.rate_hz >= _SETTLED_TAUS * fit.tau_ms / 1e3:
+        change_mv = _mean_before(sweep, late, step.stop) - fit.rest_mv
+        resistance_mohm = _MOHM_PER_MV_PA * change_mv / step.amplitude_pa
+    else:
+        resistance_mohm = fit.input_resistance_mohm + fit.access_mohm
+    charge_mv = fit.input_resistance_mohm * abs(step.amplitude_pa) / _MOHM_PER_MV_PA
+    return resistance_mohm, fit.tau_ms if charge_mv > 3 * fit.noise_mv else None
+
+
+def _fit_step(sweep: Sweep, step: Step) -> PulseResponse:
+    rate_hz = sweep.rate_hz
+    length = step.stop - step.start
+    first = max(step.quiet_from, step.start - round(_AVERAGE_S * rate_hz))
+    last = min(step.quiet_until, step.stop + length, step.start + round(_LONGEST_FIT_S * rate_hz))
+    blank = 1 + int(min(_EDGE_BLANK_S * rate_hz, length / 4))
+    spans = ((first, step.start), (step.start + blank, step.stop), (step.stop + blank, last))
+    width = max(1, min(round(_FIT_BIN_S * rate_hz), length // 8))
+    samples = np.concatenate(
+        [
+            np.arange(start, min(stop, last) - width + 1, width)[:, None] + np.arange(width)
+            for start, stop in spans
+        ]
+    )
+    times_s = (samples.mean(axis=1) - step.start) / rate_hz
+    vm_mv = sweep.vm_mv[samples].mean(axis=1, dtype=float)
+    # Past the pulse's own length, tau and the resistance can no longer be told apart.
+    low_s, high_s = _TAU_RANGE_S[0], float(np.clip(length / rate_hz, 0.05, _TAU_RANGE_S[1]))
+    for _ in range(3):
+        taus_s = np.geomspace(low_s, high_s, 17)
+        fits = [_fit_with_tau(times_s, vm_mv, length / rate_hz, tau_s) for tau_s in taus_s]
+        best = int(np.argmin([error for error, _ in fits]))
+        low_s, high_s = taus_s[max(best - 1, 0)], taus_s[min(best + 1, len(taus_s) - 1)]
+    _, jump_mv, charge_mv = fits[best][1]
+    baseline_mv = sweep.vm_mv[first : step.start]
+    return PulseResponse(
+        rest_mv=float(baseline_mv.mean(dtype=float)),
+        input_resistance_mohm=float(_MOHM_PER_MV_PA * charge_mv / step.amplitude_pa),
+        tau_ms=float(1e3 * taus_s[best]),
+        noise_mv=float(baseline_mv.std(dtype=float)),
+        access_mohm=float(_MOHM_PER_MV_PA * jump_mv / step.amplitude_pa),
+    )
+
+
+def _fit_with_tau(
+    times_s: Floats, vm_mv: Floats, pulse_s: float, tau_s: float
+) -> tuple[float, Floats]:
+    """The squared error, and the least-squares level, instant jump and full charge in mV."""
+    since_on_s, since_off_s = np.maximum(times_s, 0), np.maximum(times_s - pulse_s, 0)
+    charge = np.exp(-since_off_s / tau_s) - np.exp(-since_on_s / tau_s)
+    on = (times_s > 0) & (times_s <= pulse_s)
+    design = np.column_stack([np.ones_like(times_s), on, charge])
+    weights = np.linalg.lstsq(design, vm_mv)[0]
+    return float(np.sum((design @ weights - vm_mv) ** 2)), weights

@@ -1,0 +1,104 @@
+"""Finds square steps in a current, whether it was commanded or recorded with noise."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from bioiface.base.arrays import Floats
+
+_EDGE_WINDOW_S = 4e-3
+_SMALLEST_EDGE_PA = 0.4
+_EDGE_SIGMAS = 6.0
+_MAD_TO_SIGMA = 1.4826
+# A step's level may wander by this share of its height: a recorded current settles slowly.
+_WANDER_SHARE = 0.15
+
+
+@dataclass(frozen=True)
+class Step:
+    """Samples `start` to `stop` differ by `amplitude_pa` from the holding current.
+
+    The current is at holding from `quiet_from` to `start`, and again from `stop` to `quiet_until`.
+    """
+
+    quiet_from: int
+    start: int
+    stop: int
+    quiet_until: int
+    amplitude_pa: float
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    start: int
+    stop: int
+    level_pa: float
+    wander_pa: float
+
+
+def find_steps(current_pa: Floats, rate_hz: float) -> list[Step]:
+    """Each square step away from the holding current, which is the level that the sweep opens at."""
+    stretches, tolerance_pa = _split_at_edges(current_pa, rate_hz)
+    steps = []
+    for before, step, after in zip(stretches, stretches[1:], [*stretches[2:], None], strict=False):
+        amplitude_pa = step.level_pa - before.level_pa
+        slack_pa = max(tolerance_pa, _WANDER_SHARE * abs(amplitude_pa))
+        from_holding = abs(before.level_pa - stretches[0].level_pa) <= slack_pa
+        square = max(before.wander_pa, step.wander_pa) <= slack_pa
+        if from_holding and square and abs(amplitude_pa) > tolerance_pa / 2:
+            quiet_until = step.stop
+            if after and max(abs(after.level_pa - before.level_pa), after.wander_pa) <= slack_pa:
+                quiet_until = after.stop
+            steps.append(Step(before.start, step.start, step.stop, quiet_until, amplitude_pa))
+    return steps
+
+
+def holding_samples(current_pa: Floats, rate_hz: float) -> tuple[int, int]:
+    """How many samples at the start, and how many at the end, are at the holding current."""
+    window = _edge_window(rate_hz)
+    if len(current_pa) < 4 * window:
+        return 0, 0
+    levels = _running_mean(current_pa, window)
+    # Noise is measured at the start alone, since a stimulus may fill the rest of the sweep.
+    opening = current_pa[: 2 * window]
+    tolerance_pa = max(_SMALLEST_EDGE_PA, 4 * float(np.std(np.diff(opening))))
+    away = np.abs(levels - np.mean(opening)) > tolerance_pa
+    if not away.any():
+        return len(current_pa), len(current_pa)
+    return int(away.argmax()), int(away[::-1].argmax())
+
+
+def _edge_window(rate_hz: float) -> int:
+    return max(2, round(_EDGE_WINDOW_S * rate_hz))
+
+
+def _running_mean(values: Floats, window: int) -> Floats:
+    sums = np.concatenate([[0.0], np.cumsum(values, dtype=float)])
+    return (sums[window:] - sums[:-window]) / window
+
+
+def _split_at_edges(current_pa: Floats, rate_hz: float) -> tuple[list[_Stretch], float]:
+    window = _edge_window(rate_hz)
+    if len(current_pa) < 4 * window or not np.isfinite(current_pa).all():
+        return [], 0.0
+    levels = _running_mean(current_pa, window)
+    jumps = levels[window:] - levels[:-window]
+    sigma_pa = _MAD_TO_SIGMA * float(np.median(np.abs(jumps[:: max(1, window // 4)])))
+    tolerance_pa = max(_SMALLEST_EDGE_PA, _EDGE_SIGMAS * sigma_pa)
+    edges: list[int] = []
+    # An edge's run is traced out to half the tolerance, so that noise does not split it in two.
+    signs = np.sign(jumps) * (np.abs(jumps) > tolerance_pa / 2)
+    for first, last in pairwise([0, *(np.flatnonzero(np.diff(signs)) + 1), len(signs)]):
+        if signs[first]:
+            sharpest = first + int(np.abs(jumps[first:last]).argmax())
+            if abs(jumps[sharpest]) > tolerance_pa:
+                edges.append(int(sharpest) + window)
+    stretches = []
+    for start, stop in pairwise([0, *edges, len(current_pa)]):
+        margin = min(window // 4, (stop - start) // 4)
+        inner = current_pa[start + margin : stop - margin]
+        parts = np.array_split(inner, min(8, max(1, len(inner) // window)))
+        wander_pa = float(np.ptp([part.mean(dtype=float) for part in parts]))
+        stretches.append(_Stretch(start, stop, float(inner.mean(dtype=float)), wander_pa))
+    return stretches, tolerance_pa
