@@ -1,0 +1,114 @@
+"""The batch engine: each waveform is played to many cells at many scales, keeping no traces."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bioiface.base.arrays import Floats, Ints
+from bioiface.base.errors import InputError
+from bioiface.cells.noise import stream_keys
+from bioiface.cells.parameters import Cell
+from bioiface.cells.scheme import columns_of, constants_for, grid_for, require_finite
+
+
+class Responses(NamedTuple):
+    """Each array starts with the axes waveforms × cells × scales."""
+
+    counts: Ints  # ... × windows
+    spike_times_s: Floats  # ... × windows × spikes kept, from the trial's start; NaN past the last
+    lowest_vm_mv: Floats  # up to the end of the last window
+
+    @property
+    def first_spike_s(self) -> Floats:
+        return self.spike_times_s[..., 0]
+
+
+def simulate_batch(
+    cells: Sequence[Cell] | Mapping[str, Floats],
+    scales_pa: ArrayLike,
+    waveforms: Sequence[Floats] | Floats,
+    rate_hz: float,
+    *,
+    windows: ArrayLike,
+    seeds: ArrayLike,
+    floor_pa: float | None = None,
+    silence_before: int = 0,
+    spikes_kept: int = 1,
+    threads: int = 1,
+) -> Responses:
+    """Play max(scale × waveform, floor) to every cell at every scale, each from its rest_mv.
+
+    cells: or their `scheme.columns_of`.
+    scales_pa: one list, or cells × scales.
+    waveforms: per unit scale. Each follows `silence_before` samples of zero, and is followed by
+        zeros for as long as its windows last. Nothing past the last window is simulated.
+    windows: [start, stop) in samples from the trial's start; windows × 2, or one such table for
+        each waveform.
+    seeds: integers that broadcast to waveforms × cells × scales. A trial has the noise that its
+        seed gives in the other engines, whatever else is in the batch and on any thread.
+    """
+    from bioiface.cells import kernels
+
+    grid, lanes = grid_for(rate_hz), kernels.LANES
+    constants = constants_for(cells if isinstance(cells, Mapping) else columns_of(cells), grid)
+    scales = np.atleast_1d(np.asarray(scales_pa, dtype=float))
+    shape = (len(waveforms), len(constants.rest_mv), scales.shape[-1])
+    spans = np.atleast_2d(np.asarray(windows, dtype=float))
+    spans = np.array(np.broadcast_to(spans, (shape[0], spans.shape[-2], 2)), order="C")
+    require_finite(scales)
+    if floor_pa is not None and floor_pa > 0:
+        raise InputError(f"A floor of {floor_pa:g} pA would inject current in silence. Use <= 0.")
+    floor_pa = -np.inf if floor_pa is None else float(floor_pa)
+
+    trials = shape[1] * shape[2]
+    blocks = -(-trials // lanes)
+    # Spare lanes in the last block repeat the last trial, so that all lanes run the same code.
+    trial_at = np.minimum(np.arange(blocks * lanes), trials - 1).reshape(blocks, lanes)
+    tables = np.empty((blocks, len(constants) + 1, lanes), np.float32)
+    for row, values in enumerate(constants):
+        tables[:, row] = values[trial_at // shape[2]]
+    tables[:, -1] = np.broadcast_to(scales, shape[1:]).ravel()[trial_at]
+    keys = stream_keys(np.broadcast_to(np.asarray(seeds, np.uint64), shape))
+    keys = np.ascontiguousarray(keys.reshape(shape[0], trials)[:, trial_at])
+
+    counts = np.zeros((shape[0], blocks, lanes, spans.shape[1]), np.int32)
+    times = np.full((*counts.shape, spikes_kept), np.nan)
+    lowest_mv = np.empty((shape[0], blocks, 1, lanes), np.float32)
+
+    def play(task: tuple[int, int]) -> None:
+        wave, first_block = task
+        played = _padded(waveforms[wave], silence_before, int(np.ceil(spans[wave].max())))
+        for block in range(first_block, min(first_block + blocks_per_task, blocks)):
+            at = wave, block
+            outputs = counts[at], times[at], lowest_mv[at]
+            kernels.spikes(tables[block], keys[at], played, floor_pa, grid, spans[wave], *outputs)
+
+    # Short tasks keep the threads evenly loaded, and let Ctrl-C through.
+    blocks_per_task = min(max(shape[0] * blocks // (4 * threads), 1), 16)
+    tasks = [(w, b) for w in range(shape[0]) for b in range(0, blocks, blocks_per_task)]
+    if threads == 1:
+        for task in tasks:
+            play(task)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(play, tasks))
+
+    def by_trial(values: np.ndarray, *tail: int) -> np.ndarray:
+        return values.reshape(shape[0], blocks * lanes, *tail)[:, :trials].reshape(*shape, *tail)
+
+    return Responses(
+        by_trial(counts, spans.shape[1]),
+        by_trial(times, spans.shape[1], spikes_kept) / rate_hz,
+        by_trial(lowest_mv),
+    )
+
+
+def _padded(waveform: Floats, silence_before: int, samples: int) -> Floats:
+    played = np.zeros(samples, np.float32)
+    part = waveform[: max(samples - silence_before, 0)]
+    played[silence_before : silence_before + len(part)] = part
+    require_finite(played)
+    return played

@@ -1,0 +1,211 @@
+"""The compiled loops: one step of the model, run for one cell's trace or for many cells' spikes.
+
+numba's cache watches only this file. After editing a function that it imports, touch it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba.extending import register_jitable
+
+from bioiface.cells.electrode import digitised, painted
+from bioiface.cells.lanes import (
+    LANES,
+    bounded_exp,
+    first_lane,
+    if_positive,
+    larger,
+    load,
+    multiply_add,
+    positive_lanes,
+    smaller,
+    store,
+)
+from bioiface.cells.noise import normal, scramble
+from bioiface.cells.scheme import Constants
+
+for _shared in (scramble, normal, painted, digitised):
+    register_jitable(forceinline=True)(_shared)
+
+_inlined = register_jitable(forceinline=True, error_model="numpy")
+# Keeps decaying terms out of the subnormal range, where some processors are 100 times slower.
+_TINY = 1e-20
+
+
+def _compiled(function: Callable[..., Any]) -> Any:
+    try:
+        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+class _State(NamedTuple):
+    v: Any
+    adaptation: Any
+    fast: Any
+    slow: Any
+    follow: Any
+    wait: Any  # Refractory steps left; under zero, the part of a step that is owed.
+
+
+@_inlined
+def _advance(s: Any, c: Any, current_pa: Any, adaptive: bool, moving: bool) -> Any:
+    """One step with no reset. Skipping terms that are zero changes no bit of the result."""
+    v, adaptation, fast, slow, follow, wait = s
+    theta = c.threshold_mv
+    if moving:
+        theta = theta + fast + slow + follow
+        fast = multiply_add(c.fast_rate, _TINY - fast, fast)
+        slow = multiply_add(c.slow_rate, _TINY - slow, slow)
+        aim = c.coupling * larger(v - c.slack_mv, _TINY)
+        follow = multiply_add(c.follow_rate, aim - follow, follow)
+    drive = c.mv_per_pa * current_pa - v
+    if adaptive:
+        drive = multiply_add(c.slope_mv, bounded_exp((v - theta) * c.per_slope), drive - adaptation)
+        aim = c.adaptation_gain * v
+        adaptation = multiply_add(c.adaptation_rate, aim - adaptation, adaptation)
+        theta = theta + c.upswing_mv
+    free = larger(1.0 - wait, 0.0)
+    v = multiply_add(free * c.leak_rate, drive, v)
+    return _State(v, adaptation, fast, slow, follow, larger(wait - 1.0, 0.0)), v - theta, free
+
+
+@_inlined
+def _fire(s: Any, c: Any, v_before: Any, excess: Any, free: Any) -> Any:
+    """Reset where `excess` is positive, and say how much of the step followed the spike."""
+    late = smaller(free * excess / larger(s.v - v_before, 1e-12), 1.0)
+    fired = _State(
+        if_positive(excess, c.reset_mv, s.v),
+        if_positive(excess, s.adaptation + c.adaptation_jump_mv, s.adaptation),
+        if_positive(excess, s.fast + c.fast_jump_mv, s.fast),
+        if_positive(excess, s.slow + c.slow_jump_mv, s.slow),
+        s.follow,
+        if_positive(excess, c.refractory_steps - late, s.wait),
+    )
+    return fired, late
+
+
+@_inlined
+def _next_noise(noise: Any, key: Any, draw: int, kept: float, new: float) -> Any:
+    fresh = normal(key, np.uint64(draw))
+    return kept * noise + new * fresh if draw else fresh
+
+
+# Everything that one traced cell is and remembers, as one record: numba unpacks it fastest.
+TRACED_CELL = np.dtype(
+    [(name, "f8") for name in (*Constants._fields, *_State._fields)]
+    + [(name, "f8") for name in ("noise", "noise_kept", "noise_new", "onset_mv")]
+    + [(name, "f8") for name in ("electrode_noise_mv", "electrode_step_mv")]
+    + [(name, "i8") for name in ("steps_per_sample", "steps_per_noise", "step", "spike_age")]
+    + [("key", "u8")]
+)
+
+
+@_compiled
+def trace(cells: Any, shape: Any, current_pa: Any, vm_mv: Any) -> bool:
+    """Advance `cells[0]` and fill `vm_mv`. False, with nothing done, for a non-finite current."""
+    for value in current_pa:
+        if not np.isfinite(value):
+            return False
+    c = cells[0]
+    s = _State(c.v, c.adaptation, c.fast, c.slow, c.follow, c.wait)
+    for index in range(len(current_pa)):
+        shown_mv = model_mv = s.v + c.rest_mv
+        if c.spike_age < len(shape):
+            shown_mv = painted(model_mv, c.onset_mv, shape[c.spike_age, 0], shape[c.spike_age, 1])
+            c.spike_age += 1
+        sample = np.uint64(c.step // c.steps_per_sample)
+        vm_mv[index] = digitised(shown_mv, c.key, sample, c.electrode_noise_mv, c.electrode_step_mv)
+        for _ in range(c.steps_per_sample):
+            if c.step % c.steps_per_noise == 0:
+                draw = c.step // c.steps_per_noise
+                c.noise = _next_noise(c.noise, c.key, draw, c.noise_kept, c.noise_new)
+            v_before, total_pa = s.v, current_pa[index] + c.noise_pa * c.noise
+            s, excess, free = _advance(s, c, total_pa, c.slope_mv > 0 or _adapts(c), True)
+            if excess > 0:
+                s, _late = _fire(s, c, v_before, excess, free)
+                c.spike_age, c.onset_mv = 0, model_mv
+            c.step += 1
+    c.v, c.adaptation, c.fast, c.slow, c.follow, c.wait = s
+    return True
+
+
+@_inlined
+def _adapts(c: Any) -> bool:
+    return c.adaptation_gain != 0 or c.adaptation_jump_mv != 0
+
+
+@_inlined
+def _load_constants(t: Any) -> Constants:
+    return Constants(
+        load(t, 0), load(t, 1), load(t, 2), load(t, 3), load(t, 4),
+        load(t, 5), load(t, 6), load(t, 7), load(t, 8), load(t, 9),
+        load(t, 10), load(t, 11), load(t, 12), load(t, 13), load(t, 14),
+        load(t, 15), load(t, 16), load(t, 17), load(t, 18), load(t, 19),
+    )  # fmt: skip
+
+
+_SCALE_ROW = len(Constants._fields)
+
+
+@_compiled
+def spikes(
+    table: Any,
+    keys: Any,
+    waveform: Any,
+    floor_pa: float,
+    grid: Any,
+    windows: Any,
+    counts: Any,
+    times: Any,
+    lowest_mv: Any,
+) -> None:
+    """Play one waveform to LANES trials. `table` has a row for each constant, then the scales.
+
+    For each lane and window of samples, it counts the spikes and keeps the first few times.
+    """
+    c, scale_pa = _load_constants(table), load(table, _SCALE_ROW)
+    noisy = _any(c.noise_pa)
+    adaptive = _any(c.slope_mv) or _any(c.adaptation_gain) or _any(c.adaptation_jump_mv)
+    moving = _any(c.fast_jump_mv) or _any(c.slow_jump_mv) or _any(c.coupling)
+    scratch = np.zeros((2, LANES), np.float32)
+    noise_pa = lowest = zero = load(scratch, 0)
+    s = _State(zero, zero, zero, zero, zero, zero)
+    steps, sample, substep = len(waveform) * grid.steps_per_sample, 0, 0
+    for draw in range(-(-steps // grid.steps_per_noise)):
+        if noisy:
+            for lane in range(LANES):
+                scratch[0, lane] = _next_noise(
+                    scratch[0, lane], keys[lane], draw, grid.noise_kept, grid.noise_new
+                )
+            noise_pa = c.noise_pa * load(scratch, 0)
+        start = draw * grid.steps_per_noise
+        for step in range(start, min(start + grid.steps_per_noise, steps)):
+            v_before = s.v
+            total_pa = larger(scale_pa * waveform[np.uint64(sample)], floor_pa) + noise_pa
+            s, excess, free = _advance(s, c, total_pa, adaptive, moving)
+            fired = positive_lanes(excess)
+            if fired:
+                s, late = _fire(s, c, v_before, excess, free)
+                store(scratch, 1, late)
+                while fired:
+                    lane = first_lane(fired)
+                    fired &= fired - np.uint64(1)
+                    at = (step + 1.0 - scratch[1, lane]) / grid.steps_per_sample
+                    for window in range(len(windows)):
+                        if windows[window, 0] <= at < windows[window, 1]:
+                            if counts[lane, window] < times.shape[2]:
+                                times[lane, window, counts[lane, window]] = at
+                            counts[lane, window] += 1
+            lowest = smaller(lowest, s.v)
+            substep += 1
+            if substep == grid.steps_per_sample:
+                sample, substep = sample + 1, 0
+    store(lowest_mv, 0, lowest + c.rest_mv)
+
+
+@_inlined
+def _any(values: Any) -> bool:
+    return positive_lanes(values * values) != 0
