@@ -34,6 +34,7 @@ class Settings(BaseModel):
 
 
 SettingsT = TypeVar("SettingsT", bound=BaseModel)
+ChoiceT = TypeVar("ChoiceT")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -51,6 +52,20 @@ def _syntax_hint(text: str, error: Exception) -> str:
     hints = (hint for pattern, hint in _SYNTAX_HINTS if re.search(pattern, line))
     fix = next(hints, "Each line must be key = value, a [section] or a # comment.")
     return f"The line reads {line!r}. {fix}" if line else fix
+
+
+def choose(
+    choices: Mapping[str, ChoiceT], key: str, values: Mapping[str, Any], source: str | Path
+) -> ChoiceT:
+    """The choice that a file makes with `key`, which decides what its other keys may be."""
+    value = values.get(key)
+    if isinstance(value, str) and value in choices:
+        return choices[value]
+    cause = f"'{key}' is missing" if value is None else f"{key} = {value!r} is not known"
+    if value is None and (misspelt := difflib.get_close_matches(key, list(values), n=1)):
+        cause += f" (is '{misspelt[0]}' misspelt?)"
+    listed = ", ".join(f'"{name}"' for name in choices)
+    raise InputError(f"{source}: {cause}. Start the file with {key} = one of {listed}.")
 
 
 def validate(model: type[SettingsT], values: Mapping[str, Any], source: str | Path) -> SettingsT:

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bioiface.base.bundled import locate
-from bioiface.base.errors import InputError
-from bioiface.base.settings import read_toml, validate
+from bioiface.base.settings import choose, read_toml, validate
 from bioiface.rig.settings import RigSettings
 
 _KINDS = {
@@ -26,11 +25,6 @@ def load_rig(rig: str | Path | RigSettings) -> RigSettings:
 
 
 def parse_rig(values: Mapping[str, Any], source: str | Path) -> RigSettings:
-    kind = values.get("kind")
-    if not isinstance(kind, str) or kind not in _KINDS:
-        cause = "'kind' is missing" if kind is None else f"kind = {kind!r} is not known"
-        choices = ", ".join(f'"{name}"' for name in _KINDS)
-        raise InputError(f"{source}: {cause}. Start a rig file with kind = one of {choices}.")
-    module, name = _KINDS[kind]
+    module, name = choose(_KINDS, "kind", values, source)
     settings: RigSettings = validate(getattr(importlib.import_module(module), name), values, source)
     return settings

@@ -1,0 +1,40 @@
+"""Reads the network's phases. States have nodes on their last axis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bioiface.base.arrays import Bools, Complexes, Floats
+from bioiface.base.errors import InputError
+
+THRESHOLD = 0.7
+
+
+def patch_slices(nodes: int, patches: int) -> list[slice]:
+    """Equal runs of consecutive nodes. Left-over nodes belong to none."""
+    if not 1 <= patches <= nodes:
+        raise InputError(f"{nodes} nodes cannot hold {patches} patches. Use from 1 to {nodes}.")
+    size = nodes // patches
+    return [slice(start, start + size) for start in range(0, size * patches, size)]
+
+
+def order_parameter(states: Complexes, patches: Sequence[slice]) -> Floats:
+    """R of each patch: 1 when its phases agree, and near 0 when they are random."""
+    phasors = np.exp(1j * np.angle(states))
+    return np.stack([np.abs(phasors[..., patch].mean(axis=-1)) for patch in patches], axis=-1)
+
+
+def read_out(states: Complexes, patches: Sequence[slice], threshold: float = THRESHOLD) -> Bools:
+    return order_parameter(states, patches) > threshold
+
+
+def similarity(target: Complexes, states: Complexes) -> Floats:
+    """1 when the phases match the target's, up to a common shift."""
+    return np.abs(np.exp(1j * (np.angle(target) - np.angle(states))).mean(axis=-1))
+
+
+def drive(states: Complexes, patches: Sequence[slice]) -> Floats:
+    """Σ cos(Arg x) over each patch: the current for a scale of 1."""
+    amplitudes = np.abs(states)
+    cosines = np.divide(states.real, amplitudes, out=np.ones(states.shape), where=amplitudes > 0)
+    return np.stack([cosines[..., patch].sum(axis=-1) for patch in patches], axis=-1)

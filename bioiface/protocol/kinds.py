@@ -1,0 +1,28 @@
+"""Reads a protocol file into the settings of its task."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bioiface.base.bundled import locate
+from bioiface.base.settings import choose, read_toml, validate
+from bioiface.protocol.settings import Protocol
+from bioiface.protocol.tasks.memory import MemoryProtocol
+
+_TASKS: dict[str, type[Protocol]] = {
+    "memory": MemoryProtocol,
+}
+
+
+def load_protocol(protocol: str | Path | Protocol, seed: int | None = None) -> Protocol:
+    """The settings in a protocol file, or of a bundled protocol, with another seed if given."""
+    if isinstance(protocol, Protocol):
+        source, values = "protocol", protocol.model_dump()
+    else:
+        path = locate("protocol", protocol)
+        source, values = str(path), read_toml(path)
+    return parse_protocol(values if seed is None else {**values, "seed": seed}, source)
+
+
+def parse_protocol(values: Mapping[str, Any], source: str | Path) -> Protocol:
+    return validate(choose(_TASKS, "task", values, source), values, source)
