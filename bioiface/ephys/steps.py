@@ -38,7 +38,7 @@ class _Stretch:
 
 
 def find_steps(current_pa: Floats, rate_hz: float) -> list[Step]:
-    """Each square step away from the holding current, which is the level that the sweep opens at."""
+    """Each square step away from the holding current: the level that the sweep opens at."""
     stretches, tolerance_pa = _split_at_edges(current_pa, rate_hz)
     steps = []
     for before, step, after in zip(stretches, stretches[1:], [*stretches[2:], None], strict=False):

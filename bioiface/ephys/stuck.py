@@ -19,7 +19,7 @@ _FELT_CURRENT_PA = 10.0
 
 
 def saturated_s(sweep: Sweep) -> tuple[float, float]:
-    """The longest stay at the sweep's highest or lowest value that began abruptly, and that value."""
+    """The longest abruptly begun stay at the sweep's highest or lowest value, and that value."""
     vm_mv, rate_hz = sweep.vm_mv, sweep.rate_hz
     approach = max(1, round(_APPROACH_S * rate_hz))
     longest_s, at_mv = 0.0, 0.0

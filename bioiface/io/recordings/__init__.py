@@ -1,0 +1,1 @@
+"""Reads patch-clamp recordings: one module a format, behind `reader.read_recording`."""
