@@ -1,5 +1,6 @@
 """The analog side of an emulated rig: command volts in, through amplifier and cell, volts out."""
 
+import copy
 import time
 from pathlib import Path
 
@@ -39,16 +40,23 @@ class Bench:
         self.swept_s += len(command_v) / self._rate_hz
         return output_v
 
+    def preview(self, command_v: Floats) -> Floats:
+        """What `step` would return, with nothing changed or logged."""
+        return self._output_v(copy.deepcopy(self._cell), command_v)
+
     def idle(self, command_v: float, duration_s: float) -> float:
         """Hold a command between sweeps, and return the amplifier's output at the end."""
         samples = max(1, round(min(duration_s, _LONGEST_IDLE_S) * self._rate_hz))
         return float(self._respond(np.full(samples, command_v))[-1])
 
     def _respond(self, command_v: Floats) -> Floats:
+        self._log(self._amplifier.command_pa(command_v))
+        return self._output_v(self._cell, command_v)
+
+    def _output_v(self, cell: SteppedCell, command_v: Floats) -> Floats:
         command_pa = self._amplifier.command_pa(command_v)
-        self._log(command_pa)
         current_pa = (-command_pa if self.fault == "inverted" else command_pa).astype(float)
-        vm_mv = self._cell.step(current_pa + self._amplifier.holding_pa)
+        vm_mv = cell.step(current_pa + self._amplifier.holding_pa)
         if self.fault == "voltage-clamp":
             clamp_na = command_v * _CLAMP_MV_PER_V / self._emulator.cell.resistance_mohm
             return clamp_na * _CLAMP_OUTPUT_V_PER_NA

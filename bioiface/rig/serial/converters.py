@@ -1,0 +1,51 @@
+"""Between the board's codes and the cell's pA and mV."""
+
+import numpy as np
+
+from bioiface.base.arrays import Bools, Floats, Ints
+from bioiface.base.errors import InputError
+from bioiface.rig.serial.messages import CODE, NO_CODES, Info, Window
+from bioiface.rig.serial.settings import SerialSettings
+
+
+class Converters:
+    """`current_pa` and `vm_mv` hold the value of each code; the windows are the rig's limits."""
+
+    def __init__(self, settings: SerialSettings, info: Info) -> None:
+        calibration, amplifier, limits = settings.calibration, settings.amplifier, settings.limits
+        self._amplifier, self._calibration = amplifier, calibration
+        dac_steps = np.arange(1 << info.dac_bits) - calibration.dac_zero_code
+        adc_steps = np.arange(1 << info.adc_bits) - calibration.adc_zero_code
+        # Adding 0.0 turns the -0.0 of an inverting circuit into 0.0.
+        self.current_pa = amplifier.command_pa(dac_steps * calibration.dac_v_per_code) + 0.0
+        self.vm_mv = amplifier.vm_mv(adc_steps * calibration.adc_v_per_code)
+        if calibration.dac_zero_code >= len(dac_steps):
+            raise InputError(
+                f"dac_zero_code = {calibration.dac_zero_code} is past the end of the board's "
+                f"{info.dac_bits}-bit DAC. Calibrate it as docs/serial.md describes."
+            )
+        total_pa = self.current_pa + amplifier.holding_pa
+        self.dac_window = _window((np.abs(total_pa) <= limits.max_current_pa) | (dac_steps == 0))
+        self.reach_pa = float(min(total_pa.max(), -total_pa.min()))
+        allowed = (limits.min_vm_mv <= self.vm_mv) & (self.vm_mv <= limits.max_vm_mv)
+        # At either end the ADC clips, and Vm could be anywhere beyond.
+        allowed[[0, -1]] = False
+        self.adc_window = _window(allowed)
+
+    def codes(self, current_pa: Floats) -> Ints:
+        """The nearest codes that are inside the limit."""
+        command_v = self._amplifier.command_v(np.asarray(current_pa, dtype=float))
+        exact = command_v / self._calibration.dac_v_per_code + self._calibration.dac_zero_code
+        low, high = self.dac_window
+        codes = np.rint(exact).clip(low, high)
+        if not np.abs(codes - exact).max(initial=0.0) <= 1.001:
+            raise InputError("the current is past the limit or the DAC's range. Lower the scale.")
+        return codes.astype(CODE)
+
+    def spike_window(self, threshold_mv: float) -> Window:
+        return _window(self.vm_mv >= threshold_mv)
+
+
+def _window(inside: Bools) -> Window:
+    codes = np.flatnonzero(inside)
+    return Window(int(codes[0]), int(codes[-1])) if len(codes) else NO_CODES
