@@ -9,9 +9,18 @@ from numpy.typing import ArrayLike
 
 from bioiface.base.arrays import Floats, Ints
 from bioiface.base.errors import InputError
+from bioiface.cells import kernels
+from bioiface.cells.lanes import LANES
 from bioiface.cells.noise import stream_keys
 from bioiface.cells.parameters import Cell
-from bioiface.cells.scheme import columns_of, constants_for, grid_for, require_finite
+from bioiface.cells.scheme import (
+    MAX_STEP_MS,
+    Constants,
+    columns_of,
+    constants_for,
+    grid_for,
+    require_finite,
+)
 
 
 class Responses(NamedTuple):
@@ -38,6 +47,7 @@ def simulate_batch(
     silence_before: int = 0,
     spikes_kept: int = 1,
     threads: int = 1,
+    max_step_ms: float = MAX_STEP_MS,
 ) -> Responses:
     """Play max(scale × waveform, floor) to every cell at every scale, each from its rest_mv.
 
@@ -50,9 +60,7 @@ def simulate_batch(
     seeds: integers that broadcast to waveforms × cells × scales. A trial has the noise that its
         seed gives in the other engines, whatever else is in the batch and on any thread.
     """
-    from bioiface.cells import kernels
-
-    grid, lanes = grid_for(rate_hz), kernels.LANES
+    grid = grid_for(rate_hz, max_step_ms)
     constants = constants_for(cells if isinstance(cells, Mapping) else columns_of(cells), grid)
     scales = np.atleast_1d(np.asarray(scales_pa, dtype=float))
     shape = (len(waveforms), len(constants.rest_mv), scales.shape[-1])
@@ -64,27 +72,24 @@ def simulate_batch(
     floor_pa = -np.inf if floor_pa is None else float(floor_pa)
 
     trials = shape[1] * shape[2]
-    blocks = -(-trials // lanes)
-    # Spare lanes in the last block repeat the last trial, so that all lanes run the same code.
-    trial_at = np.minimum(np.arange(blocks * lanes), trials - 1).reshape(blocks, lanes)
-    tables = np.empty((blocks, len(constants) + 1, lanes), np.float32)
-    for row, values in enumerate(constants):
-        tables[:, row] = values[trial_at // shape[2]]
-    tables[:, -1] = np.broadcast_to(scales, shape[1:]).ravel()[trial_at]
+    trial_at = lay_out(trials)
+    blocks = len(trial_at)
+    tables = tables_for(constants, trial_at // shape[2])
+    lane_scales = np.broadcast_to(scales, shape[1:]).astype(np.float32).ravel()[trial_at][:, None]
     keys = stream_keys(np.broadcast_to(np.asarray(seeds, np.uint64), shape))
     keys = np.ascontiguousarray(keys.reshape(shape[0], trials)[:, trial_at])
 
-    counts = np.zeros((shape[0], blocks, lanes, spans.shape[1]), np.int32)
+    counts = np.zeros((shape[0], blocks, LANES, spans.shape[1]), np.int32)
     times = np.full((*counts.shape, spikes_kept), np.nan)
-    lowest_mv = np.empty((shape[0], blocks, 1, lanes), np.float32)
+    lowest_mv = np.empty((shape[0], blocks, 1, LANES), np.float32)
 
     def play(task: tuple[int, int]) -> None:
         wave, first_block = task
         played = _padded(waveforms[wave], silence_before, int(np.ceil(spans[wave].max())))
         for block in range(first_block, min(first_block + blocks_per_task, blocks)):
             at = wave, block
-            outputs = counts[at], times[at], lowest_mv[at]
-            kernels.spikes(tables[block], keys[at], played, floor_pa, grid, spans[wave], *outputs)
+            inputs = tables[block], lane_scales[block], keys[at], played, floor_pa, grid
+            kernels.spikes(*inputs, spans[wave], counts[at], times[at], lowest_mv[at])
 
     # Short tasks keep the threads evenly loaded, and let Ctrl-C through.
     blocks_per_task = min(max(shape[0] * blocks // (4 * threads), 1), 16)
@@ -97,13 +102,23 @@ def simulate_batch(
             list(pool.map(play, tasks))
 
     def by_trial(values: np.ndarray, *tail: int) -> np.ndarray:
-        return values.reshape(shape[0], blocks * lanes, *tail)[:, :trials].reshape(*shape, *tail)
+        return values.reshape(shape[0], blocks * LANES, *tail)[:, :trials].reshape(*shape, *tail)
 
     return Responses(
         by_trial(counts, spans.shape[1]),
         by_trial(times, spans.shape[1], spikes_kept) / rate_hz,
         by_trial(lowest_mv),
     )
+
+
+def lay_out(count: int) -> Ints:
+    """Which of `count` trials each lane holds, blocks × lanes. Spare lanes repeat the last."""
+    return np.minimum(np.arange(-(-count // LANES) * LANES), count - 1).reshape(-1, LANES)
+
+
+def tables_for(constants: Constants, cell_at: Ints) -> Floats:
+    """Blocks × constants × lanes, as the kernels take them."""
+    return np.ascontiguousarray(np.array(constants, np.float32)[:, cell_at].swapaxes(0, 1))
 
 
 def _padded(waveform: Floats, silence_before: int, samples: int) -> Floats:

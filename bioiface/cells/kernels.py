@@ -147,12 +147,10 @@ def _load_constants(t: Any) -> Constants:
     )  # fmt: skip
 
 
-_SCALE_ROW = len(Constants._fields)
-
-
 @_compiled
 def spikes(
     table: Any,
+    scales_pa: Any,
     keys: Any,
     waveform: Any,
     floor_pa: float,
@@ -162,11 +160,11 @@ def spikes(
     times: Any,
     lowest_mv: Any,
 ) -> None:
-    """Play one waveform to LANES trials. `table` has a row for each constant, then the scales.
+    """Play one waveform to LANES trials. `table` has a row for each constant.
 
     For each lane and window of samples, it counts the spikes and keeps the first few times.
     """
-    c, scale_pa = _load_constants(table), load(table, _SCALE_ROW)
+    c, scale_pa = _load_constants(table), load(scales_pa, 0)
     noisy = _any(c.noise_pa)
     adaptive = _any(c.slope_mv) or _any(c.adaptation_gain) or _any(c.adaptation_jump_mv)
     moving = _any(c.fast_jump_mv) or _any(c.slow_jump_mv) or _any(c.coupling)
@@ -204,6 +202,26 @@ def spikes(
             if substep == grid.steps_per_sample:
                 sample, substep = sample + 1, 0
     store(lowest_mv, 0, lowest + c.rest_mv)
+
+
+@_compiled
+def vm_errors(table: Any, current_pa: Any, vm_mv: Any, spiked: Any, errors_mv: Any) -> None:
+    """Add up |model - vm_mv| where that is not NaN, with spikes forced at the recorded steps."""
+    c = _load_constants(table)
+    total = zero = c.rest_mv * 0.0
+    s = _State(zero, zero, zero, zero, zero, zero)
+    for step in range(len(current_pa)):
+        if not np.isnan(vm_mv[step]):
+            error = s.v + c.rest_mv - vm_mv[step]
+            total = total + larger(error, zero - error)
+        v_before = s.v
+        s, _excess, free = _advance(s, c, current_pa[step], True, True)
+        # With no reset to end it, an upswing would run away.
+        v = smaller(s.v, c.threshold_mv + s.fast + s.slow + s.follow + c.slope_mv)
+        s = _State(v, s.adaptation, s.fast, s.slow, s.follow, s.wait)
+        if spiked[step]:
+            s, _late = _fire(s, c, v_before, zero + _TINY, free)
+    store(errors_mv, 0, load(errors_mv, 0) + total)
 
 
 @_inlined

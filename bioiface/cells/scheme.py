@@ -37,13 +37,13 @@ class Grid(NamedTuple):
     noise_new: float
 
 
-def grid_for(rate_hz: float) -> Grid:
+def grid_for(rate_hz: float, max_step_ms: float = MAX_STEP_MS) -> Grid:
     if not MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
         raise InputError(
             f"A model cell cannot be sampled at {rate_hz:g} Hz. "
             f"Use a rate from {MIN_RATE_HZ:,} to {MAX_RATE_HZ:,} Hz."
         )
-    steps_per_sample = math.ceil(1000 / rate_hz / MAX_STEP_MS - 1e-3)
+    steps_per_sample = math.ceil(1000 / rate_hz / max_step_ms - 1e-3)
     step_ms = 1000 / rate_hz / steps_per_sample
     steps_per_noise = round(NOISE_HOLD_MS / step_ms)
     kept = math.exp(-steps_per_noise * step_ms / NOISE_TAU_MS)

@@ -1,0 +1,101 @@
+"""Fits an AdEx cell with a moving threshold to the spikes and the Vm of a recording."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from bioiface.base.arrays import Floats
+from bioiface.base.errors import InputError
+from bioiface.cells.fit_cost import spike_error, vm_error_mv
+from bioiface.cells.fit_data import Episode
+from bioiface.cells.fit_search import Search
+from bioiface.cells.fit_space import Space
+from bioiface.cells.parameters import AdexCell
+
+# Vm counts on a log scale, so it pins a cell that the model suits and only steadies the others.
+_VM_WEIGHT, _VM_FLOOR_MV = 0.1, 0.05
+_PRIOR_WEIGHT = 0.001
+_BATCH = 64
+_STARTS = 4
+# Generations: on Vm alone, for each start, for the best start, and at the rig's own time step.
+_VM_ROUNDS, _START_ROUNDS, _BEST_ROUNDS, _FINE_ROUNDS = 25, 100, 100, 100
+_LEAST_EXPLAINED = 0.15
+_NEGLIGIBLE_COST = 0.005
+# The first key of each group turns its term on.
+_THRESHOLD_TERMS = (
+    ("threshold_coupling", "threshold_slack_mv", "threshold_lag_ms"),
+    ("threshold_slow_jump_mv", "threshold_slow_decay_ms"),
+    ("threshold_jump_mv", "threshold_decay_ms"),
+)
+
+
+def fit_cell(
+    episodes: Sequence[Episode], progress: Callable[[int, int], None] | None = None, seed: int = 0
+) -> AdexCell:
+    """The same episodes give the same cell: the search is seeded and does a fixed amount."""
+    space = Space(episodes)
+    done, total = 0, _VM_ROUNDS + _STARTS * _START_ROUNDS + _BEST_ROUNDS + _FINE_ROUNDS
+
+    def run(search: Search, cost: Callable[[Floats], Floats], rounds: int) -> Search:
+        nonlocal done
+        for _ in range(rounds):
+            search.advance(cost)
+            done += 1
+            if progress:
+                progress(done, total)
+        return search
+
+    def vm_only(points: Floats) -> Floats:
+        return _vm_cost(space.cells(points), episodes) + _prior(points)
+
+    def coarse(points: Floats) -> Floats:
+        return _cost(space.cells(points), episodes, coarse=True) + _prior(points)
+
+    def fine(points: Floats) -> Floats:
+        return _cost(space.cells(points), episodes, coarse=False) + _prior(points)
+
+    passive = run(Search(np.zeros(space.size), 0.6, _BATCH, seed), vm_only, _VM_ROUNDS).mean
+    _require_response(space.cells(passive[None]), episodes)
+    starts = [
+        run(Search(passive / (1 + n % 2), 0.6, _BATCH, seed + n), coarse, _START_ROUNDS)
+        for n in range(_STARTS)
+    ]
+    best = min(starts, key=lambda search: float(np.quantile(coarse(search.draw()), 0.25)))
+    run(best, coarse, _BEST_ROUNDS).widen(2)
+    run(best, fine, _FINE_ROUNDS)
+    return _simplest(space.cells(best.mean[None]), episodes)
+
+
+def _prior(points: Floats) -> Floats:
+    return _PRIOR_WEIGHT * np.square(points).sum(axis=1)
+
+
+def _vm_cost(cells: Mapping[str, Floats], episodes: Sequence[Episode]) -> Floats:
+    return _VM_WEIGHT * np.log(vm_error_mv(cells, episodes) + _VM_FLOOR_MV)
+
+
+def _cost(cells: Mapping[str, Floats], episodes: Sequence[Episode], coarse: bool) -> Floats:
+    return spike_error(cells, episodes, coarse) + _vm_cost(cells, episodes)
+
+
+def _require_response(cells: Mapping[str, Floats], episodes: Sequence[Episode]) -> None:
+    vm_mv = np.concatenate([each.coarse_vm_mv for each in episodes])
+    spread_mv = np.nanmean(np.abs(vm_mv - np.nanmedian(vm_mv)))
+    if not vm_error_mv(cells, episodes)[0] < (1 - _LEAST_EXPLAINED) * spread_mv:
+        raise InputError(
+            "Vm does not follow the current as a cell's would. Check that the current is the one "
+            "injected into this cell, and its sign and units."
+        )
+
+
+def _simplest(cells: dict[str, Floats], episodes: Sequence[Episode]) -> AdexCell:
+    """Leave out each term of the moving threshold that does not help."""
+    allowed = _cost(cells, episodes, coarse=False)[0] + _NEGLIGIBLE_COST
+    unused: list[str] = []
+    for keys in _THRESHOLD_TERMS:
+        without = cells | {keys[0]: np.zeros(1)}
+        if _cost(without, episodes, coarse=False)[0] <= allowed:
+            cells = without
+            unused += keys
+    used = {key: float(f"{values[0]:.5g}") for key, values in cells.items() if key not in unused}
+    return AdexCell.model_validate(used)
