@@ -7,10 +7,19 @@ from typing import Any
 from bioiface.base.bundled import locate
 from bioiface.base.settings import choose, read_toml, validate
 from bioiface.protocol.settings import Protocol
+from bioiface.protocol.tasks.controller import ControllerProtocol
+from bioiface.protocol.tasks.gate import GateProtocol
 from bioiface.protocol.tasks.memory import MemoryProtocol
+from bioiface.protocol.tasks.relay import RelayProtocol
+from bioiface.protocol.tasks.update import UpdateProtocol
 
 _TASKS: dict[str, type[Protocol]] = {
     "memory": MemoryProtocol,
+    "update": UpdateProtocol,
+    "gate": GateProtocol,
+    "xor": GateProtocol,
+    "relay": RelayProtocol,
+    "controller": ControllerProtocol,
 }
 
 

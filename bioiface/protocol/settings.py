@@ -3,25 +3,29 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from bioiface.base.arrays import Complexes
+from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.settings import Settings
 from bioiface.cvnn.network import MAX_NODES, Network
 from bioiface.protocol.trial import Slot, Timeline
+from bioiface.protocol.waveforms import set_waveforms
 
 MAX_TRIAL_S = 120.0
 MAX_SCALES = 200
 MAX_SEED = 2**63 - 1
 
+Epsilon = Annotated[float, Field(ge=0, le=10_000)]
+Phi = Annotated[float, Field(ge=-2 * math.pi, le=2 * math.pi)]
+
 
 class NetworkSettings(Settings):
     nodes: int = Field(321, ge=2, le=MAX_NODES)
-    epsilon: float = Field(45.0, ge=0, le=10_000)
-    phi: float = Field(1.55, ge=-2 * math.pi, le=2 * math.pi)
+    epsilon: Epsilon = 45.0
+    phi: Phi = 1.55
     frequency_hz: float = Field(10.0, gt=0, le=500)
     alpha: float = Field(1.0, ge=0, le=20)
 
@@ -50,6 +54,14 @@ class Timing(Settings):
         )
 
 
+class Auto(Settings):
+    """The bounds within which automatic scales work."""
+
+    hold_mv: float | None = Field(None, ge=-100, le=-40)
+    max_bias_pa: float = Field(100.0, ge=0, le=1000)
+    min_vm_mv: float = Field(-120.0, ge=-1000, le=-80)
+
+
 class Protocol(Settings):
     """What to play. One repeat holds one set for each condition at each scale."""
 
@@ -57,12 +69,13 @@ class Protocol(Settings):
     notes: str = Field("", max_length=10_000)
     seed: int = Field(1, ge=0, le=MAX_SEED)
     repeats: int = Field(2, ge=1, le=10_000)
-    scales_pa: list[float] | Literal["auto"] = [4.0, 6.0, 8.0, 10.0, 14.0, 20.0]
+    scales_pa: list[float] | Literal["auto"] = Field([4.0, 6.0, 8.0, 10.0, 14.0, 20.0])
     targets: Literal["random", "quiet"] = "random"
     frozen: bool = False
     floor_pa: float | None = Field(None, le=0)
     network: NetworkSettings = NetworkSettings()
     timing: Timing = Timing()
+    auto: Auto = Auto()
 
     @field_validator("scales_pa", mode="before")
     @classmethod
@@ -91,6 +104,20 @@ class Protocol(Settings):
     @property
     def conditions(self) -> int:
         return 1
+
+    @property
+    def closed_loop(self) -> bool:
+        """Whether the current depends on what the cell does within a trial."""
+        return False
+
+    def is_control(self, condition: int) -> bool:
+        return False
+
+    def waveforms(
+        self, network: Network, design: Complexes, condition: int, rate_hz: float
+    ) -> Floats:
+        """A set's currents for a scale of 1 pA: slots × samples."""
+        return set_waveforms(network, design, self.timeline(), self.slots(condition), rate_hz)
 
     @abstractmethod
     def timeline(self) -> Timeline: ...

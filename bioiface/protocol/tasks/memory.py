@@ -7,8 +7,8 @@ from pydantic import Field, model_validator
 
 from bioiface.base.arrays import Complexes
 from bioiface.base.settings import Settings
+from bioiface.cvnn.memory import ItemStore
 from bioiface.cvnn.readout import patch_slices
-from bioiface.cvnn.targets import asynchronous_state, chimera
 from bioiface.protocol.settings import MAX_TRIAL_S, Protocol
 from bioiface.protocol.trial import Slot, Timeline, Window
 
@@ -35,6 +35,10 @@ class Items(Settings):
                 f"{nodes}. Raise nodes under [network], or lower items."
             )
         return patch_slices(nodes, self.items)
+
+    def store(self, protocol: Protocol) -> ItemStore:
+        network = protocol.network.build()
+        return ItemStore(network, self.patches(network.nodes), protocol.targets == "quiet")
 
 
 class Memory(Items):
@@ -83,10 +87,10 @@ class MemoryProtocol(Protocol):
         ]
 
     def design(self, condition: int, rng: np.random.Generator) -> Complexes:
-        network = self.network.build()
-        before = asynchronous_state(network.nodes, rng)
+        store, timing, delay_s = self.memory.store(self), self.timing, self.memory.delay_s
         if not self.memory.apply_cue:
-            return np.array([[before, network.evolve(before, self.timing.asynchrony_s)]])
-        cluster = self.memory.patches(network.nodes)[self.memory.cued_items[condition] - 1]
-        target = chimera(network.nodes, cluster, rng)
-        return np.array([[before, network.state_before(target, self.memory.delay_s)]])
+            before = store.asynchronous(timing.asynchrony_s + delay_s + timing.tail_s, rng)
+            return np.array([[before, store.network.evolve(before, timing.asynchrony_s)]])
+        before = store.asynchronous(timing.asynchrony_s, rng)
+        item = self.memory.cued_items[condition]
+        return np.array([[before, store.showing(item, delay_s, timing.tail_s, rng)]])

@@ -1,0 +1,151 @@
+"""Tunes a state's free phases so that patches stay incoherent, as a cell would hear them."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from bioiface.base.arrays import Complexes, Floats
+from bioiface.base.errors import InputError
+from bioiface.cvnn.network import Network
+
+MAX_TUNED_VALUES = 2_000_000
+
+# A fixed number of steps, never the clock, so that a seed always gives the same state.
+_STEPS = 200
+_MOMENTUM = 0.9
+# Each pair runs from the first step to the last. The cost starts smooth and broad, which avoids
+# poor local minima, and ends close to the height of the highest peak.
+_STEP_RAD = (0.3, 0.01)
+_SOFTENING = (0.35, 0.045)
+_POWER = (4.0, 12.0)
+# A fast and a slow membrane, since the cell is not known.
+_MEMBRANES_S = (0.01, 0.03)
+# Only depolarisation draws spikes, but a real cell may shift its phase, so the envelope counts too.
+_ENVELOPE_WEIGHT = 0.33
+_RADIANS_PER_STATE = 0.55
+_SAMPLES_PER_CYCLE = 12
+
+
+def quieten(
+    network: Network,
+    state: Complexes,
+    patches: Sequence[slice],
+    span_s: tuple[float, float],
+    keep: slice = slice(0),
+) -> Complexes:
+    """`state` with new phases, under which `patches` move a passive membrane least.
+
+    The span counts from the moment of `state`, and may start before it. Every amplitude, and
+    the phases in `keep`, stay as they are.
+    """
+    if not patches or span_s[1] <= span_s[0]:
+        return state
+    cost = PeakResponse(network, patches, span_s)
+    free = np.ones(network.nodes)
+    free[keep] = 0
+    shifts, velocity, mean_square = np.zeros(network.nodes), np.zeros(network.nodes), 0.0
+    schedule = zip(
+        np.linspace(*_STEP_RAD, _STEPS),
+        np.geomspace(*_SOFTENING, _STEPS),
+        np.geomspace(*_POWER, _STEPS),
+        strict=True,
+    )
+    # Adam, with one step size for all nodes.
+    for step, (step_rad, softening, power) in enumerate(schedule, start=1):
+        slope = free * cost.with_slope(state * np.exp(1j * shifts), softening, power)[1]
+        velocity += (1 - _MOMENTUM) * (slope - velocity)
+        mean_square += (1 - _MOMENTUM) * (np.mean(slope**2) - mean_square)
+        if mean_square > 0:
+            shifts -= step_rad * velocity / math.sqrt(mean_square * (1 - _MOMENTUM**step))
+    return state * np.exp(1j * shifts)
+
+
+class PeakResponse:
+    """A smooth stand-in for the highest depolarisation that any patch causes within a span.
+
+    States are sampled sparsely, in a frame that turns with the network's middle frequency. Only
+    the patches' sums are then interpolated, turned back and filtered. Single precision is enough.
+    """
+
+    def __init__(
+        self, network: Network, patches: Sequence[slice], span_s: tuple[float, float]
+    ) -> None:
+        self._patches = patches
+        rates = network.eigenvalues
+        turning = (rates.imag.max() + rates.imag.min()) / 2
+        rates = rates - 1j * turning
+        duration_s = span_s[1] - span_s[0]
+        intervals = max(1, math.ceil(duration_s * np.abs(rates).max() / _RADIANS_PER_STATE))
+        cycles = duration_s * np.abs(network.eigenvalues.imag).max() / (2 * np.pi)
+        between = max(2, math.ceil(cycles * _SAMPLES_PER_CYCLE / intervals))
+        step_s = duration_s / (intervals * between)
+        # The padding keeps the end of the response from wrapping round to its start.
+        samples = intervals * between + math.ceil(min(4 * max(_MEMBRANES_S) / step_s, 10_000))
+        if max(intervals * network.nodes, samples * len(patches)) > MAX_TUNED_VALUES:
+            raise InputError(
+                f"quiet targets for {network.nodes} nodes over {duration_s:g} s need more than "
+                f"{MAX_TUNED_VALUES:,} values a step. Use fewer nodes, a shorter delay, a lower "
+                'epsilon or frequency, or targets = "random".'
+            )
+
+        exponents = np.outer(np.linspace(*span_s, intervals + 1), rates)
+        growth = np.exp(exponents - exponents.real.max(axis=1, keepdims=True))
+        # Phases ignore a common gain. Without it, one softening suits every time.
+        growth /= np.sqrt(np.mean(np.abs(growth) ** 2, axis=1, keepdims=True))
+        self._growth = growth.astype(np.complex64)
+        self._growth_back = self._growth.conj()
+
+        times_s = span_s[0] + step_s * np.arange(intervals * between).reshape(intervals, between)
+        later = np.arange(between) / between
+        self._to_earlier = (np.exp(1j * turning * times_s) * (1 - later)).astype(np.complex64)
+        self._to_later = (np.exp(1j * turning * times_s) * later).astype(np.complex64)
+
+        taus_s = np.array(_MEMBRANES_S)[:, None, None]
+        radians = 2 * np.pi * fft.fftfreq(fft.next_fast_len(samples), step_s)
+        # Each membrane is measured against its answer to a coherent patch.
+        gains = np.abs(1 + 1j * turning * taus_s) / (1 + 1j * radians * taus_s)
+        self._gains = gains.astype(np.complex64)
+
+    def with_slope(self, state: Complexes, softening: float, power: float) -> tuple[float, Floats]:
+        """The log of the response's `power`-norm, and its derivative by each node's phase."""
+        state = state / np.sqrt(np.mean(np.abs(state) ** 2))
+        phasors = fft.ifft(self._growth * fft.fft(state).astype(np.complex64), overwrite_x=True)
+        # x/|x| jumps where a node passes near zero, so it is softened there.
+        inverse = 1 / np.sqrt(phasors.real**2 + phasors.imag**2 + np.float32(softening**2))
+        phasors *= inverse
+        sums = np.stack([phasors[:, patch].sum(axis=1) for patch in self._patches])
+        cost, by_sums = self._of_sums(sums, np.float32(power))
+
+        # The same steps, backwards.
+        slope = np.zeros_like(phasors)
+        for patch, by_sum in zip(self._patches, by_sums, strict=True):
+            slope[:, patch] += by_sum[:, None]
+        slope -= phasors * (slope.real * phasors.real + slope.imag * phasors.imag)
+        slope *= inverse
+        by_state = fft.ifft((fft.fft(slope, overwrite_x=True) * self._growth_back).sum(axis=0))
+        return cost, (by_state * state.conj()).imag
+
+    def _of_sums(self, sums: Complexes, power: np.float32) -> tuple[float, Complexes]:
+        currents = sums[:, :-1, None] * self._to_earlier + sums[:, 1:, None] * self._to_later
+        spectra = fft.fft(currents.reshape(len(sums), -1), self._gains.shape[-1])
+        responses = fft.ifft(spectra * self._gains, overwrite_x=True)
+        sizes = np.abs(responses)
+        highest = sizes.max()
+        if not highest > 0:
+            return -math.inf, np.zeros_like(sums)
+        # The floor keeps high powers from underflowing, which is slow.
+        peaks = np.maximum(responses.real / highest, 0.01)
+        envelopes = np.maximum(sizes * (_ENVELOPE_WEIGHT / highest), 0.01)
+        peak_terms, envelope_terms = peaks**power, envelopes**power
+        total = peak_terms.sum() + envelope_terms.sum()
+        outward = envelope_terms * (_ENVELOPE_WEIGHT / envelopes) ** 2 / highest
+        by_responses = (peak_terms / peaks + responses * outward) / (total * highest)
+
+        by_spectra = (fft.fft(by_responses, overwrite_x=True) * self._gains.conj()).sum(axis=0)
+        by_currents = fft.ifft(by_spectra)[:, : self._to_later.size].reshape(currents.shape)
+        by_sums = np.zeros_like(sums)
+        by_sums[:, :-1] += (by_currents * self._to_earlier.conj()).sum(axis=-1)
+        by_sums[:, 1:] += (by_currents * self._to_later.conj()).sum(axis=-1)
+        return math.log(highest) + math.log(total) / float(power), by_sums
