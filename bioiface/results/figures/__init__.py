@@ -1,0 +1,1 @@
+"""The report's figures. Each function takes data and returns a matplotlib Figure."""
