@@ -41,32 +41,44 @@ class ChainFollower:
         self.switches: list[Switch] = []
         self._chain = chain
         self._lead = lead
-        self._branch_start = 0
         self._samples_seen = 0
         self._was_over = True
 
     def __call__(self, vm_mv: Floats) -> Floats | None:
         output_start = self._samples_seen + self._lead
-        spike = self._armed_spike(vm_mv)
-        self._samples_seen += len(vm_mv)
-        if spike is not None:
+        if (spike := self.spike_in(vm_mv)) is not None:
             self.switches.append(Switch(spike, output_start))
-            self._branch_start = output_start
-        position = output_start - self._branch_start
-        block_pa = self._branch.current_pa[position : position + len(vm_mv)]
-        if len(block_pa) == len(vm_mv):
-            return block_pa
-        return np.pad(block_pa, (0, len(vm_mv) - len(block_pa))) if len(block_pa) else None
+        if output_start >= self.end:
+            return None
+        return self.branch_pa(output_start - self.start, len(vm_mv))
 
     @property
-    def _branch(self) -> Branch:
+    def start(self) -> int:
+        """The first sample of the branch now playing."""
+        return self.switches[-1].input_sample if self.switches else 0
+
+    @property
+    def end(self) -> int:
+        """Where the sweep ends if no further spike comes."""
+        return self.start + len(self.branch.current_pa)
+
+    @property
+    def branch(self) -> Branch:
         return self._chain.branches[len(self.switches)]
 
-    def _armed_spike(self, vm_mv: Floats) -> int | None:
+    def branch_pa(self, position: int, samples: int, ahead: int = 0) -> Floats:
+        """A stretch of this branch, or of one further `ahead`, with zeros past its end."""
+        current_pa = self._chain.branches[len(self.switches) + ahead].current_pa
+        part_pa = current_pa[position : position + samples]
+        return part_pa if len(part_pa) == samples else np.pad(part_pa, (0, samples - len(part_pa)))
+
+    def spike_in(self, vm_mv: Floats) -> int | None:
+        """Take the next block of Vm, and give the sample of a spike that moves the chain on."""
+        first, self._samples_seen = self._samples_seen, self._samples_seen + len(vm_mv)
         over = vm_mv >= self._chain.threshold_mv
         was_over, self._was_over = self._was_over, bool(over[-1])
         if not over.any() or len(self.switches) + 1 == len(self._chain.branches):
             return None
         rising = np.flatnonzero(over & ~np.append(was_over, over[:-1]))
-        samples = (self._samples_seen + int(index) for index in rising)
-        return next((s for s in samples if s - self._branch_start in self._branch.armed), None)
+        samples = (first + int(index) for index in rising)
+        return next((s for s in samples if s - self.start in self.branch.armed), None)

@@ -1,0 +1,118 @@
+"""One NI board and its tasks. Everything here is in volts, and raises nidaqmx's own errors."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import grpc
+import nidaqmx
+import numpy as np
+from nidaqmx.constants import TerminalConfiguration
+from nidaqmx.stream_readers import AnalogMultiChannelReader
+from nidaqmx.stream_writers import AnalogMultiChannelWriter
+from nidaqmx.system import Device
+
+from bioiface.base.arrays import Floats
+from bioiface.rig.ni.settings import Wiring
+
+SYNC_V = 5.0
+_CHANNEL_OPTIONS = [
+    ("grpc.enable_http_proxy", 0),
+    # The emulator lives for as long as a client stays connected.
+    ("grpc.client_idle_timeout_ms", 2**31 - 1),
+    ("grpc.enable_retries", 0),
+]
+_TERMINALS = {
+    "differential": TerminalConfiguration.DIFF,
+    "rse": TerminalConfiguration.RSE,
+    "nrse": TerminalConfiguration.NRSE,
+    "pseudo-differential": TerminalConfiguration.PSEUDO_DIFF,
+}
+
+
+class Board:
+    """Reaches the board through NI's driver, or through the emulator at `address`."""
+
+    def __init__(self, wiring: Wiring, address: str | None) -> None:
+        self.wiring = wiring
+        self._outputs: list[nidaqmx.Task] = []
+        self._inputs: list[nidaqmx.Task] = []
+        self._options = None
+        if address is not None:
+            channel = grpc.insecure_channel(address, _CHANNEL_OPTIONS)
+            self._options = nidaqmx.GrpcSessionOptions(channel, "")
+
+    def model(self) -> str:
+        return str(Device(self.wiring.name, grpc_options=self._options).product_type)
+
+    def reset(self) -> None:
+        """Aborts every task on the board, whichever process owns it."""
+        Device(self.wiring.name, grpc_options=self._options).reset_device()
+
+    def output_task(self) -> nidaqmx.Task:
+        """The command, then the sync channel if there is one."""
+        task = self._new_task(self._outputs)
+        for channel, range_v in (
+            (self.wiring.command_channel, self.wiring.command_range_v),
+            (self.wiring.sync_channel, SYNC_V),
+        ):
+            if channel is not None:
+                task.ao_channels.add_ao_voltage_chan(
+                    f"{self.wiring.name}/{channel}", min_val=-range_v, max_val=range_v
+                )
+        return task
+
+    def input_task(self, channels: Sequence[str], range_v: float) -> nidaqmx.Task:
+        task = self._new_task(self._inputs)
+        for channel in channels:
+            task.ai_channels.add_ai_voltage_chan(
+                f"{self.wiring.name}/{channel}",
+                terminal_config=_TERMINALS[self.wiring.terminals],
+                min_val=-range_v,
+                max_val=range_v,
+            )
+        return task
+
+    def read_once(self, channels: Sequence[str], range_v: float) -> Floats:
+        volts = np.empty(len(channels))
+        with self.tasks():
+            task = self.input_task(channels, range_v)
+            AnalogMultiChannelReader(task.in_stream).read_one_sample(volts)
+        return volts
+
+    def zero(self) -> None:
+        """Stop the output and write 0 V, since a DAC keeps its last value. Inputs are left open."""
+        _close(self._outputs)
+        try:
+            writer = AnalogMultiChannelWriter(self.output_task().out_stream, auto_start=True)
+            writer.write_one_sample(np.zeros(2 if self.wiring.sync_channel else 1))
+        finally:
+            _close(self._outputs)
+
+    @contextlib.contextmanager
+    def tasks(self) -> Iterator[None]:
+        """Closes the tasks that are made inside."""
+        try:
+            yield
+        finally:
+            self.release()
+
+    def release(self) -> None:
+        _close(self._outputs)
+        _close(self._inputs)
+
+    def close(self) -> None:
+        self.release()
+        if self._options is not None:
+            self._options.grpc_channel.close()
+
+    def _new_task(self, owner: list[nidaqmx.Task]) -> nidaqmx.Task:
+        owner.append(nidaqmx.Task(grpc_options=self._options))
+        return owner[-1]
+
+
+def _close(tasks: list[nidaqmx.Task]) -> None:
+    while tasks:
+        # Closing a failed task may repeat its error. If it stays reserved, the next write says so.
+        with contextlib.suppress(nidaqmx.errors.Error):
+            tasks[-1].close()
+        tasks.pop()
