@@ -129,7 +129,8 @@ class SerialAdapter(Adapter):
             raise VmLimitError(
                 f"Vm reached the end of the board's input range, at {vm_mv[-1]:.0f} mV, so the "
                 "stimulus was stopped. Check the amplifier's mode and gain against the rig file; "
-                "if they are right, lower the gain in both."
+                "if they are right, lower the gain in both.",
+                float(vm_mv[-1]),
             )
         raise RigError(f"the board stopped the sweep ({reason.name}). {_REFLASH}")
 
@@ -148,8 +149,8 @@ class SerialAdapter(Adapter):
         # Refused now, a current out of reach cannot end a run halfway.
         if settings.limits.max_current_pa > self._converters.reach_pa:
             raise InputError(
-                f"the board's DAC reaches only +/-{self._converters.reach_pa // 1:.0f} pA with this "
-                "calibration and amplifier. Lower max_current_pa under [limits] to that or less."
+                f"the board's DAC reaches only +/-{self._converters.reach_pa // 1:.0f} pA with "
+                "this calibration. Lower max_current_pa under [limits] to that or less."
             )
 
 
