@@ -89,6 +89,8 @@ def print_scores(scores: Scores) -> None:
         print_summary(group.summary, () if is_study else harmful_scales_pa(scores))
         if is_study:
             _print(tables.multiple_table(group.multiples, ""))
+    if is_study:
+        _print(tables.mean_table(scores.groups or [scores.pooled]))
     _print(tables.comparison_table(scores.comparisons))
     found = verdict(scores)
     print(found.title, *found.findings, *(f"Note: {line}" for line in found.cautions), sep="\n")

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bioiface.base.errors import InputError
 from bioiface.io.records import TrialRecord
 from bioiface.io.run_folder import Run
-from bioiface.results.sets import NO_WINDOW, Sets, expectations, make_sets
+from bioiface.results.sets import Sets, expectations, make_sets
 
 WholeSet = list[TrialRecord]
 
@@ -28,8 +29,22 @@ class Collected:
     def scored(self) -> list[WholeSet]:
         return [records for records in self.whole if not records[0].trial.control]
 
+    @property
+    def controls(self) -> list[WholeSet]:
+        return [records for records in self.whole if records[0].trial.control]
+
+    @property
+    def sweeps(self) -> list[TrialRecord]:
+        """Every attempt, once: the journal enters a sweep again when a later check rejects it."""
+        return list({record.file: record for record in self.run.attempts}.values())
+
 
 def collect(run: Run) -> Collected:
+    if not run.protocol.slots(0)[0].windows:
+        raise InputError(
+            f"{run.path}: a {run.protocol.task} run has no right answer to score. "
+            "Read it with bioiface.load_run, or use `bioiface export`."
+        )
     started: dict[int, WholeSet] = defaultdict(list)
     for record in run.trials:
         started[record.trial.set].append(record)
@@ -52,27 +67,26 @@ def _flaw(records: WholeSet) -> str:
     return ""
 
 
+def should_fire(record: TrialRecord) -> bool:
+    return any(window.should_fire for window in record.trial.slot.windows)
+
+
 def as_sets(cells: Sequence[Collected], control: bool = False) -> Sets:
     """The whole sets of some runs, or their control sets, with one cell a run."""
     found = [
         (cell, collected.run.protocol, records)
         for cell, collected in enumerate(cells)
-        for records in collected.whole
-        if records[0].trial.control == control
+        for records in (collected.controls if control else collected.scored)
     ]
-    shape = (
-        len(found),
-        max((len(records) for *_, records in found), default=1),
-        max((len(records[0].trial.slot.windows) for *_, records in found), default=1),
-    )
-    counts, should_fire = np.zeros(shape, np.int32), np.zeros(shape, bool)
-    item, latency_s = np.full(shape, NO_WINDOW), np.full(shape, np.nan)
+    slots = cells[0].run.protocol.slots(0)
+    shape = (len(found), len(slots), len(slots[0].windows))
+    counts, expected = np.zeros(shape, np.int32), np.zeros(shape, bool)
+    item, latency_s = np.zeros(shape, int), np.full(shape, np.nan)
     stimuli: dict[tuple[int, int, int], int] = {}
     stimulus, lowest_mv = [], []
     for row, (_, protocol, records) in enumerate(found):
         trial = records[0].trial
-        used = np.s_[row, : len(records), : len(trial.slot.windows)]
-        should_fire[used], item[used] = expectations([record.trial.slot for record in records])
+        expected[row], item[row] = expectations([record.trial.slot for record in records])
         for slot, record in enumerate(records):
             for epoch, window in enumerate(record.trial.slot.windows):
                 if times_s := window.spikes_in(record.spike_times_s):
@@ -84,7 +98,7 @@ def as_sets(cells: Sequence[Collected], control: bool = False) -> Sets:
         lowest_mv.append(min(known_mv, default=math.nan))
     return make_sets(
         counts,
-        should_fire,
+        expected,
         item,
         [records[0].trial.scale_pa for *_, records in found],
         cell=[cell for cell, *_ in found],

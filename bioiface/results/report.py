@@ -1,20 +1,45 @@
 """The report of one run, or of a study across cells."""
 
-from functools import partial
 from pathlib import Path
 
-from bioiface.results.figures.accuracy import accuracy_figure
-from bioiface.results.page import Plot, Section, write_page
+from bioiface.protocol.settings import Protocol
+from bioiface.protocol.tasks.gate import GateProtocol
+from bioiface.results import provenance
+from bioiface.results.page import write_page
 from bioiface.results.pooling import Runs
 from bioiface.results.scores import score
-from bioiface.results.tables import accuracy_table
+from bioiface.results.study_report import study_sections
 from bioiface.results.verdict import verdict
+from bioiface.results.words import counted
+
+RUN_REPORT, STUDY_REPORT = "report.html", "study.html"
 
 
 def write_report(runs: Runs, out: str | Path | None = None) -> Path:
-    """Write one self-contained HTML file, and its figures as SVG in a folder beside it."""
+    """Write one self-contained HTML file, and its figures as SVG in a folder beside it.
+
+    `runs` are as for `score`. By default the file is report.html in a single run's folder, or
+    study.html in the working folder. Only an earlier report is ever replaced.
+    """
     scores = score(runs)
-    path = Path(out) if out else scores.runs[0].run.path / "report.html"
-    plot = Plot("accuracy", partial(accuracy_figure, scores.summary), "Accuracy against scale.")
-    blocks = [accuracy_table(scores.summary), plot] if scores.summary.scales else []
-    return write_page(path, scores.task, "", verdict(scores), [Section("Accuracy", blocks)])
+    run, cells = scores.runs[0].run, scores.cells
+    if len(cells) == 1:
+        # Late, since a study has no use for elephant, which takes seconds to import.
+        from bioiface.results.run_report import run_sections
+
+        default, sections = run.path / RUN_REPORT, run_sections(scores)
+        subject, subtitle = cells[0].name, provenance.describe(run)
+    else:
+        default, sections = Path(STUDY_REPORT), study_sections(scores)
+        subject = counted(len(cells), "cell")
+        sets = counted(sum(cell.sets for cell in cells), "whole set")
+        subtitle = f"{sets} · each run counts as one cell"
+    title = f"{_task_name(run.protocol)}: {subject}"
+    path = default if out is None else Path(out)
+    return write_page(path, title, subtitle, verdict(scores), sections)
+
+
+def _task_name(protocol: Protocol) -> str:
+    if isinstance(protocol, GateProtocol):
+        return f"{protocol.gate.kind.upper()} gate"
+    return protocol.task.capitalize()

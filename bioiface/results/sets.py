@@ -11,8 +11,6 @@ from numpy.typing import ArrayLike, NDArray
 from bioiface.base.arrays import Bools, Floats, Ints
 from bioiface.protocol.trial import Slot
 
-NO_WINDOW = -1
-
 
 @dataclass(frozen=True, eq=False)
 class Sets:
@@ -20,7 +18,7 @@ class Sets:
 
     counts: Ints
     should_fire: Bools
-    item: Ints  # 0 where the network holds nothing; NO_WINDOW pads a chain that is shorter
+    item: Ints  # 0 where the network holds nothing
     latency_s: Floats  # from the window's start to its first spike, or NaN
     scale_pa: Floats
     cell: Ints
@@ -43,10 +41,6 @@ class Sets:
     @cached_property
     def fired(self) -> Bools:
         return self.counts > 0
-
-    @cached_property
-    def should_be_silent(self) -> Bools:
-        return ~self.should_fire & (self.item != NO_WINDOW)
 
     @cached_property
     def wrong(self) -> Bools:
@@ -80,8 +74,7 @@ class Sets:
         each window of each trial: 1 for spikes and 0 for silence.
         """
         if not self.is_choice:
-            present = self.item != NO_WINDOW
-            return self.should_fire[present].astype(int), self.fired[present].astype(int)
+            return self.should_fire.astype(int).ravel(), self.fired.astype(int).ravel()
         return _sole_winner(self.should_fire).ravel(), _sole_winner(self.counts).ravel()
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bioiface.base.arrays import Bools, Floats
 from bioiface.results.chance import Chance, control_test, shuffle_test
-from bioiface.results.sets import NO_WINDOW, Sets
+from bioiface.results.sets import Sets
 from bioiface.results.statistics import wilson_low
 from bioiface.results.tally import Tally, cell_shares, firing_rate, tally
 
@@ -31,10 +31,10 @@ class ItemScore:
 
 @dataclass(frozen=True)
 class EpochScore:
-    """Epochs count from 1. `item` is None where it differs from set to set."""
+    """Epochs count from 1. `item` is what the network holds in it, or 0 for nothing."""
 
     epoch: int
-    item: int | None
+    item: int
     scale_pa: float
     sets: int
     accuracy: float
@@ -120,17 +120,16 @@ def _items(sets: Sets, scale_pa: float) -> Iterator[ItemScore]:
     for item in np.unique(sets.item[sets.item > 0]).tolist():
         within = sets.item == item
         hits = firing_rate(sets, within & sets.should_fire)
-        false_alarms = firing_rate(sets, within & sets.should_be_silent)
+        false_alarms = firing_rate(sets, within & ~sets.should_fire)
         yield ItemScore(item, scale_pa, *_share_right(sets, within), hits, false_alarms)
 
 
 def _epochs(sets: Sets, scale_pa: float) -> Iterator[EpochScore]:
     windows = sets.counts.shape[2]
     for epoch in range(windows if windows > 1 else 0):
-        within = (np.arange(windows) == epoch) & (sets.item != NO_WINDOW)
-        if items := np.unique(sets.item[within]).tolist():
-            item = items[0] if len(items) == 1 else None
-            yield EpochScore(epoch + 1, item, scale_pa, *_share_right(sets, within))
+        within = np.broadcast_to(np.arange(windows) == epoch, sets.counts.shape)
+        item = int(sets.item[0, 0, epoch])
+        yield EpochScore(epoch + 1, item, scale_pa, *_share_right(sets, within))
 
 
 def _best_scale_pa(scales: dict[float, Tally]) -> float:
@@ -141,6 +140,7 @@ def _best_scale_pa(scales: dict[float, Tally]) -> float:
             round(float(wilson_low(row.accuracy, row.sets)), 12),
             row.winner_accuracy,
             (row.hit_rate or 0) - (row.false_alarm_rate or 0),
+            not row.over_hyperpolarised,
         )
         for scale_pa, row in scales.items()
         if row.cells == most_cells

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from bioiface.results import words
+from bioiface.results.scores import Group
 from bioiface.results.study import CellScore, Comparison, MultipleScore
 from bioiface.results.summary import Summary
 from bioiface.results.tally import Tally
@@ -93,8 +94,8 @@ def epoch_table(summary: Summary) -> Table:
     return Table(["scale (pA)", *names.values()], rows if names else [], "Accuracy in each epoch")
 
 
-def epoch_name(epoch: int, item: int | None) -> str:
-    return f"epoch {epoch}" if item is None else f"{epoch}: {f'item {item}' if item else 'none'}"
+def epoch_name(epoch: int, item: int) -> str:
+    return f"{epoch}: item {item}" if item else f"{epoch}: cleared"
 
 
 def truth_table(summary: Summary, row_names: Sequence[str]) -> Table:
@@ -146,6 +147,25 @@ def multiple_table(multiples: Sequence[MultipleScore], caption: str) -> Table:
         for row in multiples
     ]
     return Table(["x firing scale", "cells", "sets", "accuracy", "95% interval"], rows, caption)
+
+
+def mean_table(groups: Sequence[Group]) -> Table:
+    def shown(value: float | None, measure: str) -> str:
+        return percent(value) if measure == "accuracy" else number(value)
+
+    rows = [
+        [
+            group.name,
+            MEASURE_TITLES[measure],
+            str(mean.cells),
+            shown(mean.mean, measure),
+            " to ".join(shown(end, measure) for end in mean.interval or ()) or words.MISSING,
+        ]
+        for group in groups
+        for measure, mean in group.means.items()
+        if mean.cells
+    ]
+    return Table(["group", "measure", "cells", "mean", "95% interval"], rows, "Means over cells")
 
 
 def comparison_table(comparisons: Sequence[Comparison]) -> Table:

@@ -47,10 +47,10 @@ def tally(sets: Sets) -> Tally:
     """Score one set or more."""
     accuracies, winners = (cell_shares(sets.cell, r) for r in (sets.right, sets.winner_right))
     hit_rate = firing_rate(sets, sets.should_fire)
-    false_alarm_rate = firing_rate(sets, sets.should_be_silent)
+    false_alarm_rate = firing_rate(sets, ~sets.should_fire)
     d_prime = None
     if hit_rate is not None and false_alarm_rate is not None:
-        signals, blanks = int(sets.should_fire.sum()), int(sets.should_be_silent.sum())
+        signals, blanks = int(sets.should_fire.sum()), int((~sets.should_fire).sum())
         d_prime = statistics.d_prime(hit_rate, signals, false_alarm_rate, blanks)
     labels, confusion = _confusion(sets)
     latencies_s = _latency_quartiles_s(sets)
