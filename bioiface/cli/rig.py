@@ -1,5 +1,40 @@
 """`rig test`."""
 
+from typing import Annotated
+
 import typer
 
-commands = typer.Typer()
+from bioiface.base.errors import RigError
+from bioiface.cli.output import JsonFlag, print_json
+
+commands = typer.Typer(no_args_is_help=True)
+
+
+@commands.command("test")
+def rig_test(
+    rig: Annotated[str, typer.Argument(metavar="RIG", help="A rig file, or a bundled name.")],
+    model_cell_mohm: Annotated[
+        float | None,
+        typer.Option(metavar="R", help="Check the scaling against a model cell of R MOhm."),
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Play small pulses, and check the mode, gains, polarity, rest and noise."""
+    from dataclasses import asdict
+
+    from bioiface.rig.self_test import check_rig
+
+    result = check_rig(rig, model_cell_mohm)
+    if as_json:
+        print_json(asdict(result))
+    else:
+        response = result.response
+        print(f"Rate              {result.rate_hz:g} Hz")
+        print(f"Rest              {response.rest_mv:.1f} mV")
+        print(f"Input resistance  {response.input_resistance_mohm:.0f} MOhm")
+        print(f"Bridge error      {response.access_mohm:.0f} MOhm")
+        print(f"Time constant     {response.tau_ms:.1f} ms")
+        print(f"Noise             {response.noise_mv:.2f} mV RMS")
+        print("Failed." if result.problems else "Passed.")
+    if result.problems:
+        raise RigError(f"{rig}: " + "\nAlso, ".join(result.problems))

@@ -1,5 +1,76 @@
-"""`run` and `check`."""
+"""`run`, `check` and `copy`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
 
 import typer
 
+from bioiface.cli.output import JsonFlag, ProtocolArgument, RigOption, print_json, print_table
+
 commands = typer.Typer()
+
+_CELL_LIFE_S = 1800
+
+
+@commands.command()
+def run(
+    protocol: ProtocolArgument,
+    rig: RigOption = "lif",
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The run folder. [default: runs/NAME-TIME]")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Overrides the protocol's.")] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Finish the run in --out.")] = False,
+    live: Annotated[bool, typer.Option("--live", help="Watch the run in a window.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask before using hardware.")] = False,
+) -> None:
+    """Play a protocol on a rig, then score it and write its report."""
+    import bioiface
+    from bioiface.cli.results import print_scores
+
+    try:
+        finished = bioiface.run(protocol, rig, out, seed=seed, resume=resume, live=live, yes=yes)
+    except KeyboardInterrupt as stop:
+        print("Stopped.", *getattr(stop, "__notes__", ()), file=sys.stderr)
+        raise
+    print_scores(bioiface.score(finished))
+    print(f"Report: {finished.path / 'report.html'}")
+
+
+@commands.command()
+def check(protocol: ProtocolArgument, rig: RigOption = "lif", as_json: JsonFlag = False) -> None:
+    """Show a protocol's trials, duration and peak currents. Opens no rig."""
+    import bioiface
+
+    summary = bioiface.check(protocol, rig)
+    if as_json:
+        print_json(summary.to_json())
+        return
+    print(summary)
+    if summary.scales:
+        rows = (
+            (f"{s.scale_pa:g}", f"{s.min_current_pa:,.0f}", f"{s.max_current_pa:,.0f}")
+            for s in summary.scales
+        )
+        print_table(("scale (pA)", "lowest (pA)", "peak (pA)"), rows)
+    if summary.duration_s > _CELL_LIFE_S:
+        sets = int(summary.sets * _CELL_LIFE_S / summary.duration_s)
+        print(f"A cell that lives 30 min finishes about {sets} of these sets.")
+
+
+@commands.command()
+def copy(
+    name: Annotated[str | None, typer.Argument(help="Leave it out to list the names.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="[default: my-NAME.toml]")
+    ] = None,
+) -> None:
+    """Copy a bundled protocol or rig, as a commented file to start from."""
+    from bioiface.base.bundled import bundled_names, copy_bundled
+
+    if name is None:
+        print(f"Protocols: {', '.join(bundled_names('protocol'))}")
+        print(f"Rigs: {', '.join(bundled_names('rig'))}")
+    else:
+        print(f"Wrote {copy_bundled(name, out)}")

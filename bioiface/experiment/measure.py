@@ -10,6 +10,7 @@ from bioiface.ephys.spikes import detect_spikes
 from bioiface.ephys.sweep import Sweep
 from bioiface.io.records import TrialRecord
 from bioiface.protocol.trial import Trial
+from bioiface.protocol.waveforms import sample_at
 
 
 def measure_trial(
@@ -19,15 +20,23 @@ def measure_trial(
     start_s: float,
     findings: Sequence[Finding] = (),
     bias_pa: float = 0.0,
+    expected_rest_mv: float | None = None,
 ) -> TrialRecord:
     """`findings` are what the caller already knows to be wrong with the sweep."""
     timeline = trial.timeline
     # A bias current starts with the sweep, and Vm needs time to follow it.
     baseline_s = (0.6 * timeline.start_s if bias_pa else 0.0, timeline.start_s)
-    is_whole = sweep.duration_s > timeline.stop_s
+    is_whole = len(sweep.vm_mv) >= sample_at(timeline.stop_s, sweep.rate_hz)
     if is_whole:
         after_s = (timeline.stop_s, min(timeline.duration_s, sweep.duration_s))
-        findings = [*findings, *check_sweep(sweep, limits, baseline_s=baseline_s, after_s=after_s)]
+        found = check_sweep(
+            sweep,
+            limits,
+            baseline_s=baseline_s,
+            after_s=after_s,
+            reference_rest_mv=expected_rest_mv,
+        )
+        findings = [*findings, *found]
     else:
         message = f"The sweep ended at {sweep.duration_s:.3f} s, before its stimulus did."
         findings = [*findings, Finding("length", message, rejects=True)]

@@ -52,7 +52,7 @@ class Run:
         self.header = _read_header(path)
         self.protocol: Protocol = parse_protocol(self.header.protocol, path / HEADER_FILE)
         try:
-            self._entries = [ENTRY.validate_json(line) for line in read_lines(path / JOURNAL_FILE)]
+            self.entries = [ENTRY.validate_json(line) for line in read_lines(path / JOURNAL_FILE)]
         except ValidationError:
             raise InputError(
                 f"{path / JOURNAL_FILE}: holds an entry that this version does not know. "
@@ -65,7 +65,8 @@ class Run:
     @cached_property
     def attempts(self) -> list[TrialRecord]:
         """Every attempt in play order, the rejected ones that were played again included."""
-        return self._of(TrialRecord)
+        # A later line about the same file amends the earlier one.
+        return list({record.file: record for record in self._of(TrialRecord)}.values())
 
     @cached_property
     def trials(self) -> list[TrialRecord]:
@@ -83,8 +84,8 @@ class Run:
 
     @property
     def ending(self) -> Ending:
-        if self._entries and isinstance(self._entries[-1], Ending):
-            return self._entries[-1]
+        if self.entries and isinstance(self.entries[-1], Ending):
+            return self.entries[-1]
         return Ending("interrupted", "The run is still going, or was cut off with no warning.")
 
     @cached_property
@@ -121,7 +122,7 @@ class Run:
         return arrays
 
     def _of(self, kind: type[EntryT]) -> list[EntryT]:
-        return [entry for entry in self._entries if isinstance(entry, kind)]
+        return [entry for entry in self.entries if isinstance(entry, kind)]
 
 
 def design_name(key: DesignKey) -> str:

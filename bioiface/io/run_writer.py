@@ -99,11 +99,22 @@ def _locked(path: Path) -> Iterator[None]:
         lock.release()
 
 
+def _content(entry: Entry) -> bytes:
+    return ENTRY.dump_json(entry, exclude={"file", "samples"})
+
+
 class RunWriter:
     def __init__(self, before: Run) -> None:
         self.before = before
         self._files = {record.file for record in (*before.attempts, *before.probes)}
         self._probes = len(before.probes)
+        self._stored: dict[bytes, Entry] = {}
+
+    def skip_what_is_stored(self) -> None:
+        """For a simulation that is played again from its start."""
+        entries = (entry for entry in self.before.entries if not isinstance(entry, Ending))
+        self._stored = {_content(entry): entry for entry in entries}
+        self._probes = 0
 
     def add_trial(
         self, record: TrialRecord, sweep: Sweep, monitor_pa: Floats | None = None
@@ -116,10 +127,14 @@ class RunWriter:
         self._probes += 1
         return self._add(f"probes/{self._probes:06d}", record, sweep, monitor_pa)
 
-    def note(self, entry: Decision | Ending) -> None:
-        self._append(entry)
+    def note(self, entry: Decision | Ending | TrialRecord) -> None:
+        """A TrialRecord amends the one that names the same file."""
+        if _content(entry) not in self._stored:
+            self._append(entry)
 
     def _add(self, stem: str, record: RecordT, sweep: Sweep, monitor_pa: Floats | None) -> RecordT:
+        if self._stored and isinstance(stored := self._stored.get(_content(record)), type(record)):
+            return stored
         file, attempt = f"{stem}.npz", 1
         # A file that the journal does not name may still be a cell's only record of a sweep.
         while file in self._files or (self._is_living and (self.before.path / file).exists()):

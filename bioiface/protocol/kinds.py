@@ -23,10 +23,14 @@ _TASKS: dict[str, type[Protocol]] = {
 }
 
 
-def load_protocol(protocol: str | Path | Protocol, seed: int | None = None) -> Protocol:
-    """The settings in a protocol file, or of a bundled protocol, with another seed if given."""
+def load_protocol(
+    protocol: str | Path | Mapping[str, Any] | Protocol, seed: int | None = None
+) -> Protocol:
+    """The settings of a file, a bundled name or a dict of its keys, with another seed if given."""
     if isinstance(protocol, Protocol):
         source, values = "protocol", protocol.model_dump()
+    elif isinstance(protocol, Mapping):
+        source, values = "protocol", dict(protocol)
     else:
         path = locate("protocol", protocol)
         source, values = str(path), read_toml(path)

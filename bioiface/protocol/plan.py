@@ -10,13 +10,13 @@ from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
 from bioiface.protocol.settings import Protocol
 from bioiface.protocol.trial import Trial
-from bioiface.protocol.waveforms import set_waveforms
+from bioiface.protocol.waveforms import states_at
 
 MAX_TRIALS = 200_000
 MAX_DESIGN_VALUES = 30_000_000
 _CACHE_BYTES = 300_000_000
 # Each use of the seed has its own stream, so that a change to one leaves the others alone.
-_ORDER, _DESIGN, _NOISE = range(3)
+_ORDER, _DESIGN, _NOISE, _CALIBRATION = range(4)
 
 DesignKey = tuple[int, int]  # condition, repeat
 
@@ -89,6 +89,7 @@ class Plan:
                         scale_pa=scale_pa,
                         slot=slots[position],
                         timeline=self.timeline,
+                        control=self.protocol.is_control(condition),
                     )
                 )
         return trials
@@ -110,6 +111,10 @@ class Plan:
             self.designs[key] = self.protocol.design(condition, self._rng(_DESIGN, *key))
         return self.designs[key]
 
+    def calibration_design(self, condition: int, index: int) -> Complexes:
+        """Like a set's, but never one that is scored."""
+        return self.protocol.design(condition, self._rng(_CALIBRATION, index))
+
     def design_all(self, progress: Callable[[int, int], None] | None = None) -> None:
         self.require_playable()
         keys = self.design_keys
@@ -118,12 +123,17 @@ class Plan:
             if progress is not None:
                 progress(done, len(keys))
 
+    def states(self, condition: int, repeat: int, times_s: Floats, episode: int = 0) -> Complexes:
+        """The network, times × nodes, at times from the trial's start and within the stimulus."""
+        states = self.design(condition, repeat)[episode]
+        return states_at(self.network, states, self.timeline, np.asarray(times_s, dtype=float))
+
     def waveforms(self, condition: int, repeat: int, rate_hz: float) -> Floats:
         """A set's currents for a scale of 1 pA: slots × samples."""
         key = (self._key(condition, repeat), rate_hz)
         if key not in self._waveforms:
-            states, slots = self.design(condition, repeat), self.slots[condition]
-            made = set_waveforms(self.network, states, self.timeline, slots, rate_hz)
+            design = self.design(condition, repeat)
+            made = self.protocol.waveforms(self.network, design, condition, rate_hz)
             while self._waveforms and (len(self._waveforms) + 1) * made.nbytes > _CACHE_BYTES:
                 self._waveforms.popitem(last=False)
             self._waveforms[key] = made

@@ -19,16 +19,21 @@ def sample_at(time_s: float, rate_hz: float) -> int:
     return math.ceil(time_s * rate_hz - 1e-6)
 
 
+def require_small_enough(slots: int, timeline: Timeline, rate_hz: float) -> None:
+    samples = sample_at(timeline.duration_s, rate_hz)
+    if slots * samples > MAX_SET_SAMPLES:
+        raise InputError(
+            f"a set would hold {slots * samples:,} samples, past the limit of "
+            f"{MAX_SET_SAMPLES:,}. Use fewer items, shorter trials or a lower rate_hz."
+        )
+
+
 def set_waveforms(
     network: Network, design: Complexes, timeline: Timeline, slots: Sequence[Slot], rate_hz: float
 ) -> Floats:
     """Σ cos(Arg x) for each slot, and zero outside the stimulus: slots × samples."""
+    require_small_enough(len(slots), timeline, rate_hz)
     samples = sample_at(timeline.duration_s, rate_hz)
-    if len(slots) * samples > MAX_SET_SAMPLES:
-        raise InputError(
-            f"a set would hold {len(slots) * samples:,} samples, past the limit of "
-            f"{MAX_SET_SAMPLES:,}. Use fewer items, shorter trials or a lower rate_hz."
-        )
     waveforms = np.zeros((len(slots), samples), dtype=np.float32)
     edges_s = (timeline.start_s, *timeline.inputs_s, timeline.stop_s)
     for episode, states in enumerate(design):

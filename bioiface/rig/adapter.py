@@ -43,7 +43,7 @@ class Adapter(ABC):
     """Raises SweepLostError for a damaged sweep, and RigError when the rig cannot go on."""
 
     rate_hz: float  # what the device really runs at, once open
-    batch_size = 1
+    batch_samples = 0  # how many samples `play_batch` likes to be given at once
 
     @abstractmethod
     def open(self) -> None:

@@ -41,7 +41,7 @@ class Rig:
     def __init__(self, settings: RigSettings, adapter: Adapter) -> None:
         self.settings = settings
         self.rate_hz = adapter.rate_hz
-        self.batch_size = adapter.batch_size
+        self.batch_samples = adapter.batch_samples
         self.block, self.lead = settings.loop.samples(adapter.rate_hz)
         self._adapter = adapter
         self._told_of_failure = False

@@ -11,6 +11,10 @@ from bioiface.base.settings import Settings
 class VmLimitError(RigError):
     """Vm left the allowed range, and the stimulus was stopped."""
 
+    def __init__(self, message: str, vm_mv: float) -> None:
+        super().__init__(message)
+        self.vm_mv = vm_mv
+
 
 class Limits(Settings):
     max_current_pa: float = Field(1000.0, gt=0, le=20_000)
@@ -38,11 +42,13 @@ class Limits(Settings):
             raise VmLimitError(
                 f"Vm fell to {lowest_mv:.0f} mV, under the limit of {self.min_vm_mv:g} mV, so the "
                 "stimulus was stopped. Check the amplifier's mode and gains against the rig file; "
-                "if they are right, use smaller scales or set floor_pa in the protocol."
+                "if they are right, use smaller scales or set floor_pa in the protocol.",
+                lowest_mv,
             )
         if not highest_mv <= self.max_vm_mv:
             raise VmLimitError(
                 f"Vm rose to {highest_mv:.0f} mV, over the limit of {self.max_vm_mv:g} mV, so the "
                 "stimulus was stopped. Check the bridge balance, and the amplifier's mode and "
-                "gains against the rig file."
+                "gains against the rig file.",
+                highest_mv,
             )

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from bioiface.base.settings import Settings
 from bioiface.ephys.quality import QualityLimits
 from bioiface.rig.adapter import Adapter
+from bioiface.rig.cell_check import CellCheck
 from bioiface.rig.limits import Limits
 
 
@@ -34,6 +35,7 @@ class RigSettings(Settings):
     rate_hz: float = Field(10_000.0, ge=2000, le=100_000)
     limits: Limits = Limits()
     quality: QualityLimits = QualityLimits()
+    cell_check: CellCheck = CellCheck()
     loop: Loop = Loop()
 
     @abstractmethod

@@ -1,0 +1,98 @@
+"""The calls that join the layers: play, then score and report."""
+
+import contextlib
+import sys
+from pathlib import Path
+
+from bioiface.base.errors import InputError
+from bioiface.base.settings import validate
+from bioiface.display.terminal import TerminalDisplay
+from bioiface.experiment.observer import Observer
+from bioiface.experiment.runner import Job, default_folder, play
+from bioiface.io.run_folder import Run
+from bioiface.protocol.kinds import load_protocol
+from bioiface.protocol.settings import Protocol
+from bioiface.protocol.tasks.controller import ControllerProtocol
+from bioiface.rig.controller import Controller
+from bioiface.rig.kinds import load_rig
+from bioiface.rig.settings import RigSettings
+
+
+def run(
+    protocol: str | Path | Protocol,
+    rig: str | Path | RigSettings = "lif",
+    out: str | Path | None = None,
+    *,
+    seed: int | None = None,
+    resume: bool = False,
+    live: bool = False,
+    yes: bool = False,
+) -> Run:
+    """Play a protocol on a rig into the folder `out`, and write its report.html there.
+
+    Before current flows on real hardware the operator is asked, unless `yes` is set.
+    """
+    from bioiface.results.report import write_report
+
+    settings = load_protocol(protocol, seed)
+    if resume and out is None:
+        raise InputError("--resume needs the run's folder: add --out.")
+    name = settings.task if isinstance(protocol, Protocol) else Path(protocol).stem
+    folder = default_folder("runs", name) if out is None else Path(out)
+    finished = _play(Job(settings, load_rig(rig), folder, protocol, resume), live, yes)
+    write_report(finished)
+    return finished
+
+
+def run_controller(
+    controller: Controller,
+    rig: str | Path | RigSettings = "lif",
+    out: str | Path | None = None,
+    *,
+    trials: int = 1,
+    duration_s: float = 5.0,
+    interval_s: float = 0.5,
+    seed: int = 1,
+    live: bool = False,
+    yes: bool = False,
+) -> Run:
+    """Let your own controller drive the cell, under the rig's limits, and store every trial."""
+    if not all(callable(getattr(controller, name, None)) for name in ("start", "respond")):
+        raise InputError("a controller needs the methods start(rate_hz) and respond(vm_mv).")
+    values = {
+        "seed": seed,
+        "repeats": trials,
+        "timing": {"interval_s": interval_s},
+        "controller": {"name": type(controller).__name__, "duration_s": duration_s},
+    }
+    protocol = validate(ControllerProtocol, values, "run_controller")
+    folder = default_folder("runs", "controller") if out is None else Path(out)
+    return _play(Job(protocol, load_rig(rig), folder, protocol, controller=controller), live, yes)
+
+
+def _play(job: Job, live: bool, yes: bool) -> Run:
+    with contextlib.ExitStack() as stack:
+        terminal = stack.enter_context(contextlib.closing(TerminalDisplay()))
+        observer: Observer = terminal
+        if live:
+            from bioiface.display.live import live_display
+
+            observer = stack.enter_context(live_display(terminal))
+
+        def confirm(question: str) -> bool:
+            terminal.close()
+            return _ask_operator(question, yes)
+
+        return play(job, observer, confirm)
+
+
+def _ask_operator(question: str, yes: bool) -> bool:
+    print(
+        question, "Yes." if yes else "[y/N] ", end="\n" if yes else "", file=sys.stderr, flush=True
+    )
+    try:
+        return yes or input().strip().lower() in ("y", "yes")
+    except EOFError:
+        raise InputError(
+            "nobody is there to confirm a run on real hardware. Run it in a terminal, or add --yes."
+        ) from None

@@ -1,0 +1,1 @@
+"""Shows a run while it goes: in the terminal, or in a window."""

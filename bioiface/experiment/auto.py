@@ -1,0 +1,156 @@
+"""Automatic scales: calibrate, then hold the rest and follow the cell from set to set.
+
+No rule here sees a model's parameters, or any spike of a scored trial.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bioiface.base.errors import RigError
+from bioiface.experiment.calibration import CalibrationTargets, Staircase
+from bioiface.experiment.player import Player
+from bioiface.experiment.session import Session
+from bioiface.io.records import TrialRecord
+
+# Smaller changes are within the staircase's own jitter, and would only scatter the scales.
+_SCALE_DEADBAND, _REST_DEADBAND_MV = 1.06, 1.0
+_BIAS_GAIN = 0.8
+# Room for targets whose trough is deeper than those seen in calibration.
+_TROUGH_MARGIN = 1.04
+
+
+class Tuner:
+    def __init__(self, session: Session, player: Player, targets: CalibrationTargets) -> None:
+        self._session, self._player = session, player
+        self._auto = session.plan.protocol.auto
+        self._scale_pa = math.nan
+        began_s = session.now_s
+        self._cell = session.check_cell()
+        session.decide(
+            "measure cell",
+            "The response to small pulses sets the first probe and predicts the window.",
+            rest_mv=self._cell.rest_mv,
+            input_resistance_mohm=self._cell.input_resistance_mohm,
+            tau_ms=self._cell.tau_ms,
+        )
+        self._rest_mv = self._cell.rest_mv
+        self._hold_mv = self._rest_mv if self._auto.hold_mv is None else self._auto.hold_mv
+        self._hold(self._rest_mv, gain=1.0)
+        player.expected_rest_mv = self._rest_mv
+        self._prediction = targets.predict(self._cell.tau_ms, session.rig.rate_hz)
+        self._staircase = Staircase(session, self._prediction, self._cell)
+        self._staircase.find(player.bias_pa, self._highest_scale_pa)
+        session.decide(
+            "calibrate",
+            "A coherent patch of a calibration target fires the cell half of the time here.",
+            firing_scale_pa=self._staircase.firing_scale_pa,
+            cell_time_s=session.now_s - began_s,
+        )
+        self._choose_scale()
+
+    def play(self, done: Mapping[int, TrialRecord]) -> None:
+        """Scale and bias change only between sets, so that a set's trials stay comparable."""
+        records: list[TrialRecord] = []
+        for _, group in itertools.groupby(self._session.plan.trials, lambda trial: trial.set):
+            trials = list(group)
+            if not (left := [trial for trial in trials if trial.number not in done]):
+                continue
+            if records:
+                self._follow(records)
+            self._session.schedule_after(0.0)
+            # A set that an earlier sitting began is played whole, at the scale of this one.
+            left = trials if len(left) < len(trials) else left
+            records = self._player.play([replace(t, scale_pa=self._scale_pa) for t in left])
+
+    def _follow(self, last_set: Sequence[TrialRecord]) -> None:
+        if not self._session.real_time:
+            self._player.track_health(last_set)
+        # The baselines come before any stimulus, so they say nothing of who was right.
+        rests_mv = [r.rest_mv for r in last_set if r.rest_mv is not None and not r.rejected]
+        if rests_mv:
+            self._hold(float(np.median(rests_mv)), _BIAS_GAIN)
+        self._session.wait_for_turn()
+        self._staircase.follow(self._player.bias_pa, self._highest_scale_pa())
+        self._choose_scale()
+
+    def _hold(self, rest_mv: float, gain: float) -> None:
+        self._rest_mv = rest_mv
+        if abs(self._hold_mv - rest_mv) < _REST_DEADBAND_MV:
+            return
+        mv_per_pa, bound_pa = self._cell.input_resistance_mohm / 1000, self._auto.max_bias_pa
+        bound_pa = min(bound_pa, self._headroom_pa / 2)
+        wanted_pa = self._player.bias_pa + gain * (self._hold_mv - rest_mv) / mv_per_pa
+        bias_pa = float(np.clip(wanted_pa, -bound_pa, bound_pa))
+        if bias_pa == self._player.bias_pa:
+            return
+        reason = f"Rest is {rest_mv:.1f} mV, and is held at {self._hold_mv:.1f} mV."
+        if bias_pa != wanted_pa:
+            reason += f" That needs {wanted_pa:.0f} pA, past the bound of {bound_pa:g} pA."
+        self._rest_mv += (bias_pa - self._player.bias_pa) * mv_per_pa
+        self._player.bias_pa = bias_pa
+        self._session.decide("set bias", reason, bias_pa=bias_pa)
+
+    def _choose_scale(self) -> None:
+        firing_pa = self._staircase.firing_scale_pa
+        low_pa, high_pa = (firing_pa * end for end in (self._prediction.low, self._prediction.high))
+        middle_pa, highest_pa = math.sqrt(low_pa * high_pa), self._highest_scale_pa()
+        if highest_pa < firing_pa:
+            raise RigError(
+                f"the cell needs a scale of {firing_pa:.3g} pA to fire, and the current limit and "
+                f"min_vm_mv under [auto] allow only {highest_pa:.3g}. Set floor_pa in the "
+                "protocol, raise hold_mv under [auto], or raise max_current_pa in the rig file."
+            )
+        scale_pa = min(middle_pa, highest_pa)
+        is_near = 1 / _SCALE_DEADBAND < scale_pa / self._scale_pa < _SCALE_DEADBAND
+        if is_near and self._scale_pa <= highest_pa * (1 if self._at_current_limit else 1.02):
+            return
+        self._scale_pa = _round_down(scale_pa)
+        reason = f"The window is predicted from {low_pa:.3g} to {high_pa:.3g} pA. "
+        if scale_pa == middle_pa:
+            reason += "This is its middle."
+        elif self._at_current_limit:
+            reason += "Its middle would pass the rig's current limit."
+        else:
+            reason += f"Its middle would drive Vm under {self._auto.min_vm_mv:g} mV."
+        self._session.decide(
+            "set scale",
+            reason,
+            scale_pa=self._scale_pa,
+            firing_scale_pa=firing_pa,
+            window_low_pa=low_pa,
+            window_high_pa=high_pa,
+        )
+
+    @property
+    def _headroom_pa(self) -> float:
+        settings = self._session.rig.settings
+        return settings.limits.max_current_pa - abs(settings.holding_pa)
+
+    @property
+    def _at_current_limit(self) -> bool:
+        return self._scale_at_current_limit_pa() <= self._scale_at_vm_limit_pa()
+
+    def _highest_scale_pa(self) -> float:
+        return min(self._scale_at_current_limit_pa(), self._scale_at_vm_limit_pa())
+
+    def _scale_at_current_limit_pa(self) -> float:
+        room_pa = self._headroom_pa - abs(self._player.bias_pa)
+        return _round_down(room_pa / self._session.plan.patch_nodes)
+
+    def _scale_at_vm_limit_pa(self) -> float:
+        limits, floor_pa = self._session.rig.settings.limits, self._session.plan.protocol.floor_pa
+        room_mv = self._rest_mv - max(self._auto.min_vm_mv, limits.min_vm_mv + 5)
+        if floor_pa is not None and -floor_pa * self._cell.input_resistance_mohm / 1000 < room_mv:
+            return math.inf
+        mv_per_pa = self._staircase.trough_mv_per_pa * self._prediction.deepest * _TROUGH_MARGIN
+        return room_mv / mv_per_pa if mv_per_pa > 0 else math.inf
+
+
+def _round_down(value: float) -> float:
+    """To three figures, and strictly below, so that a rounding error cannot pass a limit."""
+    decimals = 2 - math.floor(math.log10(value))
+    return round((math.ceil(value * 10**decimals) - 1) / 10**decimals, decimals)

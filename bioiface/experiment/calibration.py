@@ -1,0 +1,176 @@
+"""Finds the scale at which a coherent patch fires the cell, from below, on targets of its own."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bioiface.base.arrays import Floats
+from bioiface.base.errors import InputError, RigError
+from bioiface.ephys.properties import PulseResponse
+from bioiface.ephys.spikes import detect_spikes
+from bioiface.experiment.relay import biased
+from bioiface.experiment.session import Session
+from bioiface.protocol.plan import Plan
+from bioiface.protocol.trial import Window
+from bioiface.protocol.waveforms import sample_at
+
+TARGETS = 8
+# A probe is silence, then the stretch of a cued patch around its strongest swing, then silence.
+_SETTLE_S, _BEFORE_PEAK_S, _AFTER_PEAK_S, _SILENCE_S = 0.25, 0.45, 0.2, 0.1
+# The first probe moves Vm by this much: less than any healthy cell is from threshold.
+_FIRST_SWING_MV = 3.0
+_CLIMB = 1.25
+_BISECTIONS, _STAIRCASE_PROBES = 2, 6
+_STEP, _LARGEST_STEP = 1.04, 1.12
+
+
+class CalibrationTargets:
+    """Sets like the run's, from a stream of the seed that no scored trial uses."""
+
+    def __init__(self, plan: Plan, progress: Callable[[int, int], None]) -> None:
+        self._plan = plan
+        self._conditions = [index % plan.protocol.conditions for index in range(TARGETS)]
+        self._designs = []
+        for index, condition in enumerate(self._conditions):
+            self._designs.append(plan.calibration_design(condition, index))
+            progress(index + 1, TARGETS)
+        self._waveforms: dict[float, list[Floats]] = {}
+
+    def waveforms(self, rate_hz: float) -> list[Floats]:
+        if rate_hz not in self._waveforms:
+            protocol, network = self._plan.protocol, self._plan.network
+            self._waveforms[rate_hz] = [
+                protocol.waveforms(network, design, condition, rate_hz)
+                for design, condition in zip(self._designs, self._conditions, strict=True)
+            ]
+        return self._waveforms[rate_hz]
+
+    def predict(self, tau_ms: float, rate_hz: float) -> "Prediction":
+        """What a passive membrane would make of each window of each set."""
+        cued: list[tuple[float, Floats]] = []
+        uncued_peaks, trough = [0.0], 0.0
+        for waveforms, condition in zip(self.waveforms(rate_hz), self._conditions, strict=True):
+            for waveform, slot in zip(waveforms, self._plan.slots[condition], strict=True):
+                swing = _charge(waveform, tau_ms, rate_hz)
+                trough = max(trough, -float(swing.min()))
+                for window in slot.windows:
+                    peak, at = _peak_in(swing, window, rate_hz)
+                    if window.should_fire:
+                        cued.append((peak, _probe_around(waveform, at, rate_hz)))
+                    else:
+                        uncued_peaks.append(peak)
+        if not cued:
+            raise InputError('scales_pa = "auto" needs a trial that should fire. List the scales.')
+        cued.sort(key=lambda pair: pair[0])
+        probe = cued[len(cued) // 2][1]
+        swing = _charge(probe, tau_ms, rate_hz)
+        peak = float(swing.max())
+        return Prediction(
+            probe=probe,
+            probe_peak=peak,
+            low=peak / cued[0][0],
+            high=peak / max(max(uncued_peaks), 1e-9),
+            deepest=trough / -float(swing.min()),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """`low` and `high` are the window's ends, as multiples of the scale at which `probe` fires."""
+
+    probe: Floats
+    probe_peak: float  # the membrane's swing, in pA for a scale of 1 pA
+    low: float
+    high: float
+    deepest: float  # the lowest trough of any trial, over the probe's
+
+
+class Staircase:
+    """Holds an estimate of the firing scale. It sees only spikes and Vm from its own probes."""
+
+    def __init__(self, session: Session, prediction: Prediction, cell: PulseResponse) -> None:
+        self.firing_scale_pa = math.nan
+        # How far a probe's trough lies under its baseline, for each pA of scale.
+        self.trough_mv_per_pa = 0.0
+        self._session, self._probe = session, prediction.probe
+        swing_mv_per_pa = prediction.probe_peak * cell.input_resistance_mohm / 1000
+        self._scale_pa = _FIRST_SWING_MV / swing_mv_per_pa
+        self._step, self._last_fired = _STEP, False
+
+    def find(self, bias_pa: float, highest_pa: Callable[[], float]) -> None:
+        silent_pa, scale_pa = None, min(self._scale_pa, highest_pa())
+        while not self._fires(scale_pa, bias_pa):
+            if scale_pa * 1.01 >= highest_pa():
+                raise RigError(
+                    f"the cell did not fire at a scale of {scale_pa:.3g} pA, the highest that the "
+                    "current limit and min_vm_mv under [auto] allow. Set floor_pa in the protocol, "
+                    "raise hold_mv under [auto], or raise max_current_pa in the rig file."
+                )
+            silent_pa, scale_pa = scale_pa, min(scale_pa * _CLIMB, highest_pa())
+        if silent_pa is None:
+            raise RigError(
+                "the cell fired at the weakest probe, so it fires by itself or rests at threshold. "
+                "Set a lower hold_mv under [auto]."
+            )
+        for _ in range(_BISECTIONS):
+            middle_pa = math.sqrt(silent_pa * scale_pa)
+            fired = self._fires(middle_pa, bias_pa)
+            silent_pa, scale_pa = (silent_pa, middle_pa) if fired else (middle_pa, scale_pa)
+        self._scale_pa = math.sqrt(silent_pa * scale_pa)
+        estimates_pa = []
+        for _ in range(_STAIRCASE_PROBES):
+            self.follow(bias_pa, highest_pa())
+            estimates_pa.append(self.firing_scale_pa)
+        self.firing_scale_pa = float(np.mean(estimates_pa))
+
+    def follow(self, bias_pa: float, highest_pa: float) -> None:
+        """One probe, then a step down if it fired or up if not. Steps grow while they agree."""
+        played_pa = min(self._scale_pa, highest_pa)
+        fired = self._fires(played_pa, bias_pa)
+        agrees = fired == self._last_fired and not math.isnan(self.firing_scale_pa)
+        self._step = min(self._step**1.5, _LARGEST_STEP) if agrees else _STEP
+        self._last_fired = fired
+        self._scale_pa = played_pa / self._step if fired else played_pa * self._step
+        self.firing_scale_pa = math.sqrt(played_pa * self._scale_pa)
+
+    def _fires(self, scale_pa: float, bias_pa: float) -> bool:
+        session = self._session
+        current_pa = biased(session.plan.scaled(self._probe, scale_pa), bias_pa)
+        capture, start_s = session.play_probe(current_pa)
+        vm_mv, rate_hz = capture.sweep.vm_mv, capture.sweep.rate_hz
+        settled = sample_at(_SETTLE_S, rate_hz)
+        rest_mv, lowest_mv = float(np.median(vm_mv[settled // 2 : settled])), float(vm_mv.min())
+        spikes = int(np.sum(detect_spikes(vm_mv, rate_hz) >= _SETTLE_S))
+        # A reset pulls Vm down, so a probe that fired overstates the trough.
+        if not spikes:
+            self.trough_mv_per_pa = (rest_mv - lowest_mv) / scale_pa
+        measures = {"scale_pa": scale_pa, "spikes": spikes, "rest_mv": rest_mv}
+        measures |= {"min_vm_mv": lowest_mv, "bias_pa": bias_pa}
+        session.store_probe("calibration", capture, start_s, measures)
+        return spikes > 0
+
+
+def _charge(waveform: Floats, tau_ms: float, rate_hz: float) -> Floats:
+    from scipy.signal import lfilter
+
+    kept = math.exp(-1000 / (tau_ms * rate_hz))
+    return lfilter([1 - kept], [1, -kept], waveform)
+
+
+def _peak_in(swing: Floats, window: Window, rate_hz: float) -> tuple[float, int]:
+    start, stop = (sample_at(time_s, rate_hz) for time_s in (window.start_s, window.stop_s))
+    at = start + int(swing[start:stop].argmax())
+    return float(swing[at]), at
+
+
+def _probe_around(waveform: Floats, peak: int, rate_hz: float) -> Floats:
+    settle, before, after, silence = (
+        sample_at(time_s, rate_hz)
+        for time_s in (_SETTLE_S, _BEFORE_PEAK_S, _AFTER_PEAK_S, _SILENCE_S)
+    )
+    stretch = waveform[max(peak - before, 0) : peak + after].astype(float)
+    # A sudden onset could overshoot the swing that the probe stands for.
+    stretch *= np.minimum(np.arange(len(stretch)) / max(min(before, peak) / 3, 1), 1)
+    return np.pad(stretch, (settle, silence))

@@ -1,0 +1,80 @@
+"""How a run tells a display what is going on. A display must return at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from bioiface.base.arrays import Floats
+from bioiface.io.records import Decision, Entry, ProbeRecord, TrialRecord
+from bioiface.protocol.plan import Plan
+from bioiface.protocol.trial import Trial
+
+
+@dataclass
+class Status:
+    """A run so far."""
+
+    planned_trials: int
+    period_s: float
+    health: dict[str, float] = field(default_factory=dict)
+    last_decision: Decision | None = None
+    # For each set begun: trial number -> right, or None where the sweep was rejected.
+    _verdicts: dict[int, dict[int, bool | None]] = field(default_factory=dict)
+    _sets_right: dict[int, bool] = field(default_factory=dict)
+    trials_done: int = 0
+
+    def add(self, entry: Entry) -> None:
+        if isinstance(entry, TrialRecord):
+            self._add_trial(entry)
+        elif isinstance(entry, ProbeRecord) and entry.purpose == "health":
+            self.health = entry.measures
+        elif isinstance(entry, Decision):
+            self.last_decision = entry
+
+    @property
+    def sets_scored(self) -> int:
+        return len(self._sets_right)
+
+    @property
+    def sets_right(self) -> int:
+        return sum(self._sets_right.values())
+
+    @property
+    def cell_time_left_s(self) -> float:
+        return (self.planned_trials - self.trials_done) * self.period_s
+
+    def _add_trial(self, record: TrialRecord) -> None:
+        trial = record.trial
+        verdicts = self._verdicts.setdefault(trial.set, {})
+        self.trials_done += trial.number not in verdicts
+        verdicts[trial.number] = (
+            None if record.rejected else trial.slot.is_right(record.spike_times_s)
+        )
+        self._sets_right.pop(trial.set, None)
+        is_whole = len(verdicts) == trial.set_size and None not in verdicts.values()
+        if is_whole and trial.slot.windows and not trial.control:
+            self._sets_right[trial.set] = all(verdicts.values())
+
+
+class Observer:
+    """Does nothing. A display overrides what it shows, and raises KeyboardInterrupt to stop."""
+
+    def preparing(self, done: int, total: int) -> None:
+        """Targets are being computed. The rig is not open yet."""
+
+    def started(self, plan: Plan, rate_hz: float, status: Status) -> None:
+        """`status` is kept up to date from here on."""
+
+    def sweep_begins(self, trial: Trial | None, current_pa: Floats | None) -> None:
+        """Only on a rig that runs in real time. A probe has no trial; a loop no current yet."""
+
+    def vm_arrived(self, vm_mv: Floats) -> None:
+        """A block of the sweep under way."""
+
+    def recorded(self, entry: Entry, vm_mv: Floats | None, current_pa: Floats | None) -> None:
+        """An entry is safely on disk."""
+
+    def waiting(self) -> None:
+        """Called at least every 50 ms between sweeps."""
+
+
+Confirm = Callable[[str], bool]

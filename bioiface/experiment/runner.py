@@ -1,0 +1,151 @@
+"""Plays a protocol on a rig, into a run folder."""
+
+import itertools
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+from bioiface.base.errors import BioifaceError, InputError
+from bioiface.experiment.auto import Tuner
+from bioiface.experiment.calibration import CalibrationTargets
+from bioiface.experiment.observer import Confirm, Observer
+from bioiface.experiment.player import Player
+from bioiface.experiment.resume import rig_changes
+from bioiface.experiment.session import Session
+from bioiface.experiment.summary import summarise
+from bioiface.io.records import TrialRecord
+from bioiface.io.run_folder import HEADER_FILE, Run
+from bioiface.io.run_writer import header_for, require_unused, writing_run
+from bioiface.protocol.plan import Plan
+from bioiface.protocol.settings import Protocol
+from bioiface.protocol.tasks.controller import ControllerProtocol
+from bioiface.rig.controller import Controller
+from bioiface.rig.gate import Rig, open_rig
+from bioiface.rig.settings import RigSettings
+
+
+@dataclass(frozen=True)
+class Job:
+    """`source` names the protocol in messages."""
+
+    protocol: Protocol
+    rig: RigSettings
+    out: Path
+    source: str | Path | Protocol
+    resume: bool = False
+    controller: Controller | None = None
+
+
+def default_folder(parent: str, name: str) -> Path:
+    stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
+    names = itertools.chain([stem], (f"{stem}-{count}" for count in itertools.count(2)))
+    return next(path for path in (Path(parent, name) for name in names) if not path.exists())
+
+
+def play(job: Job, observer: Observer, confirm: Confirm) -> Run:
+    """Everything that can be refused or computed is, before the rig opens."""
+    if isinstance(job.protocol, ControllerProtocol) and job.controller is None:
+        raise InputError(f"{job.source}: a controller runs from Python: use run_controller().")
+    before = _run_to_resume(job)
+    changes = rig_changes(before, job.protocol, job.rig) if before else []
+    if before and before.ending.status == "complete" and not _lacks_trials(before):
+        return before
+    plan = before.plan if before else Plan(job.protocol)
+    summary = summarise(plan, job.rig, job.source)
+    plan.design_all(observer.preparing)
+    is_auto = job.protocol.scales_pa == "auto"
+    calibration = CalibrationTargets(plan, observer.preparing) if is_auto else None
+    if job.rig.real_time:
+        _compute_ahead(plan, calibration, job.rig.rate_hz)
+    if job.rig.device is not None and not confirm(f"{summary} Play it on {job.rig.device}?"):
+        raise KeyboardInterrupt
+    with open_rig(job.rig) as rig:
+        if job.rig.real_time:
+            _compute_ahead(plan, calibration, rig.rate_hz)
+        _record(job, plan, rig, before, changes, calibration, observer)
+    return Run(job.out)
+
+
+def _record(
+    job: Job,
+    plan: Plan,
+    rig: Rig,
+    before: Run | None,
+    changes: list[str],
+    calibration: CalibrationTargets | None,
+    observer: Observer,
+) -> None:
+    if before and before.header.rate_hz != rig.rate_hz:
+        raise InputError(
+            f"{job.out}: was recorded at {before.header.rate_hz:g} Hz, and the rig now runs at "
+            f"{rig.rate_hz:g} Hz. Set rate_hz as it was, or choose a new folder."
+        )
+    header = header_for(
+        plan,
+        job.rig.model_dump(mode="json"),
+        "model" if job.rig.device is None else "living",
+        rig.rate_hz,
+        datetime.now().astimezone(),
+    )
+    with writing_run(job.out, plan, None if before else header) as writer:
+        try:
+            session = Session(rig, plan, writer, observer)
+            if changes:
+                session.decide("resume", f"The rig file changed: {'; '.join(changes)}.")
+            _play_trials(session, job.controller, calibration)
+        except (BioifaceError, KeyboardInterrupt) as error:
+            again = (
+                ""
+                if job.controller
+                else f' To go on, repeat the command with --out "{job.out}" --resume.'
+            )
+            error.add_note(f"Every finished trial is safe in {job.out}.{again}")
+            raise
+
+
+def _play_trials(
+    session: Session, controller: Controller | None, calibration: CalibrationTargets | None
+) -> None:
+    player, plan = Player(session, controller), session.plan
+    done = {r.trial.number: r for r in session.writer.before.trials if _is_done(r, session)}
+    if calibration is not None:
+        if not session.real_time:
+            # The rule's state is rebuilt by simulating again. What is stored is not stored twice.
+            session.writer.skip_what_is_stored()
+            done = {}
+        Tuner(session, player, calibration).play(done)
+        return
+    if session.real_time:
+        player.expected_rest_mv = session.check_cell().rest_mv
+        session.schedule_after(0.0)
+    for is_done, group in itertools.groupby(plan.trials, lambda trial: trial.number in done):
+        trials = list(group)
+        if is_done:
+            session.advance(len(trials) * plan.period_s)
+        else:
+            player.play(trials)
+
+
+def _is_done(record: TrialRecord, session: Session) -> bool:
+    """A rig may have been put right since it rejected a sweep. A model would do the same again."""
+    return not (record.rejected and session.real_time)
+
+
+def _lacks_trials(run: Run) -> bool:
+    return sum(not record.rejected for record in run.trials) < run.header.planned_trials
+
+
+def _run_to_resume(job: Job) -> Run | None:
+    if job.resume and not job.out.exists():
+        raise InputError(f"{job.out}: no such run to resume. Check the name, or drop --resume.")
+    if job.resume and (job.out / HEADER_FILE).exists():
+        return Run(job.out)
+    require_unused(job.out)
+    return None
+
+
+def _compute_ahead(plan: Plan, calibration: CalibrationTargets | None, rate_hz: float) -> None:
+    if plan.patch_nodes:
+        plan.compute_ahead(rate_hz)
+    if calibration is not None:
+        calibration.waveforms(rate_hz)

@@ -1,0 +1,155 @@
+"""One sitting with one cell: an open rig, its clock, and the run folder that everything goes to."""
+
+import logging
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, replace
+from typing import Literal
+
+from bioiface.base.arrays import Floats
+from bioiface.base.errors import RigError, SweepLostError
+from bioiface.ephys.properties import PulseResponse
+from bioiface.ephys.sweep import Sweep
+from bioiface.experiment.observer import Observer, Status
+from bioiface.io.records import Decision, Entry, ProbeRecord, TrialRecord
+from bioiface.io.run_writer import RunWriter
+from bioiface.protocol.plan import Plan
+from bioiface.protocol.trial import Trial
+from bioiface.rig.adapter import Capture, Moment, Stimulus
+from bioiface.rig.cell_check import PULSES_AVERAGED, CellCheckError
+from bioiface.rig.gate import Rig
+
+log = logging.getLogger(__name__)
+
+TRIES = 3
+_POLL_S = 0.05
+
+
+class Session:
+    def __init__(self, rig: Rig, plan: Plan, writer: RunWriter, observer: Observer) -> None:
+        self.rig, self.plan, self.writer, self.observer = rig, plan, writer, observer
+        self.real_time = rig.settings.real_time
+        self.status = Status(len(plan.trials), plan.period_s)
+        for record in writer.before.trials:
+            self.status.add(record)
+        self._origin = writer.before.header.started_at.timestamp()
+        self._model_clock_s = 0.0
+        self._probes = 0
+        self._deadline = time.monotonic()
+        observer.started(plan, rig.rate_hz, self.status)
+
+    @property
+    def now_s(self) -> float:
+        """Since the run began. A model cell's clock counts the time that a rig would take."""
+        return time.time() - self._origin if self.real_time else self._model_clock_s
+
+    def advance(self, duration_s: float) -> None:
+        self._model_clock_s += duration_s
+
+    def trial_moment(self, trial: Trial, attempt: int = 0) -> Moment:
+        """Books the trial's time on a model cell's clock."""
+        key = (trial.number, attempt) if attempt else (trial.number,)
+        moment = Moment(self.plan.noise_seed(*key), self._model_clock_s)
+        self.advance(self.plan.period_s)
+        return moment
+
+    def start_s(self, capture: Capture, moment: Moment) -> float:
+        return capture.started_at - self._origin if self.real_time else moment.at_s
+
+    def wait_for_turn(self) -> None:
+        """Deadlines keep the time spent on saving from adding up."""
+        self.observer.waiting()
+        if not self.real_time:
+            return
+        self._deadline = max(self._deadline, time.monotonic())
+        while (left_s := self._deadline - time.monotonic()) > 0:
+            time.sleep(min(left_s, _POLL_S))
+            self.observer.waiting()
+
+    def schedule_after(self, duration_s: float) -> None:
+        self._deadline += duration_s + self.plan.protocol.timing.interval_s
+
+    def retrying(self, play: Callable[[], Capture]) -> Capture:
+        """A damaged sweep is never stored as data. It is noted, and played again."""
+        for _ in range(TRIES - 1):
+            try:
+                return play()
+            except SweepLostError as error:
+                log.warning("A sweep was lost and is played again: %s", error)
+                self.decide("repeat lost sweep", str(error))
+                self._deadline = time.monotonic() + self.plan.protocol.timing.interval_s
+                self.wait_for_turn()
+        try:
+            return play()
+        except SweepLostError as error:
+            raise RigError(f"{TRIES} sweeps in a row were lost: {error}") from error
+
+    def play_probe(self, current_pa: Floats) -> tuple[Capture, float]:
+        """Play a sweep that is never scored. Returns it with its start."""
+        self._probes += 1
+        moment = Moment(self.plan.noise_seed(0, self._probes), self._model_clock_s)
+        self.advance(len(current_pa) / self.rig.rate_hz)
+
+        def play() -> Capture:
+            if not self.real_time:
+                return self.rig.play(Stimulus(current_pa, moment))
+            self.observer.sweep_begins(None, current_pa)
+            return self.rig.play(Stimulus(current_pa, moment), self.observer.vm_arrived)
+
+        capture = self.retrying(play)
+        return capture, self.start_s(capture, moment)
+
+    def check_cell(self) -> PulseResponse:
+        """Measure the cell with several pulses, and stop if it is not a plausible one."""
+        response = self._pulses(PULSES_AVERAGED)
+        if problem := self.rig.settings.cell_check.problem(response):
+            raise CellCheckError(f"the cell failed its check: {problem}")
+        return response
+
+    def track_health(self) -> None:
+        """One pulse is too noisy to give a cell up on, so a bad one calls for the full check."""
+        if self.rig.settings.cell_check.problem(self._pulses(1)):
+            self.check_cell()
+
+    def _pulses(self, count: int) -> PulseResponse:
+        played: list[tuple[Capture, float]] = []
+
+        def play(current_pa: Floats) -> Sweep:
+            played.append(self.play_probe(current_pa))
+            return played[-1][0].sweep
+
+        response = self.rig.settings.cell_check.measure(play, self.rig.rate_hz, count)
+        for pulse in played:
+            self.store_probe("health", *pulse, asdict(response))
+        return response
+
+    def store_probe(
+        self,
+        purpose: Literal["health", "calibration"],
+        capture: Capture,
+        start_s: float,
+        measures: dict[str, float],
+    ) -> None:
+        record = ProbeRecord(purpose, start_s, measures)
+        self._tell(self.writer.add_probe(record, capture.sweep, capture.monitor_pa), capture.sweep)
+
+    def store_trial(self, record: TrialRecord, capture: Capture) -> TrialRecord:
+        record = self.writer.add_trial(record, capture.sweep, capture.monitor_pa)
+        self._tell(record, capture.sweep)
+        return record
+
+    def amend(self, records: Iterable[TrialRecord]) -> None:
+        for record in records:
+            self.writer.note(record)
+            self._tell(record)
+
+    def decide(self, action: str, reason: str, **values: float) -> None:
+        decision = Decision(self.now_s, action, reason)
+        decision = replace(decision, values={name: float(v) for name, v in values.items()})
+        self.writer.note(decision)
+        self._tell(decision)
+
+    def _tell(self, entry: Entry, sweep: Sweep | None = None) -> None:
+        self.status.add(entry)
+        traces = (sweep.vm_mv, sweep.current_pa) if sweep else (None, None)
+        self.observer.recorded(entry, *traces)

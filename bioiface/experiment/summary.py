@@ -1,0 +1,92 @@
+"""`check`: what a protocol would do on a rig, found without opening the rig."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bioiface.base.errors import InputError
+from bioiface.protocol.kinds import load_protocol
+from bioiface.protocol.plan import Plan
+from bioiface.protocol.settings import Protocol
+from bioiface.protocol.waveforms import require_small_enough
+from bioiface.rig.kinds import load_rig
+from bioiface.rig.settings import RigSettings
+
+
+@dataclass(frozen=True)
+class ScaleRange:
+    """The current of a fully coherent patch, which no trial exceeds."""
+
+    scale_pa: float
+    min_current_pa: float
+    max_current_pa: float
+
+
+@dataclass(frozen=True)
+class Summary:
+    """With automatic scales or a controller, `scales` is empty and the peak is the rig's limit."""
+
+    task: str
+    trials: int
+    sets: int
+    trial_s: float
+    duration_s: float
+    peak_current_pa: float
+    limit_pa: float
+    floor_pa: float | None
+    scales: tuple[ScaleRange, ...]
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __str__(self) -> str:
+        return (
+            f"{self.task}: {self.trials:,} trials in {self.sets:,} sets, {self.trial_s:g} s each, "
+            f"{self.duration_s / 60:.1f} min in all. Peak current {self.peak_current_pa:,.0f} pA; "
+            f"the rig's limit is {self.limit_pa:,g} pA."
+        )
+
+
+def check(protocol: str | Path | Protocol, rig: str | Path | RigSettings = "lif") -> Summary:
+    """Trials, duration and peak currents. Refuses a plan that the rig must not play."""
+    return summarise(Plan(load_protocol(protocol)), load_rig(rig), protocol)
+
+
+def summarise(plan: Plan, rig: RigSettings, source: str | Path | Protocol) -> Summary:
+    try:
+        return _summarise(plan, rig)
+    except InputError as error:
+        if isinstance(source, Protocol):
+            raise
+        raise InputError(f"{source}: {error}") from None
+
+
+def _summarise(plan: Plan, rig: RigSettings) -> Summary:
+    protocol, limits = plan.protocol, rig.limits
+    is_fixed = protocol.scales_pa != "auto" and plan.patch_nodes > 0
+    scales = [
+        ScaleRange(scale_pa, *plan.current_range_pa(scale_pa).tolist())
+        for scale_pa in (sorted(plan.scales_pa) if is_fixed else ())
+    ]
+    for scale in reversed(scales):
+        try:
+            limits.check_current(
+                np.array([scale.min_current_pa, scale.max_current_pa]), rig.holding_pa
+            )
+        except InputError as error:
+            raise InputError(f"at a scale of {scale.scale_pa:g} pA, {error}") from None
+    require_small_enough(len(plan.slots[0]), plan.timeline, rig.rate_hz)
+    plan.require_playable()
+    return Summary(
+        task=protocol.task,
+        trials=plan.trial_count,
+        sets=plan.trial_count // len(plan.slots[0]),
+        trial_s=plan.timeline.duration_s,
+        duration_s=plan.trial_count * plan.period_s,
+        peak_current_pa=scales[-1].max_current_pa if scales else limits.max_current_pa,
+        limit_pa=limits.max_current_pa,
+        floor_pa=protocol.floor_pa,
+        scales=tuple(scales),
+    )

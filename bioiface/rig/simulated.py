@@ -1,0 +1,158 @@
+"""A model cell as a rig. Like any rig, it returns Vm and nothing else."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from bioiface.base.arrays import Floats
+from bioiface.base.settings import Settings
+from bioiface.cells.electrode import Electrode
+from bioiface.cells.parameters import Cell, LifCell
+from bioiface.cells.stepper import SteppedCell
+from bioiface.ephys.quality import QualityLimits
+from bioiface.ephys.sweep import Sweep
+from bioiface.rig.adapter import Adapter, Capture, Moment, Respond, Stimulus, Watch
+from bioiface.rig.settings import RigSettings
+
+# About a 16-bit DAC's step at 400 pA/V, and a power of two so that traces compress.
+DAC_STEP_PA = 1 / 8
+_BATCH_SAMPLES = 10_100_000
+_SHARE_LEFT_WITHOUT_SEAL = 0.03
+# Nothing can harm a model, and its noise and rest are deliberate.
+_MODEL_DEFAULTS: dict[str, dict[str, float]] = {
+    "limits": {"min_vm_mv": -10_000.0, "max_vm_mv": 10_000.0},
+    "quality": QualityLimits.for_model_cells().model_dump(),
+    "cell_check": {
+        "min_rest_mv": -200.0,
+        "max_rest_mv": -10.0,
+        "min_resistance_mohm": 0.0,
+        "max_resistance_mohm": 100_000.0,
+        "max_noise_mv": 100.0,
+    },
+}
+
+
+class Drift(Settings):
+    """How the cell changes: evenly for `over_s` of cell time, then no more."""
+
+    over_s: float = Field(1800.0, gt=0)
+    resistance_percent: float = Field(0.0, ge=-90, le=1000)
+    threshold_mv: float = Field(0.0, ge=-30, le=30)
+    # As a holding current would: the threshold stays where it is.
+    rest_mv: float = Field(0.0, ge=-50, le=50)
+    lost_after_s: float | None = Field(None, ge=0)
+
+    def cell_at(self, cell: Cell, at_s: float) -> Cell:
+        share = min(at_s / self.over_s, 1.0)
+        resistance_mohm = cell.resistance_mohm * (1 + share * self.resistance_percent / 100)
+        return cell.model_copy(
+            update={
+                "resistance_mohm": resistance_mohm,
+                "threshold_mv": cell.threshold_mv + share * self.threshold_mv,
+                "rest_mv": cell.rest_mv + share * self.rest_mv,
+            }
+        )
+
+    def recorded(self, vm_mv: Floats, at_s: float) -> Floats:
+        is_lost = self.lost_after_s is not None and at_s >= self.lost_after_s
+        return vm_mv * _SHARE_LEFT_WITHOUT_SEAL if is_lost else vm_mv
+
+
+class SimulatedSettings(RigSettings):
+    kind: Literal["simulated"] = "simulated"
+    engine: Literal["brian2", "numba"] = "brian2"
+    cell: Cell = LifCell()
+    electrode: Electrode = Electrode()
+    drift: Drift = Drift()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_defaults_for_a_model(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping):
+            return values
+        tables = {name: values.get(name, {}) for name in _MODEL_DEFAULTS}
+        filled = {n: _MODEL_DEFAULTS[n] | t for n, t in tables.items() if isinstance(t, dict)}
+        return {**values, **filled}
+
+    def adapter(self) -> Adapter:
+        return SimulatedAdapter(self)
+
+    @property
+    def real_time(self) -> bool:
+        return False
+
+    @property
+    def device(self) -> None:
+        return None
+
+
+class SimulatedAdapter(Adapter):
+    """Each sweep starts from rest, and depends only on its own current and Moment."""
+
+    batch_samples = _BATCH_SAMPLES
+
+    def __init__(self, settings: SimulatedSettings) -> None:
+        self.rate_hz = settings.rate_hz
+        self._settings = settings
+
+    def open(self) -> None:
+        """There is no device."""
+
+    def zero(self) -> None:
+        """No current flows between sweeps."""
+
+    def close(self) -> None:
+        """There is no device."""
+
+    def play(self, stimulus: Stimulus, watch: Watch) -> Capture:
+        return next(self.play_batch([stimulus], watch))
+
+    def play_batch(self, stimuli: Sequence[Stimulus], watch: Watch) -> Iterator[Capture]:
+        lengths = [len(stimulus.current_pa) for stimulus in stimuli]
+        moments = [stimulus.moment for stimulus in stimuli]
+        sent_pa = np.zeros((len(stimuli), max(lengths)), dtype=np.float32)
+        for row, stimulus in zip(sent_pa, stimuli, strict=True):
+            row[: len(stimulus.current_pa)] = _through_dac(stimulus.current_pa)
+        traces_mv = self._simulate(sent_pa, moments)
+        for model_mv, row, length, moment in zip(traces_mv, sent_pa, lengths, moments, strict=True):
+            vm_mv = self._settings.drift.recorded(model_mv[:length], moment.at_s)
+            watch(vm_mv)
+            yield Capture(Sweep(vm_mv, self.rate_hz, row[:length]), time.time())
+
+    def stream(self, respond: Respond, block: int, lead: int, moment: Moment) -> Capture:
+        # Always stepped: brian2 takes tens of milliseconds to start each run of a block.
+        cell, started_at = self._stepped(moment), time.time()
+        queued_pa: Floats = np.zeros(lead)
+        sent_pa, vm_mv, is_open = [], [], True
+        while len(queued_pa):
+            sent_pa.append(queued_pa[:block])
+            vm_mv.append(self._settings.drift.recorded(cell.step(sent_pa[-1]), moment.at_s))
+            queued_pa = queued_pa[block:]
+            if is_open and (reply_pa := respond(vm_mv[-1])) is not None:
+                queued_pa = np.concatenate([queued_pa, _through_dac(reply_pa)])
+            else:
+                is_open = False
+        sweep = Sweep(np.concatenate(vm_mv), self.rate_hz, np.concatenate(sent_pa))
+        return Capture(sweep, started_at)
+
+    def _simulate(self, sent_pa: Floats, moments: Sequence[Moment]) -> Floats | list[Floats]:
+        settings = self._settings
+        if settings.engine == "numba":
+            return [self._stepped(m).step(row) for m, row in zip(moments, sent_pa, strict=True)]
+        from bioiface.cells.brian import simulate
+
+        cells = [settings.drift.cell_at(settings.cell, moment.at_s) for moment in moments]
+        seeds = [moment.seed for moment in moments]
+        return simulate(cells, sent_pa, self.rate_hz, seeds, settings.electrode)
+
+    def _stepped(self, moment: Moment) -> SteppedCell:
+        cell = self._settings.drift.cell_at(self._settings.cell, moment.at_s)
+        return SteppedCell(cell, self.rate_hz, moment.seed, self._settings.electrode)
+
+
+def _through_dac(current_pa: Floats) -> Floats:
+    # Adding zero turns -0.0 into 0.0.
+    return np.rint(current_pa / DAC_STEP_PA) * DAC_STEP_PA + 0.0
