@@ -6,25 +6,20 @@ spike or for what a spike leaves behind.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field
 
-from bioiface.base.arrays import Bools, Floats
 from bioiface.base.settings import Settings
-from bioiface.ephys.spikes import spike_peak_indices
+from bioiface.ephys.silence import Silence
 from bioiface.ephys.stuck import flat_line_s, saturated_s
 from bioiface.ephys.sweep import Sweep
 
 _Positive = Annotated[float, Field(gt=0)]
 _WIDE_OPEN_MV = 1000.0
-_FAST_NOISE_WINDOW_S = 1.5e-3
-# Left out around a spike in a silent stretch: its ramp, and its afterhyperpolarisation.
-_BEFORE_SPIKE_S, _AFTER_SPIKE_S = 0.02, 0.2
-_SLOWEST_TAU_S = 0.06
-_FEWEST_SAMPLES = 8
+# What firing may leave behind. Every sweep is allowed it, so that firing changes no verdict.
+_AFTERDEPOLARISATION_MV, _AFTERHYPERPOLARISATION_MV = 4.0, 12.0
 
 
 class QualityLimits(Settings):
@@ -57,40 +52,11 @@ class Finding:
 
 
 @dataclass(frozen=True)
-class _Silence:
-    """A stretch of Vm with no stimulus."""
-
-    vm_mv: Floats
-    rate_hz: float
-
-    @cached_property
-    def spike_free(self) -> Bools:
-        free = np.ones(len(self.vm_mv), dtype=bool)
-        before, after = round(_BEFORE_SPIKE_S * self.rate_hz), round(_AFTER_SPIKE_S * self.rate_hz)
-        for peak in spike_peak_indices(self.vm_mv, self.rate_hz):
-            free[max(0, peak - before) : peak + after] = False
-        # A spike cut by either end of the stretch is not detected, but is no more noise than any.
-        if len(free) and (height_mv := self.vm_mv[[0, -1]] - np.median(self.vm_mv)).max() > 20:
-            free[:after] &= height_mv[0] <= 20
-            free[-before:] &= height_mv[1] <= 20
-        return free
-
-    @property
-    def fired(self) -> bool:
-        return not self.spike_free.all()
-
-    @cached_property
-    def level_mv(self) -> float | None:
-        calm_mv = self.vm_mv[self.spike_free] if self.spike_free.any() else self.vm_mv
-        return float(np.median(calm_mv)) if len(calm_mv) >= _FEWEST_SAMPLES else None
-
-
-@dataclass(frozen=True)
 class _Evidence:
     sweep: Sweep
     limits: QualityLimits
-    baseline: _Silence
-    after: _Silence
+    baseline: Silence
+    after: Silence
     reference_rest_mv: float | None
 
 
@@ -113,9 +79,9 @@ def check_sweep(
     return [finding for check in _CHECKS if (finding := check(evidence))]
 
 
-def _silence(sweep: Sweep, span_s: tuple[float, float]) -> _Silence:
+def _silence(sweep: Sweep, span_s: tuple[float, float]) -> Silence:
     start, stop = (max(0, round(time_s * sweep.rate_hz)) for time_s in span_s)
-    return _Silence(np.asarray(sweep.vm_mv[start:stop], dtype=float), sweep.rate_hz)
+    return Silence(np.asarray(sweep.vm_mv[start:stop], dtype=float), sweep.rate_hz)
 
 
 def _graded(
@@ -158,54 +124,56 @@ def _check_baseline_spikes(evidence: _Evidence) -> Finding | None:
 
 def _check_noise(evidence: _Evidence) -> Finding | None:
     baseline, limits = evidence.baseline, evidence.limits
-    # Between spikes Vm is never still, so what is left of such a baseline is not noise either.
-    if baseline.fired or baseline.level_mv is None:
+    if baseline.level_mv is None:
         return None
-    # Recovery from the spikes of the sweep before is not noise: take out the slow trend.
-    place = np.linspace(-1, 1, len(baseline.vm_mv))
-    trend = np.column_stack([np.ones_like(place), place, place**2])
-    weights = np.linalg.solve(trend.T @ trend, trend.T @ baseline.vm_mv)
-    noise_mv = float(np.std(baseline.vm_mv - trend @ weights))
+    # Between spikes Vm is never still, so only the fast part of such a baseline is noise.
+    slow_mv = baseline.vm_mv - baseline.trend_mv
+    noise_mv = baseline.fast_noise_mv if baseline.fired else float(slow_mv.std())
     fact = f"Baseline noise is {noise_mv:.2f} mV RMS"
     advice = "Check the seal, the grounding and the perfusion."
     return _graded("noise", fact, noise_mv, limits.noise_warn_mv, limits.noise_reject_mv, advice)
 
 
 def _check_fast_noise(evidence: _Evidence) -> Finding | None:
-    vm_mv, limits = evidence.baseline.vm_mv, evidence.limits
-    width = max(3, round(_FAST_NOISE_WINDOW_S * evidence.sweep.rate_hz))
-    if len(vm_mv) < max(width, _FEWEST_SAMPLES):
-        return None
-    windows = vm_mv[: len(vm_mv) // width * width].reshape(-1, width)
-    # The median is blind to spikes, so this check still holds for a baseline that fired.
-    noise_mv = float(np.median(windows.std(axis=1)))
-    if noise_mv > limits.noise_reject_mv and not evidence.baseline.fired:
-        return None
-    fact = f"Noise within 1.5 ms is {noise_mv:.2f} mV RMS"
+    noise_mv, warn_mv = evidence.baseline.fast_noise_mv, evidence.limits.fast_noise_warn_mv
+    fact = f"Noise within 1.5 ms is {noise_mv:.3f} mV RMS"
     advice = "Check the grounding, the filter and the capacitance neutralisation."
-    if noise_mv > limits.noise_reject_mv:
-        return _graded("noise", fact, noise_mv, np.inf, limits.noise_reject_mv, advice)
-    return _graded("fast_noise", fact, noise_mv, limits.fast_noise_warn_mv, np.inf, advice)
+    return _graded("fast_noise", fact, noise_mv, warn_mv, np.inf, advice)
 
 
 def _check_drift(evidence: _Evidence) -> Finding | None:
-    before_mv, after, limits = evidence.baseline.level_mv, evidence.after, evidence.limits
-    late_mv = after.vm_mv[len(after.vm_mv) // 2 :]
-    if before_mv is None or len(late_mv) < _FEWEST_SAMPLES:
+    """The worse of the drift across the stimulus and the drift within the baseline."""
+    found = [_end_drift(evidence), _baseline_drift(evidence)]
+    return max(filter(None, found), key=lambda finding: finding.rejects, default=None)
+
+
+def _end_drift(evidence: _Evidence) -> Finding | None:
+    before_mv, after = evidence.baseline.level_mv, evidence.after
+    if before_mv is None or (drift_mv := after.lasting_offset_mv(before_mv)) is None:
         return None
-    drift_mv = float(np.median(late_mv)) - before_mv
-    if not after.fired:
-        # Vm may still be relaxing: count only what even the slowest membrane would not undo.
-        decay = np.exp(-np.arange(len(late_mv)) / (_SLOWEST_TAU_S * after.rate_hz))
-        slope = np.mean((decay - decay.mean()) * late_mv) / decay.var()
-        settled_mv = float(late_mv.mean() - slope * decay.mean()) - before_mv
-        drift_mv = float(np.median([0.0, drift_mv, settled_mv]))
-    # A fall may be an afterhyperpolarisation, and a cell that goes on firing sits near threshold.
-    # If either lasts, the next sweep's rest shows it.
-    reject_mv = limits.drift_reject_mv if drift_mv > 0 and not after.fired else np.inf
+    allowance_mv = _AFTERDEPOLARISATION_MV if drift_mv > 0 else _AFTERHYPERPOLARISATION_MV
     fact = f"Vm ends {abs(drift_mv):.1f} mV {'above' if drift_mv > 0 else 'below'} its baseline"
-    advice = "Check the seal." if drift_mv > 0 else "A longer pause lets the cell recover."
-    return _graded("drift", fact, abs(drift_mv), limits.drift_warn_mv, reject_mv, advice)
+    # A cell that goes on firing sits near threshold; if it stays there, the next baseline shows it.
+    return _drift(fact, abs(drift_mv), np.inf if after.fired else allowance_mv, evidence.limits)
+
+
+def _baseline_drift(evidence: _Evidence) -> Finding | None:
+    baseline = evidence.baseline
+    if baseline.level_mv is None or baseline.fired:
+        return None
+    drift_mv = float(np.ptp(baseline.trend_mv))
+    fact = f"Vm moves by {drift_mv:.1f} mV during the baseline"
+    return _drift(fact, drift_mv, _AFTERHYPERPOLARISATION_MV, evidence.limits)
+
+
+def _drift(
+    fact: str, drift_mv: float, allowance_mv: float, limits: QualityLimits
+) -> Finding | None:
+    reject_mv = (
+        limits.drift_reject_mv if drift_mv - allowance_mv > limits.drift_reject_mv else np.inf
+    )
+    advice = "Check the seal, or let the cell recover for longer."
+    return _graded("drift", fact, drift_mv, limits.drift_warn_mv, reject_mv, advice)
 
 
 def _check_rest(evidence: _Evidence) -> Finding | None:

@@ -122,9 +122,16 @@ def _clamp(header: AbfHeader) -> Literal["current", "voltage"] | None:
 
 def _current_output(header: AbfHeader) -> Output | None:
     """The output that drives the cell, if only one can be."""
-    currents = [output for output in header.outputs if pa_per(output.unit)]
-    candidates = [output for output in currents if output.source] or currents
+    candidates = [output for output in header.outputs if pa_per(output.unit) and _plays(output)]
     return candidates[0] if len(candidates) == 1 else None
+
+
+def _plays(output: Output) -> bool:
+    """An output that stays at holding says nothing: another stimulator may have been used."""
+    if output.source != _FROM_EPOCHS:
+        return output.source == _FROM_FILE
+    epochs = [epoch for epoch in output.epochs if epoch.kind]
+    return any(epoch.level != output.holding or epoch.level_step for epoch in epochs)
 
 
 def _command(
@@ -146,9 +153,7 @@ def _command(
             for samples, stimulus in zip(lengths, stimuli, strict=False)
         ]
         return Command("stimulus file", played) if played else None
-    if output.source != _FROM_EPOCHS:
-        output = Output(output.unit, output.holding, 0, keeps_last_level=False, epochs=[])
-    elif header.epochs_overridden or not can_rebuild(output):
+    if header.epochs_overridden or not can_rebuild(output):
         log.warning(
             "%s: the current cannot be rebuilt, since the protocol has a user list, alternating "
             "outputs or an unknown epoch. Record the current on a channel of its own.",

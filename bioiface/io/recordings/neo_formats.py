@@ -32,6 +32,8 @@ def open_with_neo(path: Path) -> RawRecording:
     # neo raises whatever the bytes lead it to, from struct.error to AssertionError.
     try:
         reader.parse_header()
+        if isinstance(reader, rawio.Spike2RawIO):
+            _require_whole_blocks(reader, path.stat().st_size)
         require_few_sweeps(path, reader.segment_count(0))
         channels = [
             _channel(path, reader, stream, place, row)
@@ -46,6 +48,15 @@ def open_with_neo(path: Path) -> RawRecording:
             trace.read(max(0, trace.samples - 1), trace.samples)
     started_at = reader.raw_annotations["blocks"][0].get("rec_datetime")
     return RawRecording(_in_file_order(reader, channels), started_at=started_at)
+
+
+def _require_whole_blocks(reader: Any, file_bytes: int) -> None:
+    """neo would fill the missing end of a Spike2 block with zeros."""
+    for row in reader.header["signal_channels"]:
+        blocks = reader._all_data_blocks[int(row["id"])]
+        ends = blocks["pos"] + blocks["size"].astype(int) * np.dtype(row["dtype"]).itemsize
+        if ends.max() > file_bytes:
+            raise EOFError("a block of samples runs past the end")
 
 
 def _streams(reader: Any) -> list[np.ndarray]:
