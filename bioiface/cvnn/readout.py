@@ -20,7 +20,10 @@ def patch_slices(nodes: int, patches: int) -> list[slice]:
 
 def order_parameter(states: Complexes, patches: Sequence[slice]) -> Floats:
     """R of each patch: 1 when its phases agree, and near 0 when they are random."""
-    phasors = np.exp(1j * np.angle(states))
+    amplitudes = np.abs(states)
+    phasors = np.divide(
+        states, amplitudes, out=np.ones(amplitudes.shape, complex), where=amplitudes > 0
+    )
     return np.stack([np.abs(phasors[..., patch].mean(axis=-1)) for patch in patches], axis=-1)
 
 
