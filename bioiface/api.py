@@ -11,6 +11,7 @@ from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, default_folder, play
 from bioiface.io.run_folder import Run
 from bioiface.protocol.kinds import load_protocol
+from bioiface.protocol.plan import Plan
 from bioiface.protocol.settings import Protocol
 from bioiface.protocol.tasks.controller import ControllerProtocol
 from bioiface.rig.controller import Controller
@@ -39,7 +40,7 @@ def run(
         raise InputError("--resume needs the run's folder: add --out.")
     name = settings.task if isinstance(protocol, Protocol) else Path(protocol).stem
     folder = default_folder("runs", name) if out is None else Path(out)
-    finished = _play(Job(settings, load_rig(rig), folder, protocol, resume), live, yes)
+    finished = _play(Job(Plan(settings), load_rig(rig), folder, protocol, resume), live, yes)
     write_report(finished)
     return finished
 
@@ -67,7 +68,9 @@ def run_controller(
     }
     protocol = validate(ControllerProtocol, values, "run_controller")
     folder = default_folder("runs", "controller") if out is None else Path(out)
-    return _play(Job(protocol, load_rig(rig), folder, protocol, controller=controller), live, yes)
+    return _play(
+        Job(Plan(protocol), load_rig(rig), folder, protocol, controller=controller), live, yes
+    )
 
 
 def _play(job: Job, live: bool, yes: bool) -> Run:

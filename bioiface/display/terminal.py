@@ -5,7 +5,7 @@ import time
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
-from bioiface.base.arrays import Floats
+from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.observer import Observer, Status
 from bioiface.io.records import Entry
 from bioiface.protocol.plan import Plan
@@ -15,27 +15,15 @@ _REDRAW_S = 0.1
 _LOG_EVERY_S = 30.0
 
 
-def describe(status: Status, time_left_s: float | None) -> str:
-    parts = []
-    if status.sets_scored:
-        share = status.sets_right / status.sets_scored
-        parts.append(f"{status.sets_right}/{status.sets_scored} sets right ({share:.0%})")
-    if health := status.health:
-        parts.append(f"{health['rest_mv']:.0f} mV, {health['input_resistance_mohm']:.0f} MOhm")
-    if time_left_s is not None:
-        minutes, seconds = divmod(round(time_left_s), 60)
-        parts.append(f"{minutes}:{seconds:02d} left")
-    return " | ".join(parts)
-
-
 class TerminalDisplay(Observer):
     """Draws only when it is called, between sweeps: a drawing thread could make a loop late."""
 
     def __init__(self) -> None:
         console = Console(stderr=True)
+        self.status = Status(planned_trials=0)
         self._bar = Progress(
             TextColumn("{task.description}"),
-            BarColumn(bar_width=14),
+            BarColumn(bar_width=10),
             MofNCompleteColumn(),
             TextColumn("{task.fields[details]}"),
             console=console,
@@ -45,41 +33,52 @@ class TerminalDisplay(Observer):
             disable=not console.is_terminal,
         )
         self._task = self._bar.add_task("Targets", total=None, details="")
-        self._status: Status | None = None
-        self._began = self._drawn = time.monotonic()
-        self._done_before = 0
+        self._drawn = time.monotonic()
+        self._first_done: tuple[float, int] | None = None
+        self._time_left_s: float | None = None
 
     def close(self) -> None:
         if self._bar.live.is_started:
             self._bar.stop()
 
+    def details(self) -> list[str]:
+        status, parts = self.status, []
+        if status.sets_scored:
+            share = status.sets_right / status.sets_scored
+            parts.append(f"{status.sets_right}/{status.sets_scored} sets right ({share:.0%})")
+        if health := status.health:
+            parts.append(f"{health['rest_mv']:.0f} mV, {health['input_resistance_mohm']:.0f} MOhm")
+        if self._time_left_s is not None:
+            minutes, seconds = divmod(round(self._time_left_s), 60)
+            parts.append(f"{minutes}:{seconds:02d} left")
+        return parts
+
     def preparing(self, done: int, total: int) -> None:
-        self._draw("Targets", done, total, "")
+        self._draw("Targets", done, total)
 
     def started(self, plan: Plan, rate_hz: float, status: Status) -> None:
-        self._status, self._began, self._done_before = status, time.monotonic(), status.trials_done
-        self._draw("Trials", status.trials_done, status.planned_trials, "")
+        self.status = status
+        self._first_done = time.monotonic(), status.trials_done
+        self._draw("Trials", status.trials_done, status.planned_trials)
 
-    def recorded(self, entry: Entry, vm_mv: Floats | None, current_pa: Floats | None) -> None:
-        status, now = self._status, time.monotonic()
-        if status is None or now - self._drawn < (_LOG_EVERY_S if self._bar.disable else 0):
-            return
-        played, left = (
-            status.trials_done - self._done_before,
-            status.planned_trials - status.trials_done,
-        )
-        details = describe(status, (now - self._began) / played * left if played else None)
-        if self._bar.disable:
-            line = f"Trials {status.trials_done}/{status.planned_trials} {details}"
-            self._bar.console.print(line, markup=False, highlight=False)
+    def recorded(self, entry: Entry, sweep: Sweep | None) -> None:
+        done, total, now = self.status.trials_done, self.status.planned_trials, time.monotonic()
+        if entry.entry == "trial" and self._first_done and done > self._first_done[1]:
+            began, done_before = self._first_done
+            self._time_left_s = (now - began) / (done - done_before) * (total - done)
+        if not self._bar.disable:
+            if entry.entry != "trial" or now - self._drawn > _REDRAW_S:
+                self._draw("Trials", done, total)
+        elif now - self._drawn > _LOG_EVERY_S:
+            line = " | ".join([f"Trials {done}/{total}", *self.details()])
+            self._bar.console.print(line, markup=False, highlight=False, soft_wrap=True)
             self._drawn = now
-        elif status.health or now - self._drawn > _REDRAW_S:
-            self._draw("Trials", status.trials_done, status.planned_trials, details)
 
-    def _draw(self, label: str, done: int, total: int, details: str) -> None:
-        self._bar.start()
+    def _draw(self, label: str, done: int, total: int) -> None:
+        details = " | ".join(self.details())
         self._bar.update(
             self._task, description=label, completed=done, total=total, details=details
         )
+        self._bar.start()
         self._bar.refresh()
         self._drawn = time.monotonic()

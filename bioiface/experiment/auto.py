@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from bioiface.base.errors import RigError
-from bioiface.experiment.calibration import CalibrationTargets, Staircase
+from bioiface.experiment.calibration import Staircase, predict
 from bioiface.experiment.player import Player
 from bioiface.experiment.session import Session
 from bioiface.io.records import TrialRecord
@@ -19,12 +19,13 @@ from bioiface.io.records import TrialRecord
 # Smaller changes are within the staircase's own jitter, and would only scatter the scales.
 _SCALE_DEADBAND, _REST_DEADBAND_MV = 1.06, 1.0
 _BIAS_GAIN = 0.8
+_SURE_TO_FIRE = 1.4
 # Room for targets whose trough is deeper than those seen in calibration.
 _TROUGH_MARGIN = 1.04
 
 
 class Tuner:
-    def __init__(self, session: Session, player: Player, targets: CalibrationTargets) -> None:
+    def __init__(self, session: Session, player: Player) -> None:
         self._session, self._player = session, player
         self._auto = session.plan.protocol.auto
         self._scale_pa = math.nan
@@ -41,7 +42,7 @@ class Tuner:
         self._hold_mv = self._rest_mv if self._auto.hold_mv is None else self._auto.hold_mv
         self._hold(self._rest_mv, gain=1.0)
         player.expected_rest_mv = self._rest_mv
-        self._prediction = targets.predict(self._cell.tau_ms, session.rig.rate_hz)
+        self._prediction = predict(session.plan, self._cell.tau_ms, session.rig.rate_hz)
         self._staircase = Staircase(session, self._prediction, self._cell)
         self._staircase.find(player.bias_pa, self._highest_scale_pa)
         session.decide(
@@ -97,25 +98,28 @@ class Tuner:
     def _choose_scale(self) -> None:
         firing_pa = self._staircase.firing_scale_pa
         low_pa, high_pa = (firing_pa * end for end in (self._prediction.low, self._prediction.high))
-        middle_pa, highest_pa = math.sqrt(low_pa * high_pa), self._highest_scale_pa()
+        highest_pa = self._highest_scale_pa()
         if highest_pa < firing_pa:
             raise RigError(
                 f"the cell needs a scale of {firing_pa:.3g} pA to fire, and the current limit and "
                 f"min_vm_mv under [auto] allow only {highest_pa:.3g}. Set floor_pa in the "
                 "protocol, raise hold_mv under [auto], or raise max_current_pa in the rig file."
             )
-        scale_pa = min(middle_pa, highest_pa)
+        middle_pa = math.sqrt(low_pa * high_pa)
+        safe_middle_pa = math.sqrt(low_pa * min(high_pa, highest_pa))
+        # A limit cuts the window short, but coming near it costs no accuracy, and missing does.
+        scale_pa = min(max(safe_middle_pa, _SURE_TO_FIRE * low_pa), middle_pa, highest_pa)
         is_near = 1 / _SCALE_DEADBAND < scale_pa / self._scale_pa < _SCALE_DEADBAND
-        if is_near and self._scale_pa <= highest_pa * (1 if self._at_current_limit else 1.02):
+        if is_near and self._scale_pa <= highest_pa:
             return
         self._scale_pa = _round_down(scale_pa)
         reason = f"The window is predicted from {low_pa:.3g} to {high_pa:.3g} pA. "
         if scale_pa == middle_pa:
             reason += "This is its middle."
         elif self._at_current_limit:
-            reason += "Its middle would pass the rig's current limit."
+            reason += f"Past {highest_pa:.3g} pA the current would pass the rig's limit."
         else:
-            reason += f"Its middle would drive Vm under {self._auto.min_vm_mv:g} mV."
+            reason += f"Past {highest_pa:.3g} pA Vm would fall under {self._auto.min_vm_mv:g} mV."
         self._session.decide(
             "set scale",
             reason,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bioiface.base.arrays import Floats
-from bioiface.base.errors import InputError, RigError
+from bioiface.base.errors import RigError
 from bioiface.ephys.properties import PulseResponse
 from bioiface.ephys.spikes import detect_spikes
 from bioiface.experiment.relay import biased
@@ -16,7 +16,6 @@ from bioiface.protocol.plan import Plan
 from bioiface.protocol.trial import Window
 from bioiface.protocol.waveforms import sample_at
 
-TARGETS = 8
 # A probe is silence, then the stretch of a cued patch around its strongest swing, then silence.
 _SETTLE_S, _BEFORE_PEAK_S, _AFTER_PEAK_S, _SILENCE_S = 0.25, 0.45, 0.2, 0.1
 # The first probe moves Vm by this much: less than any healthy cell is from threshold.
@@ -24,56 +23,6 @@ _FIRST_SWING_MV = 3.0
 _CLIMB = 1.25
 _BISECTIONS, _STAIRCASE_PROBES = 2, 6
 _STEP, _LARGEST_STEP = 1.04, 1.12
-
-
-class CalibrationTargets:
-    """Sets like the run's, from a stream of the seed that no scored trial uses."""
-
-    def __init__(self, plan: Plan, progress: Callable[[int, int], None]) -> None:
-        self._plan = plan
-        self._conditions = [index % plan.protocol.conditions for index in range(TARGETS)]
-        self._designs = []
-        for index, condition in enumerate(self._conditions):
-            self._designs.append(plan.calibration_design(condition, index))
-            progress(index + 1, TARGETS)
-        self._waveforms: dict[float, list[Floats]] = {}
-
-    def waveforms(self, rate_hz: float) -> list[Floats]:
-        if rate_hz not in self._waveforms:
-            protocol, network = self._plan.protocol, self._plan.network
-            self._waveforms[rate_hz] = [
-                protocol.waveforms(network, design, condition, rate_hz)
-                for design, condition in zip(self._designs, self._conditions, strict=True)
-            ]
-        return self._waveforms[rate_hz]
-
-    def predict(self, tau_ms: float, rate_hz: float) -> "Prediction":
-        """What a passive membrane would make of each window of each set."""
-        cued: list[tuple[float, Floats]] = []
-        uncued_peaks, trough = [0.0], 0.0
-        for waveforms, condition in zip(self.waveforms(rate_hz), self._conditions, strict=True):
-            for waveform, slot in zip(waveforms, self._plan.slots[condition], strict=True):
-                swing = _charge(waveform, tau_ms, rate_hz)
-                trough = max(trough, -float(swing.min()))
-                for window in slot.windows:
-                    peak, at = _peak_in(swing, window, rate_hz)
-                    if window.should_fire:
-                        cued.append((peak, _probe_around(waveform, at, rate_hz)))
-                    else:
-                        uncued_peaks.append(peak)
-        if not cued:
-            raise InputError('scales_pa = "auto" needs a trial that should fire. List the scales.')
-        cued.sort(key=lambda pair: pair[0])
-        probe = cued[len(cued) // 2][1]
-        swing = _charge(probe, tau_ms, rate_hz)
-        peak = float(swing.max())
-        return Prediction(
-            probe=probe,
-            probe_peak=peak,
-            low=peak / cued[0][0],
-            high=peak / max(max(uncued_peaks), 1e-9),
-            deepest=trough / -float(swing.min()),
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +34,28 @@ class Prediction:
     low: float
     high: float
     deepest: float  # the lowest trough of any trial, over the probe's
+
+
+def predict(plan: Plan, tau_ms: float, rate_hz: float) -> Prediction:
+    """What a passive membrane would make of each window of each calibration set."""
+    cued: list[tuple[float, Floats]] = []
+    uncued_peak, trough = 1e-9, 0.0
+    for condition, repeat in plan.calibration_keys:
+        waveforms = plan.waveforms(condition, repeat, rate_hz)
+        for waveform, slot in zip(waveforms, plan.slots[condition], strict=True):
+            swing = _charge(waveform, tau_ms, rate_hz)
+            trough = min(trough, float(swing.min()))
+            for window in slot.windows:
+                peak, at = _peak_in(swing, window, rate_hz)
+                if window.should_fire:
+                    cued.append((peak, _probe_around(waveform, at, rate_hz)))
+                else:
+                    uncued_peak = max(uncued_peak, peak)
+    cued.sort(key=lambda pair: pair[0])
+    probe = cued[len(cued) // 2][1]
+    swing = _charge(probe, tau_ms, rate_hz)
+    peak = float(swing.max())
+    return Prediction(probe, peak, peak / cued[0][0], peak / uncued_peak, trough / swing.min())
 
 
 class Staircase:

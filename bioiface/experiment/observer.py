@@ -4,9 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from bioiface.base.arrays import Floats
+from bioiface.ephys.sweep import Sweep
 from bioiface.io.records import Decision, Entry, ProbeRecord, TrialRecord
 from bioiface.protocol.plan import Plan
 from bioiface.protocol.trial import Trial
+from bioiface.rig.chain import Chain
 
 
 @dataclass
@@ -14,7 +16,6 @@ class Status:
     """A run so far."""
 
     planned_trials: int
-    period_s: float
     health: dict[str, float] = field(default_factory=dict)
     last_decision: Decision | None = None
     # For each set begun: trial number -> right, or None where the sweep was rejected.
@@ -38,10 +39,6 @@ class Status:
     def sets_right(self) -> int:
         return sum(self._sets_right.values())
 
-    @property
-    def cell_time_left_s(self) -> float:
-        return (self.planned_trials - self.trials_done) * self.period_s
-
     def _add_trial(self, record: TrialRecord) -> None:
         trial = record.trial
         verdicts = self._verdicts.setdefault(trial.set, {})
@@ -64,13 +61,13 @@ class Observer:
     def started(self, plan: Plan, rate_hz: float, status: Status) -> None:
         """`status` is kept up to date from here on."""
 
-    def sweep_begins(self, trial: Trial | None, current_pa: Floats | None) -> None:
-        """Only on a rig that runs in real time. A probe has no trial; a loop no current yet."""
+    def sweep_begins(self, trial: Trial | None, chain: Chain | None) -> None:
+        """Only on a rig that runs in real time. A probe has no trial, and a controller no chain."""
 
     def vm_arrived(self, vm_mv: Floats) -> None:
         """A block of the sweep under way."""
 
-    def recorded(self, entry: Entry, vm_mv: Floats | None, current_pa: Floats | None) -> None:
+    def recorded(self, entry: Entry, sweep: Sweep | None) -> None:
         """An entry is safely on disk."""
 
     def waiting(self) -> None:

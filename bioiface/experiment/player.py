@@ -16,6 +16,7 @@ from bioiface.protocol.trial import Trial
 from bioiface.protocol.waveforms import sample_at
 from bioiface.rig.adapter import Capture, Moment, Stimulus
 from bioiface.rig.cell_check import CellCheckError
+from bioiface.rig.chain import Chain, unbranched
 from bioiface.rig.controller import Controller
 
 log = logging.getLogger(__name__)
@@ -84,31 +85,31 @@ class Player:
 
     def _attempt(self, trial: Trial, attempt: int) -> TrialRecord:
         session = self._session
-        current_pa = None if self._controller else self._plan.current_pa(trial, self._rig.rate_hz)
+        chain = None if self._controller else self._chain(trial)
         session.wait_for_turn()
         moment = session.trial_moment(trial, attempt)
-        capture = session.retrying(lambda: self._capture(trial, current_pa, moment))
+        capture = session.retrying(lambda: self._capture(trial, chain, moment))
         session.schedule_after(capture.sweep.duration_s)
         record = self._store(trial, capture, moment)
         if session.real_time:
             self.track_health([record])
         return record
 
-    def _capture(self, trial: Trial, current_pa: Floats | None, moment: Moment) -> Capture:
-        protocol, observer, rig = self._plan.protocol, self._session.observer, self._rig
-        watch = observer.vm_arrived if self._session.real_time else None
-        if watch is not None:
-            known_pa = None if protocol.closed_loop else current_pa
-            observer.sweep_begins(
-                trial, None if known_pa is None else biased(known_pa, self.bias_pa)
-            )
-        if current_pa is None:
+    def _capture(self, trial: Trial, chain: Chain | None, moment: Moment) -> Capture:
+        watch = self._session.watch(trial, chain)
+        if chain is None:
             assert self._controller is not None
-            return rig.control(self._controller, self._samples, moment, watch)
+            return self._rig.control(self._controller, self._samples, moment, watch)
+        if self._plan.protocol.closed_loop:
+            return self._rig.play_chain(chain, moment, watch)
+        return self._rig.play(Stimulus(chain.branches[0].current_pa, moment), watch)
+
+    def _chain(self, trial: Trial) -> Chain:
+        protocol, rate_hz = self._plan.protocol, self._rig.rate_hz
         if isinstance(protocol, RelayProtocol):
-            chain = chain_for(protocol, trial, current_pa, rig.rate_hz, self.bias_pa)
-            return rig.play_chain(chain, moment, watch)
-        return rig.play(Stimulus(biased(current_pa, self.bias_pa), moment), watch)
+            longest_pa = self._plan.current_pa(trial, rate_hz)
+            return chain_for(protocol, trial, longest_pa, rate_hz, self.bias_pa)
+        return unbranched(self._current_pa(trial))
 
     def _current_pa(self, trial: Trial) -> Floats:
         return biased(self._plan.current_pa(trial, self._rig.rate_hz), self.bias_pa)

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from bioiface.base.errors import BioifaceError, InputError
 from bioiface.experiment.auto import Tuner
-from bioiface.experiment.calibration import CalibrationTargets
 from bioiface.experiment.observer import Confirm, Observer
 from bioiface.experiment.player import Player
 from bioiface.experiment.resume import rig_changes
@@ -28,7 +27,7 @@ from bioiface.rig.settings import RigSettings
 class Job:
     """`source` names the protocol in messages."""
 
-    protocol: Protocol
+    plan: Plan
     rig: RigSettings
     out: Path
     source: str | Path | Protocol
@@ -44,25 +43,25 @@ def default_folder(parent: str, name: str) -> Path:
 
 def play(job: Job, observer: Observer, confirm: Confirm) -> Run:
     """Everything that can be refused or computed is, before the rig opens."""
-    if isinstance(job.protocol, ControllerProtocol) and job.controller is None:
+    if isinstance(job.plan.protocol, ControllerProtocol) and job.controller is None:
         raise InputError(f"{job.source}: a controller runs from Python: use run_controller().")
     before = _run_to_resume(job)
-    changes = rig_changes(before, job.protocol, job.rig) if before else []
+    changes = rig_changes(before, job.plan.protocol, job.rig) if before else []
     if before and before.ending.status == "complete" and not _lacks_trials(before):
         return before
-    plan = before.plan if before else Plan(job.protocol)
+    plan = before.plan if before else job.plan
     summary = summarise(plan, job.rig, job.source)
     plan.design_all(observer.preparing)
-    is_auto = job.protocol.scales_pa == "auto"
-    calibration = CalibrationTargets(plan, observer.preparing) if is_auto else None
-    if job.rig.real_time:
-        _compute_ahead(plan, calibration, job.rig.rate_hz)
+    computes_ahead = job.rig.real_time and job.controller is None
+    if computes_ahead:
+        plan.compute_ahead(job.rig.rate_hz)
     if job.rig.device is not None and not confirm(f"{summary} Play it on {job.rig.device}?"):
         raise KeyboardInterrupt
     with open_rig(job.rig) as rig:
-        if job.rig.real_time:
-            _compute_ahead(plan, calibration, rig.rate_hz)
-        _record(job, plan, rig, before, changes, calibration, observer)
+        if computes_ahead:
+            # Again, in case the device cannot run at just the rate that was asked for.
+            plan.compute_ahead(rig.rate_hz)
+        _record(job, plan, rig, before, changes, observer)
     return Run(job.out)
 
 
@@ -72,7 +71,6 @@ def _record(
     rig: Rig,
     before: Run | None,
     changes: list[str],
-    calibration: CalibrationTargets | None,
     observer: Observer,
 ) -> None:
     if before and before.header.rate_hz != rig.rate_hz:
@@ -92,7 +90,7 @@ def _record(
             session = Session(rig, plan, writer, observer)
             if changes:
                 session.decide("resume", f"The rig file changed: {'; '.join(changes)}.")
-            _play_trials(session, job.controller, calibration)
+            _play_trials(session, job.controller)
         except (BioifaceError, KeyboardInterrupt) as error:
             again = (
                 ""
@@ -103,17 +101,15 @@ def _record(
             raise
 
 
-def _play_trials(
-    session: Session, controller: Controller | None, calibration: CalibrationTargets | None
-) -> None:
+def _play_trials(session: Session, controller: Controller | None) -> None:
     player, plan = Player(session, controller), session.plan
     done = {r.trial.number: r for r in session.writer.before.trials if _is_done(r, session)}
-    if calibration is not None:
+    if plan.calibration_keys:
         if not session.real_time:
             # The rule's state is rebuilt by simulating again. What is stored is not stored twice.
             session.writer.skip_what_is_stored()
             done = {}
-        Tuner(session, player, calibration).play(done)
+        Tuner(session, player).play(done)
         return
     if session.real_time:
         player.expected_rest_mv = session.check_cell().rest_mv
@@ -142,10 +138,3 @@ def _run_to_resume(job: Job) -> Run | None:
         return Run(job.out)
     require_unused(job.out)
     return None
-
-
-def _compute_ahead(plan: Plan, calibration: CalibrationTargets | None, rate_hz: float) -> None:
-    if plan.patch_nodes:
-        plan.compute_ahead(rate_hz)
-    if calibration is not None:
-        calibration.waveforms(rate_hz)

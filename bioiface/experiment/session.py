@@ -15,8 +15,9 @@ from bioiface.io.records import Decision, Entry, ProbeRecord, TrialRecord
 from bioiface.io.run_writer import RunWriter
 from bioiface.protocol.plan import Plan
 from bioiface.protocol.trial import Trial
-from bioiface.rig.adapter import Capture, Moment, Stimulus
+from bioiface.rig.adapter import Capture, Moment, Stimulus, Watch
 from bioiface.rig.cell_check import PULSES_AVERAGED, CellCheckError
+from bioiface.rig.chain import Chain, unbranched
 from bioiface.rig.gate import Rig
 
 log = logging.getLogger(__name__)
@@ -29,7 +30,7 @@ class Session:
     def __init__(self, rig: Rig, plan: Plan, writer: RunWriter, observer: Observer) -> None:
         self.rig, self.plan, self.writer, self.observer = rig, plan, writer, observer
         self.real_time = rig.settings.real_time
-        self.status = Status(len(plan.trials), plan.period_s)
+        self.status = Status(len(plan.trials))
         for record in writer.before.trials:
             self.status.add(record)
         self._origin = writer.before.header.started_at.timestamp()
@@ -69,6 +70,13 @@ class Session:
     def schedule_after(self, duration_s: float) -> None:
         self._deadline += duration_s + self.plan.protocol.timing.interval_s
 
+    def watch(self, trial: Trial | None, chain: Chain | None) -> Watch | None:
+        """Announces a sweep. A simulation is over too soon to be watched block by block."""
+        if not self.real_time:
+            return None
+        self.observer.sweep_begins(trial, chain)
+        return self.observer.vm_arrived
+
     def retrying(self, play: Callable[[], Capture]) -> Capture:
         """A damaged sweep is never stored as data. It is noted, and played again."""
         for _ in range(TRIES - 1):
@@ -90,13 +98,8 @@ class Session:
         moment = Moment(self.plan.noise_seed(0, self._probes), self._model_clock_s)
         self.advance(len(current_pa) / self.rig.rate_hz)
 
-        def play() -> Capture:
-            if not self.real_time:
-                return self.rig.play(Stimulus(current_pa, moment))
-            self.observer.sweep_begins(None, current_pa)
-            return self.rig.play(Stimulus(current_pa, moment), self.observer.vm_arrived)
-
-        capture = self.retrying(play)
+        stimulus, chain = Stimulus(current_pa, moment), unbranched(current_pa)
+        capture = self.retrying(lambda: self.rig.play(stimulus, self.watch(None, chain)))
         return capture, self.start_s(capture, moment)
 
     def check_cell(self) -> PulseResponse:
@@ -151,5 +154,4 @@ class Session:
 
     def _tell(self, entry: Entry, sweep: Sweep | None = None) -> None:
         self.status.add(entry)
-        traces = (sweep.vm_mv, sweep.current_pa) if sweep else (None, None)
-        self.observer.recorded(entry, *traces)
+        self.observer.recorded(entry, sweep)

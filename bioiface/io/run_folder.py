@@ -126,7 +126,8 @@ class Run:
 
 
 def design_name(key: DesignKey) -> str:
-    return f"condition-{key[0]}-repeat-{key[1]}"
+    condition, repeat = key
+    return f"condition-{condition}-{'repeat' if repeat > 0 else 'calibration'}-{abs(repeat)}"
 
 
 def _read_header(folder: Path) -> Header:

@@ -18,7 +18,9 @@ _CACHE_BYTES = 300_000_000
 # Each use of the seed has its own stream, so that a change to one leaves the others alone.
 _ORDER, _DESIGN, _NOISE, _CALIBRATION = range(4)
 
-DesignKey = tuple[int, int]  # condition, repeat
+CALIBRATION_SETS = 8
+
+DesignKey = tuple[int, int]  # condition, and repeat: negative for calibration
 
 
 class Plan:
@@ -55,7 +57,14 @@ class Plan:
     @property
     def design_keys(self) -> list[DesignKey]:
         repeats = 1 if self.protocol.frozen else self.protocol.repeats
-        return [(c, r) for r in range(1, repeats + 1) for c in range(self.protocol.conditions)]
+        scored = [(c, r) for r in range(1, repeats + 1) for c in range(self.protocol.conditions)]
+        return self.calibration_keys + scored
+
+    @property
+    def calibration_keys(self) -> list[DesignKey]:
+        """Sets like the run's own, that automatic scales are found on. They are never scored."""
+        count = CALIBRATION_SETS if self.protocol.scales_pa == "auto" else 0
+        return [(index % self.protocol.conditions, -1 - index) for index in range(count)]
 
     def require_playable(self) -> None:
         """Refuse a plan too large to hold, or whose targets are out of the network's reach."""
@@ -108,12 +117,9 @@ class Plan:
         """The network's states for a set. Every scale shares them."""
         key = self._key(condition, repeat)
         if key not in self.designs:
-            self.designs[key] = self.protocol.design(condition, self._rng(_DESIGN, *key))
+            rng = self._rng(_DESIGN, *key) if repeat > 0 else self._rng(_CALIBRATION, -repeat)
+            self.designs[key] = self.protocol.design(condition, rng)
         return self.designs[key]
-
-    def calibration_design(self, condition: int, index: int) -> Complexes:
-        """Like a set's, but never one that is scored."""
-        return self.protocol.design(condition, self._rng(_CALIBRATION, index))
 
     def design_all(self, progress: Callable[[int, int], None] | None = None) -> None:
         self.require_playable()
@@ -165,7 +171,7 @@ class Plan:
         return int(self._rng(_NOISE, *key).integers(2**63))
 
     def _key(self, condition: int, repeat: int) -> DesignKey:
-        return condition, 1 if self.protocol.frozen else repeat
+        return condition, min(repeat, 1) if self.protocol.frozen else repeat
 
     def _rng(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.protocol.seed, spawn_key=key))

@@ -26,6 +26,10 @@ class Chain:
     threshold_mv: float
 
 
+def unbranched(current_pa: Floats) -> Chain:
+    return Chain((Branch(current_pa),), threshold_mv=0.0)
+
+
 @dataclass(frozen=True)
 class Switch:
     """Samples from the sweep's start: the spike, and the first of the next branch."""

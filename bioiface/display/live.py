@@ -1,0 +1,161 @@
+"""The run's side of the live window. Nothing here waits for the window, so it cannot stall a rig."""
+
+import contextlib
+import importlib.util
+import logging
+import subprocess
+import sys
+import threading
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import asdict
+
+import numpy as np
+
+from bioiface.base.arrays import Floats
+from bioiface.base.errors import InputError
+from bioiface.display.messages import STOP, Message, write_message
+from bioiface.display.terminal import TerminalDisplay
+from bioiface.ephys.sweep import Sweep
+from bioiface.experiment.observer import Observer, Status
+from bioiface.io.records import Entry, TrialRecord
+from bioiface.protocol.plan import Plan
+from bioiface.protocol.trial import Trial
+from bioiface.rig.chain import Chain
+
+log = logging.getLogger(__name__)
+
+_SEND_EVERY_S = 0.04
+# A window that falls this far behind misses messages, and picks up again at the next sweep.
+_QUEUED_BLOCKS, _QUEUED_SWEEPS = 4000, 4
+
+
+@contextlib.contextmanager
+def live_display(terminal: TerminalDisplay) -> Iterator[Observer]:
+    if importlib.util.find_spec("pyqtgraph") is None:
+        raise InputError(
+            '--live needs the live extra. In the bioiface folder, run: pip install ".[live]"'
+        )
+    window = subprocess.Popen(
+        [sys.executable, "-m", "bioiface.display.window"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+    )
+    display = LiveDisplay(terminal, window)
+    try:
+        yield display
+    finally:
+        display.close()
+
+
+class LiveDisplay(Observer):
+    def __init__(self, terminal: TerminalDisplay, window: "subprocess.Popen[bytes]") -> None:
+        self._terminal, self._window = terminal, window
+        self._plan: Plan | None = None
+        self._opening: list[Message] = []
+        self._queue: deque[Message | Floats] = deque(maxlen=_QUEUED_BLOCKS)
+        self._sweeps_queued = 0
+        self._stop_pressed, self._closing = threading.Event(), threading.Event()
+        for job in (self._send, self._listen):
+            threading.Thread(target=job, daemon=True).start()
+
+    def close(self) -> None:
+        self._closing.set()
+        self._window.kill()
+        self._window.wait()
+
+    def preparing(self, done: int, total: int) -> None:
+        self._terminal.preparing(done, total)
+        self.waiting()
+
+    def started(self, plan: Plan, rate_hz: float, status: Status) -> None:
+        self._terminal.started(plan, rate_hz, status)
+        self._plan = plan
+        network = plan.protocol.network.model_dump()
+        self._opening.append(Message("run", {"rate_hz": rate_hz, "network": network}))
+
+    def sweep_begins(self, trial: Trial | None, chain: Chain | None) -> None:
+        self.waiting()
+        branches = chain.branches if chain else ()
+        values = {
+            "armed": [(branch.armed.start, branch.armed.stop) for branch in branches],
+            "threshold_mv": chain.threshold_mv if chain else 0.0,
+        }
+        self._announce(trial)
+        self._queue.append(Message("begin", values, tuple(b.current_pa for b in branches)))
+
+    def vm_arrived(self, vm_mv: Floats) -> None:
+        self._queue.append(vm_mv.astype(np.float32))
+        self.waiting()
+
+    def recorded(self, entry: Entry, sweep: Sweep | None) -> None:
+        self._terminal.recorded(entry, sweep)
+        if sweep is not None and sweep.current_pa is not None:
+            record = entry if isinstance(entry, TrialRecord) else None
+            self._announce(record.trial if record else None)
+            spikes = {"spike_times_s": record.spike_times_s if record else ()}
+            traces = (sweep.vm_mv.astype(np.float32), sweep.current_pa.astype(np.float32))
+            self._queue.append(Message("sweep", spikes, traces))
+        status, details = self._terminal.status, self._terminal.details()
+        values = {"done": status.trials_done, "total": status.planned_trials, "details": details}
+        decision = status.last_decision
+        note = f"{decision.action}: {decision.reason}" if decision else ""
+        self._queue.append(Message("status", {**values, "decision": note}))
+        self.waiting()
+
+    def waiting(self) -> None:
+        if self._stop_pressed.is_set():
+            raise KeyboardInterrupt("Stop was pressed.")
+
+    def _announce(self, trial: Trial | None) -> None:
+        self._sweeps_queued += 1
+        if self._sweeps_queued > 2 * _QUEUED_SWEEPS:
+            self._queue.clear()
+            self._sweeps_queued = 0
+        if trial is None or self._plan is None or not self._plan.patch_nodes:
+            return
+        states = self._plan.design(trial.condition, trial.repeat)[trial.slot.episode]
+        label = (
+            f"Trial {trial.number}: item {trial.item}, patch {trial.patch}, {trial.scale_pa:g} pA"
+        )
+        values = {"label": label, "timeline": asdict(trial.timeline), "nodes": trial.slot.nodes}
+        self._queue.append(Message("trial", values, (states,)))
+
+    def _send(self) -> None:
+        pipe = self._window.stdin
+        assert pipe is not None
+        with contextlib.suppress(OSError), pipe:
+            while not self._closing.wait(_SEND_EVERY_S):
+                for message in self._drained():
+                    write_message(pipe, message)
+                pipe.flush()
+
+    def _drained(self) -> Iterator[Message]:
+        """The queue's messages, with each run of Vm blocks joined into one."""
+        while self._opening:
+            yield self._opening.pop()
+        self._sweeps_queued = 0
+        blocks: list[Floats] = []
+        for _ in range(len(self._queue)):
+            try:
+                item = self._queue.popleft()
+            except IndexError:
+                break
+            if not isinstance(item, Message):
+                blocks.append(item)
+                continue
+            if blocks:
+                yield Message("vm", arrays=(np.concatenate(blocks),))
+                blocks = []
+            yield item
+        if blocks:
+            yield Message("vm", arrays=(np.concatenate(blocks),))
+
+    def _listen(self) -> None:
+        assert self._window.stdout is not None
+        with self._window.stdout as pipe:
+            for line in pipe:
+                if line.strip() == STOP.strip():
+                    self._stop_pressed.set()
+        if not self._closing.is_set():
+            log.warning("The live window is closed, and the run goes on. Ctrl-C stops it.")

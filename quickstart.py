@@ -1,0 +1,43 @@
+"""Sets bioiface up in .venv beside this file, then runs the main job or the tests.
+
+python quickstart.py              the paper's memory experiment
+python quickstart.py test [...]   the tests; further arguments go to pytest
+"""
+
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+ENVIRONMENT = ROOT / ".venv"
+PYTHON = ENVIRONMENT / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
+
+
+def python(*arguments: str, folder: Path = ROOT) -> None:
+    if status := subprocess.call([str(PYTHON), *arguments], cwd=folder):
+        sys.exit(status)
+
+
+def install(extras: str) -> None:
+    if not PYTHON.exists():
+        venv.create(ENVIRONMENT, with_pip=True)
+    print(f"Installing into {ENVIRONMENT}. The first time takes a few minutes.", flush=True)
+    python("-m", "pip", "install", "--quiet", "--editable", f".{extras}")
+
+
+def main(arguments: list[str]) -> None:
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("bioiface needs Python 3.11 or later.")
+    if not arguments:
+        install("")
+        python("-m", "bioiface", "run", "memory", folder=Path.cwd())
+    elif arguments[0] == "test":
+        install("[dev,ni,live,cluster]")
+        python("-m", "pytest", "--numprocesses", "2", *arguments[1:])
+    else:
+        sys.exit(__doc__)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
