@@ -14,6 +14,7 @@ from nidaqmx.error_codes import DAQmxErrors as Code
 
 from bioiface.base.arrays import Floats
 from bioiface.rig.emulators.bench import Bench
+from bioiface.rig.emulators.ni_clock import TICK_S, SampleClock
 from bioiface.rig.emulators.ni_tasks import (
     INPUT_RANGES_V,
     OUTPUT_RANGES_V,
@@ -25,9 +26,6 @@ from bioiface.rig.emulators.ni_tasks import (
 from bioiface.rig.ni.settings import NiSettings
 
 _CHANNEL_COUNTS = {"ao": 2, "ai": 16}
-_TICK_S = 0.001
-# A longer gap between ticks is a stall of this process, which a real board would not have.
-_LONGEST_TICK_S = 0.002
 _UNATTENDED_STEP_S = 0.005
 _PAUSE_ON_HOST_CLOCK_S = 0.5
 _ALPHAS = (0.5, 1, 2, 5, 10, 20, 50, 100, 200, 500)
@@ -48,19 +46,20 @@ class EmulatedBoard:
         self._playing = threading.Event()
         self._tasks: dict[str, Task] = {}
         self._numbers = itertools.count()
-        self._held_v = dict.fromkeys(("ao0", "ao1"), 0.0)
+        self._held_v = dict[str, float]()
         self._generator: Task | None = None
         self._recorder: Task | None = None
-        self._samples_due = 0.0
-        self._ticked_at = self._stepped_at = time.perf_counter()
+        self._clock = SampleClock(self._rate_hz)
+        self._stepped_at = time.perf_counter()
         self._glitched = False
         if self._real_time:
             threading.Thread(target=self._keep_time, daemon=True).start()
 
     @contextlib.contextmanager
-    def attended(self) -> Iterator[None]:
+    def attended(self, transfers: bool = False) -> Iterator[None]:
+        """A read or a write steps the cell only if it must, which halves a closed loop's cost."""
         with self._lock:
-            self._catch_up()
+            self._catch_up(math.inf if transfers else 1)
             yield
 
     def create_task(self) -> str:
@@ -119,20 +118,23 @@ class EmulatedBoard:
         if task.mode is not None and task.is_output:
             require(task.position > 0, Code.OUTPUT_BUFFER_EMPTY)
             self._rest(_PAUSE_ON_HOST_CLOCK_S)
-            self._generator, self._samples_due = task, 0.0
-            self._ticked_at = time.perf_counter()
+            self._generator = task
+            self._clock.restart()
             self._playing.set()
         elif task.mode is not None:
             self._recorder = task
         task.running = True
 
     def write(self, task: Task, volts: Floats, count: int, auto_start: bool) -> None:
+        appends_in_time = task.offset == 0 and task.clocked + self._clock.due < task.position
+        if not appends_in_time:
+            self._catch_up()
         task.raise_error()
         require(task.is_output, Code.WRITE_NO_OUTPUT_CHANS_IN_TASK)
         require(len(volts) == count * len(task.channels), Code.WRITE_NUM_CHANS_MISMATCH)
         rows_v = volts.reshape(len(task.channels), count)
         for channel, row_v in zip(task.channels, rows_v, strict=True):
-            require((np.abs(row_v) <= channel.limit_v).all(), Code.INVALID_AO_DATA_WRITE)
+            require(np.abs(row_v).max(initial=0) <= channel.limit_v, Code.INVALID_AO_DATA_WRITE)
             row_v[:] = channel.converted_v(row_v)
         self._reserve(task)
         if task.mode is not None:
@@ -151,8 +153,8 @@ class EmulatedBoard:
         if task.mode is None:
             self._reserve(task)
             task.reserved = task.running
-            held_v = {name: np.full(count, volts) for name, volts in self._held_v.items()}
-            return self._inputs_v(task, np.full(count, self._rest()), held_v)
+            amplifier_v = np.full(count, self._rest())
+            return self._inputs_v(task, amplifier_v, np.full(count, self._command_v))
         task.raise_error()
         require(
             task.running, Code.CANNOT_READ_WHEN_AUTO_START_FALSE_AND_TASK_NOT_RUNNING_OR_COMMITTED
@@ -176,18 +178,24 @@ class EmulatedBoard:
                 self._generate(missing)
                 continue
             require(task.running and (timeout_s < 0 or waited_s < timeout_s), timeout)
-            pause_s = min(max(missing - self._samples_due, 1) / self._rate_hz, _UNATTENDED_STEP_S)
-            if not self._generating:
-                pause_s = _UNATTENDED_STEP_S
-            waited_s += pause_s
-            self._lock.release()
-            time.sleep(pause_s)
-            self._lock.acquire()
-            self._catch_up()
+            pause_s = _UNATTENDED_STEP_S
+            if self._generating:
+                pause_s = min(pause_s, (missing - self._clock.due) / self._rate_hz)
+            if pause_s > 0:
+                self._clock.awaited = missing
+                self._lock.release()
+                time.sleep(pause_s)
+                self._lock.acquire()
+                waited_s += pause_s
+            self._catch_up(least=clocked - task.clocked)
 
     @property
     def _generating(self) -> bool:
         return self._generator is not None and self._generator.active
+
+    @property
+    def _command_v(self) -> float:
+        return self._held_v.get(self._wiring.command_channel, 0.0)
 
     def _reserve(self, task: Task) -> None:
         if task.reserved:
@@ -210,7 +218,7 @@ class EmulatedBoard:
 
     def _keep_time(self) -> None:
         while self._playing.wait():
-            time.sleep(_TICK_S)
+            time.sleep(TICK_S)
             with self._lock:
                 self._catch_up(least=_UNATTENDED_STEP_S * self._rate_hz)
                 if not self._generating:
@@ -219,13 +227,9 @@ class EmulatedBoard:
     def _catch_up(self, least: float = 1) -> None:
         if not (self._real_time and self._generating):
             return
-        now = time.perf_counter()
-        self._samples_due += min(now - self._ticked_at, _LONGEST_TICK_S) * self._rate_hz
-        self._ticked_at = now
-        if self._samples_due >= least:
-            count = int(self._samples_due)
-            self._samples_due -= count
-            self._generate(count)
+        self._clock.tick()
+        if self._clock.due >= least:
+            self._generate(self._clock.take())
 
     def _generate(self, count: int) -> None:
         while count > 0 and self._generating and not self._inject_fault():
@@ -252,13 +256,16 @@ class EmulatedBoard:
     def _play(self, task: Task, rows_v: Floats) -> None:
         if not rows_v.shape[1]:
             return
-        outputs_v = {name: np.full(rows_v.shape[1], volts) for name, volts in self._held_v.items()}
-        outputs_v.update(zip((channel.name for channel in task.channels), rows_v, strict=True))
         self._hold(task, rows_v)
-        amplifier_v = self._bench.step(outputs_v[self._wiring.command_channel])
+        names, wired = [channel.name for channel in task.channels], self._wiring.command_channel
+        if wired in names:
+            command_v = rows_v[names.index(wired)]
+        else:
+            command_v = np.full(rows_v.shape[1], self._command_v)
+        amplifier_v = self._bench.step(command_v)
         self._stepped_at = time.perf_counter()
         if self._recorder is not None and self._recorder.active:
-            self._recorder.acquire(self._inputs_v(self._recorder, amplifier_v, outputs_v))
+            self._recorder.acquire(self._inputs_v(self._recorder, amplifier_v, command_v))
 
     def _hold(self, task: Task, rows_v: Floats) -> None:
         for channel, row_v in zip(task.channels, rows_v, strict=True):
@@ -269,16 +276,16 @@ class EmulatedBoard:
         now = time.perf_counter()
         duration_s = now - self._stepped_at if self._real_time else on_host_clock_s
         self._stepped_at = now
-        return self._bench.idle(self._held_v.get(self._wiring.command_channel, 0.0), duration_s)
+        return self._bench.idle(self._command_v, duration_s)
 
-    def _inputs_v(self, task: Task, amplifier_v: Floats, outputs_v: dict[str, Floats]) -> Floats:
+    def _inputs_v(self, task: Task, amplifier_v: Floats, command_v: Floats) -> Floats:
         rows_v = np.zeros((len(task.channels), len(amplifier_v)))
         for channel, row_v in zip(task.channels, rows_v, strict=True):
             if channel.name == self._wiring.vm_channel:
                 row_v[:] = amplifier_v
             elif channel.name == self._wiring.monitor_channel:
                 # Later in the scan than Vm, so it shows the command of the same sample.
-                current_pa = self._amplifier.command_pa(outputs_v[self._wiring.command_channel])
+                current_pa = self._amplifier.command_pa(command_v)
                 pa_per_v = self._amplifier.monitor_pa_per_v or math.inf
                 row_v[:] = (current_pa + self._amplifier.holding_pa) / pa_per_v
             elif channel.name == self._wiring.mode_telegraph_channel:

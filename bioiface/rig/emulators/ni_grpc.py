@@ -83,6 +83,7 @@ class _Connection:
         self._input = link.makefile("rb")
         self._serve = serve
         self._decoder = hpack.Decoder()
+        self._paths: dict[bytes, str] = {}
         self._calls: dict[int, _Call] = {}
         self._complete: collections.deque[int] = collections.deque()
         self._window = self._initial_window = _DEFAULT_WINDOW
@@ -143,7 +144,16 @@ class _Connection:
             return
         call.header_block += payload[5:] if flags & _PRIORITY else payload
         if flags & _END_HEADERS:
-            call.path = dict(self._decoder.decode(call.header_block, raw=True))[b":path"].decode()
+            call.path = self._paths.get(call.header_block) or self._decode_path(call.header_block)
+
+    def _decode_path(self, block: bytes) -> str:
+        path = dict(self._decoder.decode(block, raw=True))[b":path"].decode()
+        # A block of one-byte indices leaves HPACK's table as it was. Any other may change it.
+        if all(0x80 <= byte < 0xFF for byte in block):
+            self._paths[block] = path
+        else:
+            self._paths.clear()
+        return path
 
     def _answer(self, stream: int) -> None:
         if (call := self._calls.get(stream)) is None:

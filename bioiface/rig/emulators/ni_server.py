@@ -1,5 +1,6 @@
 """Serves the emulated board on loopback, as NI's gRPC Device Server would, to the real nidaqmx."""
 
+import os
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -90,7 +91,7 @@ class Service:
             raise CallError(StatusCode.UNIMPLEMENTED, f"{name} is not emulated.")
         request = getattr(nidaqmx_pb2, f"{name}Request").FromString(message)
         try:
-            with self._board.attended():
+            with self._board.attended(transfers=name.endswith("AnalogF64")):
                 fields = self._calls[name](request) or {}
         except DriverError as error:
             # nidaqmx ignores the status in most replies, and looks for errors here.
@@ -195,6 +196,8 @@ def main() -> None:
     sys.stdin.buffer.read()
     # The guard is a client too, and has its turn after the run has gone.
     server.wait_for_clients_to_leave()
+    # The run waits for us, and unloading numba takes half a second.
+    os._exit(0)
 
 
 if __name__ == "__main__":

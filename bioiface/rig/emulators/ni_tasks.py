@@ -6,7 +6,7 @@ import numpy as np
 from nidaqmx.constants import AcquisitionType, OutputDataTransferCondition, RegenerationMode
 from nidaqmx.error_codes import DAQmxErrors as Code
 
-from bioiface.base.arrays import Floats
+from bioiface.base.arrays import Floats, Ints
 
 TIMEBASE_HZ = 100e6
 FIFO_SAMPLES = 8191
@@ -43,7 +43,8 @@ class Channel:
         return self.range_v * _OVERRANGE / _STEPS
 
     def converted_v(self, volts: Floats) -> Floats:
-        return np.rint(volts / self.step_v).clip(-_STEPS, _STEPS - 1) * self.step_v
+        steps = np.rint(volts / self.step_v)
+        return np.minimum(np.maximum(steps, -_STEPS), _STEPS - 1) * self.step_v
 
 
 @dataclass(eq=False)
@@ -103,7 +104,7 @@ class Task:
         elif sized_by_first_write:
             require(first + count <= size, Code.WRITE_FAILS_BUFFER_SIZE_AUTO_CONFIGURED)
         require(first + count <= self.clocked + size, Code.SAMPLES_CAN_NOT_YET_BE_WRITTEN)
-        self._buffer_v[:, np.arange(first, first + count) % size] = rows_v
+        self._buffer_v[:, self._span(first, count)] = rows_v
         self.position = first + count
 
     def generate(self, count: int) -> Floats:
@@ -115,7 +116,7 @@ class Task:
         if count > queued and self.regeneration is RegenerationMode.DONT_ALLOW_REGENERATION:
             count, self.error = queued, Code.GEN_STOPPED_TO_PREVENT_REGEN_OF_OLD_SAMPLES
         self.clocked += count
-        return self._buffer_v.take(np.arange(self.clocked - count, self.clocked), 1, mode="wrap")
+        return self._buffer_v[:, self._span(self.clocked - count, count)]
 
     def acquire(self, rows_v: Floats) -> None:
         if self._buffer_v is None:
@@ -126,10 +127,19 @@ class Task:
         if end - self.position > self.samples:
             self.error = Code.SAMPLES_NO_LONGER_AVAILABLE
             return
-        self._buffer_v[:, np.arange(self.clocked, end) % self.samples] = rows_v
+        self._buffer_v[:, self._span(self.clocked, rows_v.shape[1])] = rows_v
         self.clocked = end
 
     def read(self, count: int) -> Floats:
         assert self._buffer_v is not None
         self.position += count
-        return self._buffer_v.take(np.arange(self.position - count, self.position), 1, mode="wrap")
+        return self._buffer_v[:, self._span(self.position - count, count)]
+
+    def _span(self, first: int, count: int) -> slice | Ints:
+        """Where these samples lie in the ring buffer."""
+        assert self._buffer_v is not None
+        size = self._buffer_v.shape[1]
+        first %= size
+        if first + count <= size:
+            return slice(first, first + count)
+        return np.arange(first, first + count) % size

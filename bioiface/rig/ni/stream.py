@@ -8,12 +8,13 @@ from bioiface.base.errors import InputError
 from bioiface.rig.adapter import Respond
 from bioiface.rig.ni.transfer import Transfer
 
-# The backlog is judged by the PC's clock, not the board's, so an old estimate must fade.
-_BACKLOG_KEPT = 0.8
+# A read's own cost is hidden by its wait, so a round is costed from its write, with some to spare.
+_WRITES_PER_ROUND = 2.5
+_LONGEST_ROUND_S = 0.01
 
 
 class StreamPlayer:
-    """All lengths are in samples. When behind, it catches up by moving several blocks a call."""
+    """All lengths are in samples. If calls are too slow for one block each, they move several."""
 
     def __init__(
         self, transfer: Transfer, *, rate_hz: float, block: int, lead: int, tail: int
@@ -32,7 +33,8 @@ class StreamPlayer:
         transfer.start()
         self._follow(respond)
         end = transfer.written
-        # Zeros follow the last reply, so that the end is not an underflow.
+        # Zeros follow the last reply, so that the end is not an underflow. A short write is quick.
+        transfer.write(np.zeros(2 * self._lead))
         transfer.write(np.zeros(self._tail))
         while transfer.received < end:
             transfer.read(min(self._block, end - transfer.received))
@@ -40,20 +42,17 @@ class StreamPlayer:
         return end
 
     def _follow(self, respond: Respond) -> None:
-        block, most_blocks = self._block, max(1, self._lead // 2 // self._block)
-        backlog, read_at = 0.0, time.perf_counter()
+        block, block_s = self._block, self._block / self._rate_hz
+        most_blocks = max(1, min(self._lead // block - 2, int(_LONGEST_ROUND_S / block_s)))
+        blocks, written_at = 1, time.perf_counter()
         while True:
-            waiting = backlog + (time.perf_counter() - read_at) * self._rate_hz
-            blocks = min(max(1, round(waiting / block)), most_blocks)
             vm_mv = self._transfer.read(blocks * block)
-            last_read_at, read_at = read_at, time.perf_counter()
-            backlog += (read_at - last_read_at) * self._rate_hz - len(vm_mv)
-            backlog = max(0.0, backlog * _BACKLOG_KEPT)
             replies_pa = []
             for first in range(0, len(vm_mv), block):
                 if (reply_pa := respond(vm_mv[first : first + block])) is None:
                     break
                 replies_pa.append(reply_pa)
+            answered_at = time.perf_counter()
             try:
                 if replies_pa:
                     self._transfer.write(np.concatenate(replies_pa))
@@ -62,3 +61,7 @@ class StreamPlayer:
                 return
             if len(replies_pa) < blocks:
                 return
+            last_written_at, written_at = written_at, time.perf_counter()
+            overrun_s = max(0.0, written_at - last_written_at - blocks * block_s)
+            round_s = _WRITES_PER_ROUND * (written_at - answered_at)
+            blocks = min(int((round_s + overrun_s) / block_s) + 1, most_blocks)

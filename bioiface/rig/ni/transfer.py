@@ -47,7 +47,7 @@ class Converters:
             output, inputs = _clocked_tasks(board, rate_hz, AcquisitionType.FINITE, 2)
             wiring = board.wiring
             command = output.ao_channels[f"{wiring.name}/{wiring.command_channel}"]
-            _, steps_per_v = command.ao_dev_scaling_coeff
+            steps_per_v = abs(command.ao_dev_scaling_coeff[1])
             return cls(
                 output.timing.samp_clk_rate,
                 1 / steps_per_v,
