@@ -17,7 +17,7 @@ from bioiface.results.collect import should_fire
 
 COINCIDENCE_S = 0.01
 _MAX_PAIRS = 16
-_PSTH_BIN_S, _MAX_PSTH_BINS = 0.1, 150
+_PSTH_BIN_S, _MAX_PSTH_BINS = 0.05, 200
 
 
 def _train(times_s: Sequence[float], start_s: float, stop_s: float) -> neo.SpikeTrain:
@@ -41,7 +41,7 @@ def rate_hz(records: Sequence[TrialRecord], expected: bool) -> float | None:
 
 
 def psth(records: Sequence[TrialRecord], duration_s: float) -> tuple[Floats, Floats]:
-    """The bins' edges, and the mean rate in each. A bin holds one cycle of the paper's 10 Hz."""
+    """The bins' edges, and the mean rate in each."""
     bin_s = _PSTH_BIN_S * np.ceil(duration_s / _PSTH_BIN_S / _MAX_PSTH_BINS)
     edges_s = bin_s * np.arange(np.ceil(duration_s / bin_s) + 1)
     merged = _train([t for record in records for t in record.spike_times_s], 0.0, edges_s[-1])

@@ -1,5 +1,6 @@
 """The report's account of a run: how it went, what was thrown away, and how to play it again."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from functools import partial
@@ -15,6 +16,9 @@ from bioiface.results.figures.health import MEASURE_NAMES, health_figure
 from bioiface.results.page import Block, Listing, Plot, Section
 from bioiface.results.tables import Table
 from bioiface.results.words import counted
+
+# tomli_w gives each number of a list a line of its own.
+_NUMBER_LIST = re.compile(r"\[\n((?: +[-+.e\d]+,\n)+)\]")
 
 
 def measured_values(collected: Collected, name: str) -> list[float]:
@@ -127,7 +131,8 @@ def settings_section(run: Run) -> Section:
 
 
 def as_toml(settings: Mapping[str, Any]) -> str:
-    return tomli_w.dumps(_without_nulls(settings))
+    text = tomli_w.dumps(_without_nulls(settings))
+    return _NUMBER_LIST.sub(lambda found: f"[{' '.join(found[1].split()).rstrip(',')}]", text)
 
 
 def _without_nulls(value: Any) -> Any:

@@ -82,7 +82,7 @@ def window_finding(summary: Summary) -> str:
     if (window := summary.window) is None:
         return "No scale reached 95%."
     low, high = words.scale(window.low_pa), words.scale(window.high_pa)
-    found = f"Accuracy is at least 95% from {low} to {high} pA, a window of {window.ratio:.2g}"
+    found = f"Accuracy is at least 95% from {low} to {high} pA, a window of {window.ratio:.3g}"
     if window.low_pa == window.high_pa:
         found = f"Only {low} pA reached 95%"
     if not window.unbroken:

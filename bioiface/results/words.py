@@ -9,7 +9,8 @@ def percent(share: float | None) -> str:
     """Never rounds a share to 0%, 95% or 100% that falls on the other side of it."""
     if share is None:
         return MISSING
-    for decimals in (0, 1, 2, 3):
+    # Eighths are common here, and 12.5% is not 12%.
+    for decimals in range(int(round(1000 * share, 6) % 10 == 5), 4):
         text = f"{100 * share:.{decimals}f}"
         if float(text) not in (0, 95, 100) or abs(float(text) - 100 * share) < 1e-9:
             break

@@ -55,7 +55,7 @@ def raster_figure(columns: Sequence[Column], timeline: Timeline | None) -> Figur
         psth.set(xlabel="Time (s)", xlim=(0, duration_s))
         for axes in (raster, psth):
             if timeline:
-                mark_times(axes, timeline)
+                mark_times(axes, timeline, colour=style.ORANGE)
     names = list(columns[0].bands)
     ticks = style.thinned(len(names), 16)
     grid[0, 0].set_yticks([tick + 0.5 for tick in ticks], [names[tick] for tick in ticks])

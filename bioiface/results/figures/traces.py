@@ -28,7 +28,9 @@ _MAX_MARKS_NAMED = 4
 Trace = tuple[str, TrialRecord, Sweep]
 
 
-def mark_times(axes: Axes, timeline: Timeline, named: bool = False) -> None:
+def mark_times(
+    axes: Axes, timeline: Timeline, named: bool = False, colour: str = style.INK
+) -> None:
     """A solid line at each input, and a dotted one at each target time."""
     across = axes.get_xaxis_transform()
     marks = (
@@ -36,7 +38,7 @@ def mark_times(axes: Axes, timeline: Timeline, named: bool = False) -> None:
         ("target", timeline.targets_s, ":", "right"),
     )
     for name, times_s, dashes, side in marks:
-        axes.vlines(times_s, 0, 1, transform=across, color=style.INK, lw=0.7, linestyle=dashes)
+        axes.vlines(times_s, 0, 1, transform=across, color=colour, lw=0.8, ls=dashes, zorder=1)
         for time_s in times_s if named and len(times_s) <= _MAX_MARKS_NAMED else ():
             axes.text(time_s, 1.01, name, transform=across, ha=side, va="bottom", size=8)
 
@@ -141,11 +143,12 @@ def trace_figure(traces: Sequence[Trace]) -> Figure:
             shade = "#dcecf6" if window.should_fire else style.PALE
             vm.axvspan(window.start_s, window.stop_s, color=shade, linewidth=0, zorder=0)
         for axes, first, label in ((current, used[0], "Current (pA)"), (vm, used[1], "Vm (mV)")):
-            mark_times(axes, record.trial.timeline)
             axes.sharey(first)
             axes.set_xlim(0, max(sweep.duration_s for *_, sweep in traces))
             axes.set_ylabel("" if column else label)
             axes.tick_params(labelleft=not column, labelbottom=axes is vm)
+        # Not over Vm, where a line at the target time would pass for a spike.
+        mark_times(current, record.trial.timeline)
         current.set_title(title)
         vm.set_xlabel("Time (s)")
     for axes in grid.flat:
