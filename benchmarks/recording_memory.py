@@ -13,6 +13,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import h5py
 import numpy as np
 import psutil
 
@@ -32,6 +33,20 @@ def write_abf(path: Path, size: float, gap_free: bool) -> int:
         file.write(first)
         for _ in range(pieces - 1):
             file.write(first[-2 * len(PIECE_MV) :])
+    return pieces
+
+
+def write_nwb(path: Path, size: float) -> int:
+    pieces, length = int(size / (4 * len(PIECE_MV))) + 1, len(PIECE_MV)
+    with h5py.File(path, "w") as file:
+        file.attrs["nwb_version"] = "2.7.0"
+        series = file.create_group("acquisition/vm")
+        series.attrs["neurodata_type"] = "CurrentClampSeries"
+        series.create_dataset("starting_time", data=0.0).attrs["rate"] = RATE_HZ
+        data = series.create_dataset("data", pieces * length, dtype="f4")
+        data.attrs.update(unit="volts", conversion=1e-3)
+        for piece in range(pieces):
+            data[piece * length : (piece + 1) * length] = PIECE_MV
     return pieces
 
 
@@ -69,6 +84,7 @@ def main(size: float) -> None:
     writers: dict[str, Callable[[Path, float], int]] = {
         "ABF, sweeps of 10 s": partial(write_abf, gap_free=False),
         "ABF, one gap-free sweep": partial(write_abf, gap_free=True),
+        "NWB, one sweep": write_nwb,
         "CSV, one sweep": write_csv,
     }
     rows = [measure(name, write, size) for name, write in writers.items()]

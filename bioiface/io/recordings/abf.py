@@ -40,7 +40,7 @@ def open_abf(path: Path) -> RawRecording:
     rate_hz = tidy_rate(1e6 / header.interval_us)
     lengths = _sweep_lengths(path, header)
     firsts = [0, *accumulate(lengths)]
-    output = _current_output(header)
+    output, clamp = _current_output(header), _clamp(header)
     command = partial(_command, path, header, output, lengths, rate_hz)
     channels = [
         Channel(
@@ -52,17 +52,20 @@ def open_abf(path: Path) -> RawRecording:
             ],
             command=command,
             sweep_starts_s=_sweep_starts_s(header),
+            from_voltage_clamp=clamp == "current" and source.clamp_mode == 0,
         )
         for index, source in enumerate(header.inputs)
     ]
     playing = [each for each in (output, *header.outputs) if each and each.source == _FROM_FILE]
     name = PureWindowsPath(playing[0].file).name if playing and header.mode == _EPISODIC else None
-    return RawRecording(channels, _clamp(header), header.started_at, name or None)
+    return RawRecording(channels, clamp, header.started_at, name or None)
 
 
 def _sweep_lengths(path: Path, header: AbfHeader) -> list[int]:
     needed = header.data_offset + header.values * (4 if header.is_float else 2)
-    if header.values < 0 or needed > (size := path.stat().st_size):
+    if header.data_offset <= 0 or header.values < 0:
+        raise damaged(path, "its header does not say where the samples are")
+    if needed > (size := path.stat().st_size):
         raise damaged(path, f"its header promises {needed:,} bytes")
     counts = [count for _, count in header.synch]
     if sum(counts) != header.values or not counts:
@@ -173,7 +176,9 @@ def _stimulus_sweeps(path: Path, output: Output, sweeps: int) -> Sequence[Trace]
     # The header's folder is the rig's, and may be a network share: only this one is searched.
     wanted = [name.name.lower(), f"{name.stem}.atf".lower(), f"{name.stem}.abf".lower()]
     beside = {each.name.lower(): each for each in path.parent.iterdir() if each != path}
-    found = next((beside[each] for each in wanted if each in beside), None)
+    found = next(
+        (beside[each] for each in wanted if each in beside and beside[each].is_file()), None
+    )
     if found is None:
         log.warning("%s: to know the current, put '%s' in the same folder.", path, name.name)
         return []

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 from bioiface.io.recordings.raw import damaged, require_few_sweeps
 
 _BLOCK = 512
-_ABF1_LONG_HEADER = 6144
+_ABF1_LONG_HEADER = 5120
 _MAX_TABLE_ROWS = 1000
 # Places in the section index of an ABF2 file.
 _PROTOCOL, _ADC, _DAC, _EPOCHS, _USER_LIST, _STRINGS, _DATA, _SYNCH = 0, 1, 2, 5, 6, 9, 10, 15
@@ -126,7 +126,7 @@ def _parse_abf1(path: Path, file: BinaryIO) -> AbfHeader:
     order = [_field(head, "h", 410, index) for index in range(channels)]
     if len(set(order)) < channels or not set(order) <= set(range(16)):
         order = list(range(channels))
-    long = len(head) == _ABF1_LONG_HEADER
+    long = len(head) == _ABF1_LONG_HEADER and _field(head, "f", 4) > 1.59
     return AbfHeader(
         mode=_field(head, "h", 8),
         interval_us=_field(head, "f", 122) * channels,
@@ -152,7 +152,7 @@ def _abf1_input(head: bytes, index: int, long: bool) -> Input:
     telegraphed = long and _field(head, "h", 4512, index) == 1
     if telegraphed:
         gain *= _field(head, "f", 4576, index)
-    elif not long and _field(head, "h", 262) == 1 and _field(head, "h", 264) == index:
+    elif not long and _field(head, "h", 262) and _field(head, "h", 264) == index:
         gain *= _field(head, "f", 268)  # "Autosample", the older telegraph
     return Input(
         name=_text(_field(head, "10s", 442, index)),
@@ -164,8 +164,7 @@ def _abf1_input(head: bytes, index: int, long: bool) -> Input:
 
 
 def _abf1_output(head: bytes, index: int) -> Output:
-    columns = (("h", 2308), ("f", 2348), ("f", 2428), ("i", 2508), ("i", 2588))
-    columns += (("i", 2136), ("i", 2216))  # type: ignore[assignment]
+    columns = list(zip("hffiiii", (2308, 2348, 2428, 2508, 2588, 2136, 2216), strict=True))
     return Output(
         unit=_text(_field(head, "8s", 1346, index)),
         holding=_field(head, "f", 1394, index),
@@ -185,7 +184,7 @@ def _abf1_output(head: bytes, index: int) -> Output:
 def _old_output(head: bytes) -> Output:
     """Before version 1.6 a header has room for one waveform."""
     index = _field(head, "h", 1440) % 4
-    columns = (("h", 1444), ("f", 1464), ("f", 1504), ("h", 1544), ("h", 1564))
+    columns = list(zip("hffhh", (1444, 1464, 1504, 1544, 1564), strict=True))
     return Output(
         unit=_text(_field(head, "8s", 1346, index)),
         holding=_field(head, "f", 1394, index),

@@ -75,7 +75,11 @@ class ChannelChooser:
 
     def current(self, vm: Choice) -> Choice | None:
         options = self._options
-        others = [index for index in range(len(self._units)) if index != vm.index]
+        others = [
+            index
+            for index, channel in enumerate(self._raw.channels)
+            if index != vm.index and not channel.from_voltage_clamp
+        ]
         indices = [index for index in others if pa_per(self._units[index])]
         if options.current_channel is not None:
             indices = [options.current_channel]

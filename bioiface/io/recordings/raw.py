@@ -41,6 +41,8 @@ class Channel:
     traces: Sequence[Trace]
     command: Callable[[], Command | None] = lambda: None
     sweep_starts_s: Sequence[float] | None = None
+    # Such a current was measured in another cell of the same file, not injected into this one.
+    from_voltage_clamp: bool = False
 
 
 @dataclass(frozen=True)

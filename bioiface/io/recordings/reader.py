@@ -82,11 +82,16 @@ class Recording:
 
 
 def read_recording(
-    path: str | Path, options: ReadOptions | None = None, *, check_values: bool = True
+    path: str | Path,
+    options: ReadOptions | None = None,
+    *,
+    check_values: bool = True,
+    rebuild_current: bool = True,
 ) -> Recording:
     """Find Vm and the current in a file, or raise InputError with the option that settles it.
 
     With `check_values` off, a channel in volts or mV is taken however unlikely its values are.
+    With `rebuild_current` off, the current is a recorded channel or nothing.
     """
     path, options = Path(path), options or ReadOptions()
     raw = _open(path, options)
@@ -98,7 +103,10 @@ def read_recording(
     chooser = ChannelChooser(path, raw, options)
     vm = chooser.vm(check_values)
     channel, current = raw.channels[vm.index], chooser.current(vm)
-    command = Command("recorded", _scaled(raw, current)) if current else channel.command()
+    if current:
+        command: Command | None = Command("recorded", _scaled(raw, current))
+    else:
+        command = channel.command() if rebuild_current else None
     currents = _matched(path, channel.traces, command)
     return Recording(
         path=path,

@@ -1,6 +1,5 @@
 """Reads a table of numbers from text, however it was saved, without holding the text in memory."""
 
-import csv
 import logging
 import re
 from collections.abc import Iterator
@@ -14,80 +13,32 @@ from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.base.text import SNIFF_BYTES, detect_encoding
 from bioiface.io.recordings.columns import Columns
+from bioiface.io.recordings.layout import Dialect, Layout, find_layout, holds_data
 from bioiface.io.recordings.raw import damaged
 
 log = logging.getLogger(__name__)
 
-MAX_COLUMNS = 20_000
 _CHUNK_CHARS = 1 << 21
-_MAX_HEADER_LINES = 2000
-_ROWS_TO_SNIFF = 40
-_NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|[-+]?(?:nan|inf)", re.I | re.A)
+_TAIL_LINES = 40
 _MISSING = ("", "na", "n/a", "#n/a", "null")
 _LOOKALIKES = {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""}
 
 
 @dataclass(frozen=True)
 class Table:
-    """`header` is every line above the numbers. Columns of text are left out of the rest."""
+    """Columns of text are left out."""
 
-    header: list[str]
     titles: list[str]
     columns: Columns
-
-
-@dataclass(frozen=True)
-class _Dialect:
-    """A `delimiter` of None is any run of spaces and tabs."""
-
-    delimiter: str | None
-    decimal: str
-
-    def split(self, line: str) -> list[str]:
-        if '"' not in line:
-            return [field.strip() for field in line.split(self.delimiter)]
-        if self.delimiter is None:
-            line = " ".join(line.split())
-        try:
-            fields = next(
-                csv.reader([line], delimiter=self.delimiter or " ", skipinitialspace=True)
-            )
-        except csv.Error:
-            return [line]
-        return [field.strip() for field in fields]
-
-    def number(self, field: str) -> float | None:
-        if self.decimal == ",":
-            field = field.replace(",", ".")
-        return float(field) if _NUMBER.fullmatch(field) else None
-
-    def numeric(self, line: str) -> list[int]:
-        fields = self.split(line)
-        return [place for place, field in enumerate(fields) if self.number(field) is not None]
-
-
-# In order of preference. A comma is a decimal mark only where it cannot be the delimiter.
-_DIALECTS = [
-    _Dialect(delimiter, decimal) for delimiter in ("\t", ";", "|", None, ",") for decimal in ".,"
-]
 
 
 def read_table(path: Path, header_lines: int | None = None) -> Table:
     """The header ends where the numbers start, unless `header_lines` says where."""
     chunks = read_line_chunks(path)
     lines = next(chunks, [])
-    dialect, numeric = _sniff(path, lines[header_lines or 0 :])
-    if header_lines is None:
-        header_lines = _count_header_lines(path, lines, dialect, numeric)
-    header, body = lines[:header_lines], lines[header_lines:]
-    width = len(dialect.split(next(line for line in body if dialect.numeric(line) == numeric)))
-    if width > MAX_COLUMNS:
-        raise InputError(
-            f"{path}: {width:,} columns are past the limit of {MAX_COLUMNS:,}. "
-            "Save one sample a row."
-        )
-    parser = _RowParser(path, dialect, numeric, width, line=header_lines)
-    columns, tail = Columns(len(numeric)), body
+    layout = find_layout(path, lines, header_lines)
+    parser, body = _RowParser(path, layout), lines[layout.header_lines :]
+    columns, tail = Columns(len(layout.numeric)), body
     for chunk in chain([body], chunks):
         try:
             columns.append(parser.parse(chunk))
@@ -96,9 +47,9 @@ def read_table(path: Path, header_lines: int | None = None) -> Table:
                 f"{path}: a large text file needs about its own size free in the temporary "
                 f"folder ({error.strerror}). Free some space."
             ) from None
-        tail = [*tail[-_ROWS_TO_SNIFF:], *chunk][-_ROWS_TO_SNIFF:]
-    _require_whole_last_number(path, tail, dialect)
-    return Table(header, _titles(header, dialect, numeric, width), columns)
+        tail = [*tail[-_TAIL_LINES:], *chunk][-_TAIL_LINES:]
+    _require_whole_last_number(path, tail, layout.dialect)
+    return Table(layout.titles, columns)
 
 
 def read_line_chunks(path: Path) -> Iterator[list[str]]:
@@ -117,81 +68,13 @@ def read_line_chunks(path: Path) -> Iterator[list[str]]:
             yield (text[:-1] if rest.endswith("\n") else text).split("\n")
 
 
-def _sniff(path: Path, lines: list[str]) -> tuple[_Dialect, list[int]]:
-    """The dialect that leaves the least text among the numbers, and the columns that hold them."""
-    lines = [line for line in lines[: 2 * _MAX_HEADER_LINES] if _holds_data(line)]
-    rows = lines[-min(_ROWS_TO_SNIFF, len(lines) // 2 + 1) :]
-    rows = rows[: max(3, 100_000 // len(rows[0]))] if rows else rows
-    best: tuple[int, _Dialect, list[int]] | None = None
-    for dialect in _DIALECTS:
-        found = [dialect.numeric(row) for row in rows]
-        numeric = max(found, key=found.count, default=[])
-        # Characters read as numbers: splitting at a decimal comma loses one.
-        score = sum(
-            len(field)
-            for row in rows
-            for field in dialect.split(row)
-            if dialect.number(field) is not None
-        )
-        if numeric and (best is None or score > best[0]):
-            best = score, dialect, numeric
-    if best is None:
-        raise InputError(
-            f"{path}: this is neither a table of numbers nor a format that bioiface reads "
-            "(ABF, ATF, NWB, Igor, WinWCP, AxoGraph, Spike2). Export it as one of those."
-        )
-    return best[1], best[2]
-
-
-def _holds_data(line: str) -> bool:
-    return bool(line.strip(' \t,;|"\0')) and not line.lstrip().startswith(("#", "%", "//"))
-
-
-def _count_header_lines(path: Path, lines: list[str], dialect: _Dialect, numeric: list[int]) -> int:
-    for count, line in enumerate(lines[:_MAX_HEADER_LINES]):
-        if _holds_data(line) and dialect.numeric(line) == numeric:
-            # pandas and Igor title unnamed columns 0, 1, 2...
-            fields = [field for field in dialect.split(line) if field]
-            numbered = len(fields) > 1 and fields == [str(place) for place in range(len(fields))]
-            later = lines[count + 1 : count + _ROWS_TO_SNIFF]
-            if not (numbered and any(dialect.numeric(row) == numeric for row in later)):
-                return count
-    raise InputError(
-        f"{path}: no row of numbers in the first {_MAX_HEADER_LINES:,} lines. Shorten the header."
-    )
-
-
-def _titles(header: list[str], dialect: _Dialect, numeric: list[int], width: int) -> list[str]:
-    """The last one or two header lines that have a field a column: names, then perhaps units."""
-    rows = []
-    for line in [line for line in header if line.strip(' \t,;|"')][:-3:-1]:
-        line = line.lstrip("#% ")
-        fields = dialect.split(line)
-        if dialect.delimiter is None or len(fields) == 1 < width:
-            # Spaces may also stand between a name and its unit.
-            fields = re.findall(r'"[^"]*"|[^\s,;]+(?: ?[(\[][^()\[\]]{0,20}[)\]])?', line)
-        # R's write.table gives its column of row names no title.
-        if len(fields) == width - 1 == numeric[-1]:
-            fields = ["", *fields]
-        if len(fields) <= numeric[-1] or any(fields[width:]):
-            break
-        rows.append([fields[place].strip('"') for place in numeric])
-    if not rows:
-        return [""] * len(numeric)
-    is_units = len(rows) == 2 and all(rows[1]) and all(len(unit) <= 4 for unit in rows[0])
-    if is_units and any(unit.strip("()[]").lower() in ("s", "ms", "mv") for unit in rows[0]):
-        return [f"{name} ({unit.strip('()[]')})" for unit, name in zip(*rows, strict=True)]
-    return rows[0]
-
-
-@dataclass
 class _RowParser:
-    path: Path
-    dialect: _Dialect
-    numeric: list[int]
-    width: int
-    line: int
-    warned: bool = False
+    """numpy parses clean rows; only a chunk that it refuses is gone through line by line."""
+
+    def __init__(self, path: Path, layout: Layout) -> None:
+        self.path, self.dialect = path, layout.dialect
+        self.numeric, self.width = layout.numeric, layout.width
+        self.line, self.warned = layout.header_lines, False
 
     def parse(self, lines: list[str]) -> Floats:
         rows = self._parse_quickly(lines)
@@ -225,7 +108,7 @@ class _RowParser:
         return rows if even else None
 
     def _parse_line(self, text: str, line: int) -> list[float] | None:
-        if not _holds_data(text):
+        if not holds_data(text):
             return None
         fields = self.dialect.split(text)
         if not self.dialect.numeric(text) and not re.fullmatch(r"[-+.,eE\s]+", text):
@@ -259,11 +142,11 @@ class _RowParser:
         self.warned = True
 
 
-def _require_whole_last_number(path: Path, tail: list[str], dialect: _Dialect) -> None:
+def _require_whole_last_number(path: Path, tail: list[str], dialect: Dialect) -> None:
     """A last line with no line break is cut if it lacks the decimals that all others have."""
-    if len(tail) < 10 or not _holds_data(tail[-1]) or not dialect.numeric(tail[-1]):
+    if len(tail) < 10 or not holds_data(tail[-1]) or not dialect.numeric(tail[-1]):
         return
-    fields = [dialect.split(line)[-1] for line in tail if _holds_data(line)]
+    fields = [dialect.split(line)[-1] for line in tail if holds_data(line)]
     *others, last = (len(field.partition(dialect.decimal)[2]) for field in fields)
     if len(set(fields[:-1])) > 3 and len(set(others)) == 1 and last < others[0]:
         raise damaged(path, f"its last line stops in the middle of a number: {tail[-1][-40:]!r}")

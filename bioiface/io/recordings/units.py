@@ -27,7 +27,10 @@ def unit_in_title(title: str) -> str:
     """The unit of a column titled as in `Vm (mV)`, `Vm [mV]`, `vm_mv` or `mV`, or ''."""
     title = title[-100:]
     if bracketed := _BRACKETED.search(title):
-        return bracketed[1]
+        unit = bracketed[1]
+        # Brackets also hold remarks, as in "Vm (cell 2)".
+        is_unit = len(unit) <= 4 or mv_per(unit) or pa_per(unit) or seconds_per(unit)
+        return unit if is_unit else ""
     word = last[1] if (last := _LAST_WORD.search(title)) else ""
     # Without brackets, a lone V or A is a name: a column titled V is seldom in volts.
     known = seconds_per(word) or (len(word) > 1 and (mv_per(word) or pa_per(word)))
@@ -35,5 +38,5 @@ def unit_in_title(title: str) -> str:
 
 
 def _ratio(unit: str, names: str, exponent: int) -> float | None:
-    found = re.fullmatch(f"({'|'.join(_PREFIXES)})(?:{names})", unit.strip().lower())
+    found = re.fullmatch(f"({'|'.join(_PREFIXES)})(?:{names})", unit.replace(" ", "").lower())
     return 10.0 ** (_PREFIXES[found[1]] - exponent) if found else None

@@ -136,6 +136,27 @@ def test_voltage_clamp_that_records_its_command_in_mv_is_refused(tmp_path, step_
         read_recording(files.write_abf1(tmp_path / "a.abf", sweeps, ("pA", "mV")))
 
 
+def test_the_current_of_a_second_cell_in_voltage_clamp_is_not_the_stimulus(tmp_path):
+    telegraphs = [(4512, "2h", 1, 1), (4576, "2f", 1, 1), (4768, "2h", 1, 0)]
+    path = files.write_abf1(tmp_path / "a.abf", SWEEPS, ("mV", "pA"), fields=telegraphs)
+    assert_holds(read_recording(path), VM_MV)
+    assert_holds(read_recording(path, ReadOptions(current_channel=1)), VM_MV, CURRENT_PA)
+
+
+def test_an_old_abf_header_has_its_own_waveform_and_telegraph(tmp_path):
+    fields = [(4, "f", 1.5), (262, "hhhf", 1, 0, 0, 2.0), (1346, "8s", b"pA"), (1438, "h", 1)]
+    fields += [(1444, "h", 1), (1464, "f", 75), (1544, "h", 60)]
+    path = files.write_abf1(tmp_path / "a.abf", 2 * SWEEPS[:1, :1], fields=fields)
+    assert_holds(read_recording(path), VM_MV[:1], [[0] * 40 + [75] * 60 + [0] * 2460])
+    assert_holds(read_recording(path, rebuild_current=False), VM_MV[:1])
+
+
+def test_samples_that_would_start_before_the_file_are_refused(tmp_path):
+    path = files.write_abf1(tmp_path / "a.abf", SWEEPS[:1, :1], fields=[(14, "h", -30_000)])
+    with pytest.raises(InputError, match=r"a\.abf.*damaged"):
+        read_recording(path)
+
+
 def test_a_wrong_gain_reaches_a_caller_that_checks_for_itself(tmp_path):
     path = files.write_abf1(tmp_path / "a.abf", SWEEPS * [[0.1], [1]], ("mV", "pA"))
     with pytest.raises(InputError, match=r"units look wrong.*\(10 "):

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -77,6 +78,8 @@ SAVED = {
     "numbers as titles": text_of(TIME_S, CURRENT_PA, VM_MV, titles="0,1,2"),
     "SI, no titles": text_of(TIME_S, VM_MV / 1e3, CURRENT_PA / 1e12, code=".18e"),
     "ms, no units": text_of(1e3 * TIME_S - 20, VM_MV, CURRENT_PA, titles="t,V,I"),
+    "remarks in brackets": CSV.replace("Vm (mV)", "Vm (cell 2)").replace("(pA)", "(p A)"),
+    "an empty row of units": CSV.replace("(pA)\n", "(pA)\n-,-,-\n"),
     "misleading names": text_of(
         VM_MV / 1e3, CURRENT_PA / 1e3, 1e3 * TIME_S, titles="Im [V],Vm_nA,time_ms"
     ),
@@ -166,6 +169,9 @@ REFUSED = {
     "line 101 has 4 columns": "".join([*LINES[:100], "0.0099,-70,1,000\n", *LINES[101:]]),
     "skips or repeats at row 100": "".join([*LINES[:100], *LINES[101:]]),
     "skips or repeats at row 101": "".join([*LINES[:101], *LINES[100:]]),
+    "line 2: 'x0' is not a number": "".join([LINES[0], "x", *LINES[1:]]),
+    "time is missing at row 1": "".join([LINES[0], LINES[1][1:], *LINES[2:]]),
+    "column 2 holds values such as '.*-'": re.sub(r"-([\d.]+)", r"\1-", CSV),
     "goes back": "".join([LINES[0], *LINES[:0:-1]]),
     "evenly spaced": text_of(TIME_S**2 * 20, VM_MV, titles="t (s),mV"),
     "units look wrong.*--scale-to-mv": CSV.replace("(mV)", "(V)"),
@@ -203,6 +209,12 @@ def test_an_empty_cell_is_a_missing_sample(read, caplog):
     recording = read("".join([*LINES[:100], "0.0099,,0\n", *LINES[101:]]))
     assert np.flatnonzero(np.isnan(recording.sweeps[0].vm_mv)).tolist() == [99]
     assert "line 101" in caplog.text
+
+
+def test_a_column_that_runs_out_early_is_kept(read):
+    recording = read(each_line(lambda n, line: line if n < 200 else line.rpartition(",")[0] + ","))
+    np.testing.assert_allclose(recording.sweeps[0].vm_mv, VM_MV)
+    assert np.isfinite(recording.sweeps[0].current_pa).sum() == 199
 
 
 def test_a_file_larger_than_memory_allows(read, monkeypatch):
