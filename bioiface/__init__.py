@@ -24,6 +24,8 @@ _PUBLIC = {
     "Run": "io.run_folder",
     "score": "results.scores",
     "write_report": "results.report",
+    "sweep": "sweeps",
+    "load_sweep": "results.sweep_scores",
 }
 __all__ = list(_PUBLIC)
 

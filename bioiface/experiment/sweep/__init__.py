@@ -1,0 +1,1 @@
+"""Sweeps: a protocol over scales, seeds, cells and parameters, with spikes and no traces."""
