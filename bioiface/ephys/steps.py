@@ -9,7 +9,9 @@ from bioiface.base.arrays import Floats
 
 _EDGE_WINDOW_S = 4e-3
 _SMALLEST_EDGE_PA = 0.4
+_SMALLEST_EDGE_SHARE = 0.01
 _EDGE_SIGMAS = 6.0
+_HUM_PERIOD_S, _LARGEST_HUM_PA = 0.02, 10.0
 _MAD_TO_SIGMA = 1.4826
 # A step's level may wander by this share of its height: a recorded current settles slowly.
 _WANDER_SHARE = 0.15
@@ -57,16 +59,23 @@ def find_steps(current_pa: Floats, rate_hz: float) -> list[Step]:
 def holding_samples(current_pa: Floats, rate_hz: float) -> tuple[int, int]:
     """How many samples at the start, and how many at the end, are at the holding current."""
     window = _edge_window(rate_hz)
-    if len(current_pa) < 4 * window:
+    if len(current_pa) < 4 * window or not np.isfinite(current_pa).all():
         return 0, 0
     levels = _running_mean(current_pa, window)
     # Noise is measured at the start alone, since a stimulus may fill the rest of the sweep.
     opening = current_pa[: 2 * window]
-    tolerance_pa = max(_SMALLEST_EDGE_PA, 4 * float(np.std(np.diff(opening))))
-    away = np.abs(levels - np.mean(opening)) > tolerance_pa
+    # A recorded current may also hum; a commanded one opens still, however soon it changes.
+    hum = 1 if np.ptp(opening) == 0 else min(round(_HUM_PERIOD_S * rate_hz), len(levels) // 4)
+    hum_pa = min(float(np.ptp(levels[:hum])), _LARGEST_HUM_PA)
+    noise_pa = max(4 * float(np.std(np.diff(opening))), hum_pa * 1.5)
+    away = np.abs(levels - np.mean(levels[:hum])) > max(noise_pa, _least_change_pa(levels))
     if not away.any():
         return len(current_pa), len(current_pa)
     return int(away.argmax()), int(away[::-1].argmax())
+
+
+def _least_change_pa(levels: Floats) -> float:
+    return max(_SMALLEST_EDGE_PA, _SMALLEST_EDGE_SHARE * float(np.ptp(levels)))
 
 
 def _edge_window(rate_hz: float) -> int:
@@ -85,7 +94,7 @@ def _split_at_edges(current_pa: Floats, rate_hz: float) -> tuple[list[_Stretch],
     levels = _running_mean(current_pa, window)
     jumps = levels[window:] - levels[:-window]
     sigma_pa = _MAD_TO_SIGMA * float(np.median(np.abs(jumps[:: max(1, window // 4)])))
-    tolerance_pa = max(_SMALLEST_EDGE_PA, _EDGE_SIGMAS * sigma_pa)
+    tolerance_pa = max(_least_change_pa(levels), _EDGE_SIGMAS * sigma_pa)
     edges: list[int] = []
     # An edge's run is traced out to half the tolerance, so that noise does not split it in two.
     signs = np.sign(jumps) * (np.abs(jumps) > tolerance_pa / 2)

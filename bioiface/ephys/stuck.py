@@ -81,4 +81,4 @@ def _is_noisy(vm_mv: Floats) -> bool:
     """Whether it turns round as often as noise does, and by more than a converter's flicker."""
     slopes = np.diff(vm_mv)
     turns = np.count_nonzero(slopes[1:] * slopes[:-1] < 0)
-    return turns > _SIDE_SAMPLES / 8 and len(np.unique(vm_mv)) > 3
+    return bool(turns > _SIDE_SAMPLES / 8) and len(np.unique(vm_mv)) > 3

@@ -1,9 +1,15 @@
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.signal import lfilter
 
 from bioiface.base.errors import InputError
-from bioiface.ephys.properties import CellProperties, cell_properties, pulse_response
+from bioiface.ephys.properties import (
+    CellProperties,
+    cell_properties,
+    pulse_response,
+    silent_samples,
+)
 from bioiface.ephys.steps import find_steps
 from bioiface.ephys.sweep import Sweep
 from tests.support.traces import RATE_HZ, lif_vm, noise, passive_vm, step_current, with_bells
@@ -58,6 +64,17 @@ def test_a_family_of_steps(holding_pa, noise_pa):
     assert cell.input_resistance_mohm == approx(100, rel=0.03)
     assert cell.tau_ms == approx(20, rel=0.03)
     assert cell.rheobase_pa == approx(205, abs=1)
+
+
+@pytest.mark.parametrize(("hum_pa", "noise_pa", "quantum_pa"), [(3, 0.2, 0.1), (0, 0.5, 3)])
+def test_a_current_monitor_that_hums_or_flickers(hum_pa, noise_pa, quantum_pa):
+    current_pa = step_current(-100, 0.2, 0.6, 1)
+    seen_pa = lfilter([0.3], [1, -0.7], current_pa) + noise(10_000, noise_pa) - 12.6
+    seen_pa += hum_pa * np.sin(2 * np.pi * np.arange(10_000) / 200 + 1)
+    sweep = Sweep(passive_vm(current_pa), RATE_HZ, quantum_pa * np.round(seen_pa / quantum_pa))
+    assert silent_samples(sweep) == approx((2000, 4000), abs=50)
+    cell = cell_properties([sweep])
+    assert (cell.rest_mv, cell.input_resistance_mohm) == approx((-70, 100), rel=0.02)
 
 
 def test_a_step_too_short_to_settle_still_gives_the_resistance():

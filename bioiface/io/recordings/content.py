@@ -23,7 +23,7 @@ class Glimpse:
         self._sweeps = [usable for values in read if len(usable := values[np.abs(values) < 1e30])]
         self._bin = max(1, round(_BIN_S * traces[0].rate_hz))
         values = np.concatenate(self._sweeps or [np.zeros(1)])
-        openings = [np.median(sweep[: len(sweep) // 64 + 1]) for sweep in self._sweeps]
+        openings = [float(np.median(sweep[: len(sweep) // 64 + 1])) for sweep in self._sweeps]
         self.level = float(np.median(values))
         self.opening = float(np.median(openings or [0.0]))
         self.extent = float(np.quantile(np.abs(values), 0.999))

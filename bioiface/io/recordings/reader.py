@@ -24,6 +24,7 @@ from bioiface.io.recordings.raw import (
     damaged,
 )
 from bioiface.io.recordings.text import open_text
+from bioiface.io.recordings.units import mv_per, pa_per
 
 __all__ = ["ReadOptions", "Recording", "Sweeps", "read_recording"]
 
@@ -59,7 +60,8 @@ class Sweeps(Sequence[Sweep]):
         """Samples `start` to `stop` of a sweep that may be too long to hold in memory."""
         vm, current = self._vm_mv[index], self._current_pa[index]
         start, stop, _ = slice(start, max(start, stop)).indices(vm.samples)
-        return Sweep(vm.read(start, stop), vm.rate_hz, current and current.read(start, stop))
+        current_pa = current.read(start, stop) if current else None
+        return Sweep(vm.read(start, stop), vm.rate_hz, current_pa)
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ def read_recording(
     """
     path, options = Path(path), options or ReadOptions()
     raw = _open(path, options)
-    if not raw.channels or not all(any(t.samples for t in c.traces) for c in raw.channels):
+    if not any(trace.samples for channel in raw.channels for trace in channel.traces):
         raise InputError(
             f"{path}: it holds no samples of a signal. Check that it is the recording."
         )
@@ -107,6 +109,7 @@ def read_recording(
         command: Command | None = Command("recorded", _scaled(raw, current))
     else:
         command = channel.command() if rebuild_current else None
+    _tell_of_guessed_units(path, raw, options, vm, current)
     currents = _matched(path, channel.traces, command)
     return Recording(
         path=path,
@@ -168,6 +171,20 @@ def _require_usable_rates(path: Path, raw: RawRecording, options: ReadOptions) -
             f"{path}: the file is sampled at {rate_hz:g} Hz, not {options.rate_hz:g}. "
             "Leave out --rate-hz, which is for files that do not say."
         )
+
+
+def _tell_of_guessed_units(
+    path: Path, raw: RawRecording, options: ReadOptions, vm: Choice, current: Choice | None
+) -> None:
+    guesses = []
+    if not (options.scale_to_mv or mv_per(raw.channels[vm.index].unit)):
+        guesses.append(f"channel {vm.index} as Vm in {'mV' if vm.scale == 1 else 'V'}")
+    if current and not (options.scale_to_pa or pa_per(raw.channels[current.index].unit)):
+        guesses.append(
+            f"channel {current.index} as current in {'pA' if current.scale == 1 else 'A'}"
+        )
+    if guesses:
+        log.warning("%s gives no units. By the values, read %s.", path, " and ".join(guesses))
 
 
 def _scaled(raw: RawRecording, choice: Choice) -> list[Trace]:

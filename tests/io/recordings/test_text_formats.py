@@ -145,8 +145,9 @@ def test_times_saved_with_few_digits(read, rate_hz, code):
     assert read(text).rate_hz == rate_hz
 
 
-def test_a_holding_current_that_looks_like_vm(read):
+def test_a_holding_current_that_looks_like_vm(read, caplog):
     assert read(text_of(TIME_S, CURRENT_PA / 2 - 80, VM_MV)).channel == 1
+    assert "channel 1 as Vm in mV and channel 0 as current in pA" in caplog.text
 
 
 def test_a_current_of_unknown_unit_is_not_guessed(read, caplog):
