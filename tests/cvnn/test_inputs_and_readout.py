@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from bioiface.base.errors import InputError
+from bioiface.cvnn.inputs import apply_input, input_between, weighted_input
+from bioiface.cvnn.readout import drive, order_parameter, patch_slices, read_out, similarity
+from bioiface.cvnn.targets import chimera
+
+WEIGHTS = np.array([[1, 2j], [3, 4], [5j, 6]])
+
+
+@pytest.mark.parametrize(("mode", "expected"), [("added", [1, 4 - 2j]), ("multiplied", [2, -2j])])
+def test_an_input_leads_to_the_wanted_state(mode, expected):
+    state, wanted = np.array([1, 2j]), np.array([2, 4])
+    applied = input_between(state, wanted, mode)
+    assert_allclose(applied, expected)
+    assert_allclose(apply_input(state, applied, mode), wanted)
+
+
+@pytest.mark.parametrize(
+    ("mode", "activity", "expected"),
+    [
+        ("added", [1, 0, 1], [1 + 5j, 6 + 2j]),
+        ("added", [0, 0, 0], [0, 0]),
+        ("multiplied", [1, 0, 1], [5j, 12j]),
+        ("multiplied", [0, 0, 0], [1, 1]),
+    ],
+)
+def test_input_nodes_act_through_their_weights(mode, activity, expected):
+    assert_allclose(weighted_input(activity, WEIGHTS, mode), expected)
+
+
+def test_impossible_inputs_are_refused():
+    with pytest.raises(InputError, match="at zero"):
+        input_between(np.array([0j, 1]), np.ones(2), "multiplied")
+    with pytest.raises(InputError, match="does not fit"):
+        weighted_input([1, 0], WEIGHTS)
+    with pytest.raises(InputError, match="'added' or 'multiplied'"):
+        apply_input(np.ones(2), np.ones(2), "summed")
+
+
+def test_left_over_nodes_belong_to_no_patch():
+    assert patch_slices(8, 3) == [slice(0, 2), slice(2, 4), slice(4, 6)]
+    with pytest.raises(InputError, match="cannot hold"):
+        patch_slices(8, 9)
+
+
+def test_the_readout_hears_phases_and_not_amplitudes():
+    state, patches = np.array([1j, 9j, 1, -9, 2, 5j, 0, 1]), patch_slices(8, 4)
+    assert_allclose(order_parameter(state, patches), [1, 0, 0.5**0.5, 1], atol=1e-15)
+    assert_allclose(drive(state, patches), [0, 0, 1, 2])
+    assert read_out(state, patches).tolist() == [True, False, True, True]
+    assert read_out(state, patches, threshold=0.8).tolist() == [True, False, False, True]
+
+
+def test_similarity_ignores_a_common_shift():
+    target = np.array([1, 1j, -1, -1j])
+    assert similarity(target, 3j * target) == pytest.approx(1)
+    assert similarity(target, np.ones(4)) == pytest.approx(0)
+
+
+def test_a_chimera_is_coherent_in_its_cluster_alone():
+    target = chimera(2000, slice(0, 1000), np.random.default_rng(0), phase=1.5)
+    assert_allclose(np.angle(target[:1000]), 1.5)
+    assert order_parameter(target, [slice(1000, 2000)]) < 0.1
+    assert_allclose([np.abs(target).min(), np.abs(target).max()], [2, 2.5], atol=0.01)
