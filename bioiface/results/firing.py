@@ -13,6 +13,7 @@ from elephant.statistics import mean_firing_rate, time_histogram
 
 from bioiface.base.arrays import Floats
 from bioiface.io.records import TrialRecord
+from bioiface.protocol.trial import Slot, Timeline
 from bioiface.results.collect import should_fire
 
 COINCIDENCE_S = 0.01
@@ -56,10 +57,11 @@ def psth(records: Sequence[TrialRecord], duration_s: float) -> tuple[Floats, Flo
 
 def reliability(records: Sequence[TrialRecord]) -> float | None:
     """The mean spike time tiling coefficient between successive hits of one patch and item."""
-    alike: dict[tuple[int, int], list[TrialRecord]] = defaultdict(list)
+    # Chains whose inputs came at different times were different stimuli.
+    alike: dict[tuple[Slot, Timeline], list[TrialRecord]] = defaultdict(list)
     for record in records:
         if should_fire(record) and record.spike_times_s:
-            alike[record.trial.item, record.trial.patch].append(record)
+            alike[record.trial.slot, record.trial.timeline].append(record)
     coefficients = []
     pairs = (pair for repeats in alike.values() for pair in itertools.pairwise(repeats))
     for pair in itertools.islice(pairs, _MAX_PAIRS):

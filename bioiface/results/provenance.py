@@ -55,7 +55,10 @@ def course_section(collected: Collected) -> Section:
             f"{len(collected.whole):,} whole, {len(collected.left_out):,} left out, "
             f"{collected.not_played:,} never started",
         ],
-        ["Floor", "none" if floor_pa is None else f"no current under {floor_pa:g} pA was sent"],
+        [
+            "Current floor",
+            "none" if floor_pa is None else f"no current under {floor_pa:g} pA was sent",
+        ],
     ]
     if run.protocol.notes:
         facts.append(["Notes", run.protocol.notes])

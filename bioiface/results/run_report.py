@@ -75,8 +75,8 @@ def _example(collected: Collected, summary: Summary) -> list[Block]:
     try:
         phases = partial(phase_figure, collected.run.plan, records, titles)
         caption = (
-            f"{which} Above: the phase of each node. Below: the coherence of each patch, blue "
-            "where the cell should fire, with the paper's readout threshold dashed. Solid lines "
+            f"{which} Above: the phase of each node. Below: the coherence of each patch, in "
+            "colour where the cell should fire, with the readout threshold dashed. Solid lines "
             "are inputs and dotted ones target times."
         )
         blocks.append(Plot("phases", phases, caption))

@@ -50,7 +50,7 @@ class Sets:
     @cached_property
     def right(self) -> Bools:
         """For each set: spikes wherever there should be some, and nowhere else."""
-        return ~self.wrong.any(axis=(1, 2))
+        return self.wrong.sum(axis=(1, 2)) == 0
 
     @cached_property
     def winner_right(self) -> Bools:

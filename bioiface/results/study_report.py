@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from bioiface.io.run_folder import Run
 from bioiface.results import provenance, tables, words
 from bioiface.results.collect import Collected
 from bioiface.results.example import row_names
@@ -89,7 +90,7 @@ def _quality_table(scores: Scores) -> Table:
 
 
 def _settings(scores: Scores) -> list[Block]:
-    firsts = {}
+    firsts: dict[str, tuple[str, Run]] = {}
     for cell, collected in zip(scores.cells, scores.runs, strict=True):
         firsts.setdefault(cell.group if scores.groups_differ else "", (cell.name, collected.run))
     return [

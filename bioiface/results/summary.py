@@ -111,8 +111,8 @@ def summarise(sets: Sets, *, adaptive: bool = False, control: Sets | None = None
 
 def _share_right(sets: Sets, within: Bools) -> tuple[int, float]:
     """How many sets hold any of these windows, and the share with all of them right."""
-    held = within.any(axis=(1, 2))
-    right = held & ~(sets.wrong & within).any(axis=(1, 2))
+    held = within.sum(axis=(1, 2)) > 0
+    right = held & ((sets.wrong & within).sum(axis=(1, 2)) == 0)
     return int(held.sum()), float(cell_shares(sets.cell, right, held).mean())
 
 

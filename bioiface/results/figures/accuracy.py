@@ -44,9 +44,9 @@ def accuracy_figure(summary: Summary, harmful_pa: Collection[float] = ()) -> Fig
         span_pa = (window.low_pa / 1.02, window.high_pa * 1.02)
         left.axvspan(*span_pa, color=style.BLUE, alpha=0.08, linewidth=0, label="window")
     harmful = [s for s, row in summary.scales.items() if row.over_hyperpolarised or s in harmful_pa]
-    for axes, label in ((left, "Sets right"), (right, "Windows with a spike")):
+    for axes, label in ((left, "Sets right"), (right, "Rate")):
         for number, scale_pa in enumerate(harmful):
-            name = "Vm under −120 mV" if axes is right and not number else None
+            name = "Vm under −120 mV" if axes is right and not number else ""
             axes.axvline(scale_pa, color=style.PURPLE, linewidth=1, linestyle="--", label=name)
         style.scale_axis(axes, scales_pa)
         style.percent_axis(axes, label)

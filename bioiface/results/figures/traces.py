@@ -1,5 +1,6 @@
 """One set in time: the network's phases, and the current and Vm of its trials."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -20,10 +21,10 @@ from bioiface.results.figures import style
 from bioiface.results.tally import HARMFUL_VM_MV
 
 _PHASE_COLUMNS, _PHASE_ROWS, _PHASE_COLOURS = 800, 400, 32
-_COLUMNS_A_CYCLE = 8
+_COLUMNS_A_CYCLE = 4
+_CUED_COLOURS = (style.BLUE, style.GREEN, style.PURPLE, style.ORANGE)
 _TRACE_BINS = 1000
 _BLOCK_VALUES = 500_000
-_MAX_MARKS_NAMED = 4
 
 Trace = tuple[str, TrialRecord, Sweep]
 
@@ -39,7 +40,7 @@ def mark_times(
     )
     for name, times_s, dashes, side in marks:
         axes.vlines(times_s, 0, 1, transform=across, color=colour, lw=0.8, ls=dashes, zorder=1)
-        for time_s in times_s if named and len(times_s) <= _MAX_MARKS_NAMED else ():
+        for time_s in times_s if named and len(timeline.inputs_s) == 1 else ():
             axes.text(time_s, 1.01, name, transform=across, ha=side, va="bottom", size=8)
 
 
@@ -75,8 +76,9 @@ def phase_figure(plan: Plan, records: Sequence[TrialRecord], names: Sequence[str
             interpolation="none",
             extent=(times_s[0], times_s[-1], plan.network.nodes + 0.5, 0.5),
         )
+        colours = itertools.cycle(_CUED_COLOURS)
         for values, is_cued in zip(coherence.T, patches.values(), strict=True):
-            colour, depth = (style.BLUE, 3) if is_cued else (style.GREY, 2)
+            colour, depth = (next(colours), 3) if is_cued else (style.GREY, 2)
             below.plot(times_s, values, color=colour, linewidth=0.5 + is_cued, zorder=depth)
         below.axhline(THRESHOLD, color=style.RED, linewidth=0.7, linestyle="--")
         below.set(xlabel="Time (s)", ylim=(0, 1.05))
