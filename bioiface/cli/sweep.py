@@ -135,15 +135,15 @@ def _lists(option: str, text: str) -> list[Any]:
 
 
 def _print_sweep(result: SweepResult) -> None:
-    from bioiface.cli.results import _print, print_summary
+    from bioiface.cli.results import print_captioned, print_summary
     from bioiface.io.sweep_grid import describe
     from bioiface.results import sweep_tables, tables
 
-    _print(sweep_tables.map_table(result))
-    _print(sweep_tables.window_table(result))
+    print_captioned(sweep_tables.map_table(result))
+    print_captioned(sweep_tables.window_table(result))
     if result.best.values and result.best.cells:
         print(f"The best point: {describe(result.best.values)}")
     print_summary(result.best.summary)
-    _print(tables.multiple_table(result.best.multiples, ""))
+    print_captioned(tables.multiple_table(result.best.multiples, ""))
     found = sweep_tables.sweep_verdict(result)
     print(found.title, *found.findings, *(f"Note: {line}" for line in found.cautions), sep="\n")

@@ -83,7 +83,9 @@ def population_figure(point: PointScore, cells: CellMaps, scales_pa: Sequence[fl
     multiples, shares = [row.multiple for row in rows], [row.accuracy for row in rows]
     draw_curve(right, multiples, shares, [row.interval for row in rows], style.BLUE)
     right.axhline(DECODES, color=style.GREY, linewidth=0.6, linestyle=":")
-    octaves = np.arange(np.floor(np.log2(rows[0].low)), np.ceil(np.log2(rows[-1].high)) + 1)
+    low, high = np.log2([rows[0].low, rows[-1].high])
+    step = np.ceil((high - low) / 5)
+    octaves = step * np.arange(np.floor(low / step), np.ceil(high / step) + 1)
     style.scale_axis(right, (2**octaves).tolist(), "Scale ÷ the cell's firing scale")
     style.percent_axis(right)
     right.set(title="Sets right, with each cell at its own scale")

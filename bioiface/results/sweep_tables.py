@@ -65,8 +65,18 @@ def window_table(result: SweepResult) -> Table:
 
 
 def problem_table(result: SweepResult) -> Table:
-    rows = [[describe(point.values), point.problem] for point in result.points if point.problem]
-    return Table(["point", "reason"], rows, "Points that were not played", is_prose=True)
+    rows = list(_problems(result).items())
+    return Table(["with", "reason"], rows, "Points that were not played", is_prose=True)
+
+
+def _problems(result: SweepResult) -> dict[str, str]:
+    """Once for all values of the cell, which have no part in them."""
+    grid = result.grid
+    return {
+        describe(grid.protocol_values[point.protocol]) or "this protocol": score.problem
+        for point, score in zip(grid.points, result.points, strict=True)
+        if score.problem
+    }
 
 
 def _span(window: ScaleWindow | None) -> str:
@@ -122,11 +132,11 @@ def _cell_findings(cells: CellMaps) -> Iterator[str]:
 
 def _cautions(result: SweepResult) -> Iterator[str]:
     grid, best = result.grid, result.best
-    problems = [point for point in result.points if point.problem]
-    for point in problems[:_PROBLEMS_SHOWN]:
-        yield f"Not played: {describe(point.values) or 'the protocol'}. Reason: {point.problem}"
-    if len(problems) > _PROBLEMS_SHOWN:
-        yield f"Not played either: {counted(len(problems) - _PROBLEMS_SHOWN, 'more point')}."
+    problems = _problems(result)
+    for where, problem in list(problems.items())[:_PROBLEMS_SHOWN]:
+        yield f"Not played with {where}: {problem}"
+    if (more := len(problems) - _PROBLEMS_SHOWN) > 0:
+        yield f"Not played either, as the report's table says: {counted(more, 'other setting')}."
     if best.cells is None or best.summary.headline is None:
         return
     if (harmed := best.cells.over_hyperpolarised.sum(axis=0)).any():
