@@ -23,7 +23,7 @@ void port_connect_output(void) { digitalWrite(CONNECT_PIN, HIGH); }
 void port_start_timer(uint16_t period_us) { timer.begin(sweep_tick, (unsigned int)period_us); }
 void port_stop_timer(void) { timer.end(); }
 uint32_t port_load_word(void) { return eeprom_read_dword((const uint32_t *)0); }
-void port_store_word(uint32_t word) { eeprom_write_dword((uint32_t *)0, word); }
+void port_store_word(uint32_t value) { eeprom_write_dword((uint32_t *)0, value); }
 
 // A crash would leave the DAC at its last code. A reset opens the output switch.
 static void start_reset_timer(void) {

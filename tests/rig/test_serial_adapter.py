@@ -71,10 +71,10 @@ def test_sequence_numbers_wrap_in_both_directions(port, connect):
         def respond(self, vm_mv):
             return np.full(len(vm_mv), 60.0)
 
-    rig = connect(loop={"block_ms": 0.1, "lead_ms": 20})
-    capture = rig.control(Constant(), 2 * 66_000, Moment())
+    rig = connect(loop={"block_ms": 0.1, "lead_ms": 800})
+    capture = rig.control(Constant(), 148_000, Moment())
     assert capture.fault is None
-    np.testing.assert_allclose(capture.sweep.current_pa, [0] * 400 + [60] * 131_600)
+    np.testing.assert_allclose(capture.sweep.current_pa, [0] * 16_000 + [60] * 132_000)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -54,7 +54,7 @@ class Echo:
 
 
 def test_sweeps_chains_and_loops_give_the_cell_exactly_the_reported_current():
-    settings = emulated({"seed": 4})
+    settings = emulated({"seed": 4}, loop={"lead_ms": 500})
     cell = SteppedCell(settings.emulator.cell, 20_000, 4)
     cell.step(np.zeros(20_000))
     branches = tuple(Branch(pulse(3000, 400 + 30 * n), range(200, 3000)) for n in range(7))
@@ -62,7 +62,7 @@ def test_sweeps_chains_and_loops_give_the_cell_exactly_the_reported_current():
     with open_rig(settings) as rig:
         plain = rig.play(Stimulus(np.append(np.zeros(333), pulse(30_000, 900))))
         chain = rig.play_chain(Chain(branches, -20.0), Moment())
-        loop = rig.control(Echo(), 4000, Moment())
+        loop = rig.control(Echo(), 14_000, Moment())
     assert boards() == before
     for capture in (plain, chain, loop):
         cell.step(np.zeros(20_000))
@@ -76,8 +76,10 @@ def test_sweeps_chains_and_loops_give_the_cell_exactly_the_reported_current():
         at = switch.spike_sample
         assert chain.sweep.vm_mv[at - 1] < -20 <= chain.sweep.vm_mv[at]
         assert np.diff(chain.sweep.current_pa[at - 1 : at + 2]) == pytest.approx([0, 30])
-    assert loop.fault is None and not loop.sweep.current_pa[:100].any()
-    np.testing.assert_allclose(loop.sweep.current_pa[100:], -2 * loop.sweep.vm_mv[:-100], atol=0.31)
+    assert loop.fault is None and not loop.sweep.current_pa[:10_000].any()
+    np.testing.assert_allclose(
+        loop.sweep.current_pa[10_000:], -2 * loop.sweep.vm_mv[:4000], atol=0.31
+    )
 
 
 @pytest.mark.parametrize(

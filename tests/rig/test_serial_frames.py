@@ -1,8 +1,9 @@
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bioiface.base.errors import SweepLostError
+from bioiface.base.errors import InputError, SweepLostError
 from bioiface.rig.serial.converters import Converters
 from bioiface.rig.serial.frames import Frame, FrameReader, encode
 from bioiface.rig.serial.messages import Info, Type
@@ -48,10 +49,10 @@ def test_the_longest_frame_passes_and_endless_noise_is_not_kept():
 def test_wild_payloads_raise_only_a_lost_sweep(wild):
     recording = Recording(CONVERTERS)
     try:
-        vm_mv = recording.add(wild)
+        vm_mv, sweep = recording.add(wild), recording.sweep(20_000)
     except SweepLostError:
         return
-    assert len(recording.sweep(20_000).current_pa) == len(vm_mv)
+    assert len(sweep.current_pa) == len(vm_mv)
 
 
 @pytest.mark.parametrize(
@@ -68,5 +69,13 @@ def test_wild_payloads_raise_only_a_lost_sweep(wild):
     ],
 )
 def test_a_report_that_does_not_add_up_loses_the_sweep(frame_type, payload):
+    recording = Recording(CONVERTERS)
     with pytest.raises(SweepLostError):
-        Recording(CONVERTERS).add([Frame(frame_type, 0, bytes.fromhex(payload))])
+        recording.add([Frame(frame_type, 0, bytes.fromhex(payload))])
+        recording.sweep(20_000)
+
+
+@pytest.mark.parametrize("current_pa", [1001.5, -1001.5, np.nan, 40_000.0])
+def test_a_current_past_the_limit_is_refused_and_not_clipped(current_pa):
+    with pytest.raises(InputError, match="past the limit"):
+        CONVERTERS.codes(np.array([0.0, current_pa]))

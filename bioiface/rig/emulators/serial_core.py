@@ -120,8 +120,9 @@ class Core:
         )
 
     def upcoming(self, most: int) -> Ints:
-        codes = (ctypes.c_uint16 * most)()
-        return np.frombuffer(codes, np.uint16, self.c.emulator_upcoming(codes, most))
+        codes = ctypes.create_string_buffer(2 * most)
+        count = self.c.emulator_upcoming(codes, most)
+        return np.frombuffer(codes.raw, np.uint16, count)
 
     def tick(self, adc_codes: Ints) -> int:
         """Stops after a switch or the sweep's end, and returns the number of ticks."""

@@ -13,7 +13,8 @@ class Converters:
 
     def __init__(self, settings: SerialSettings, info: Info) -> None:
         calibration, amplifier, limits = settings.calibration, settings.amplifier, settings.limits
-        self._amplifier, self._calibration = amplifier, calibration
+        self._zero_code = calibration.dac_zero_code
+        self._codes_per_pa = amplifier.command_v(np.ones(1))[0] / calibration.dac_v_per_code
         dac_steps = np.arange(1 << info.dac_bits) - calibration.dac_zero_code
         adc_steps = np.arange(1 << info.adc_bits) - calibration.adc_zero_code
         # Adding 0.0 turns the -0.0 of an inverting circuit into 0.0.
@@ -34,12 +35,14 @@ class Converters:
 
     def codes(self, current_pa: Floats) -> Ints:
         """The nearest codes that are inside the limit."""
-        command_v = self._amplifier.command_v(np.asarray(current_pa, dtype=float))
-        exact = command_v / self._calibration.dac_v_per_code + self._calibration.dac_zero_code
+        codes = np.rint(current_pa * self._codes_per_pa + self._zero_code)
         low, high = self.dac_window
-        codes = np.rint(exact).clip(low, high)
-        if not np.abs(codes - exact).max(initial=0.0) <= 1.001:
+        lowest, highest = codes.min(initial=low), codes.max(initial=high)
+        if not (low - 1 <= lowest and highest <= high + 1):
             raise InputError("the current is past the limit or the DAC's range. Lower the scale.")
+        # A current right at the limit may have been rounded to the code beyond it.
+        if lowest < low or highest > high:
+            codes = codes.clip(low, high)
         return codes.astype(CODE)
 
     def spike_window(self, threshold_mv: float) -> Window:

@@ -104,7 +104,8 @@ class LoopFeeder:
         _queue(self._link, 0, self._converters.codes(np.zeros(self._queued)), last=False)
 
     def feed(self, vm_mv: Floats, switches: Sequence[Switch]) -> bool:
-        vm_mv = np.concatenate([self._unanswered_mv, vm_mv])
+        if len(self._unanswered_mv):
+            vm_mv = np.concatenate([self._unanswered_mv, vm_mv])
         sent = False
         while len(vm_mv) >= self._block and not self._finished:
             reply_pa = self._respond(vm_mv[: self._block])

@@ -21,8 +21,8 @@ _ATTEMPTS = 10
 # More than every buffer between the board and here can hold.
 _MAX_STALE_BYTES = 1 << 21
 _WINDOWS_BUFFER_BYTES = 1 << 18
-# Native USB ignores the rate. It must only not be 134 or 1200, which call up boot loaders.
-_BAUD = 2_000_000 if sys.platform != "darwin" else 230_400
+# Native USB ignores the rate, and an ordinary UART is too slow at any.
+_BAUD = 115_200
 
 
 class Link:
@@ -48,8 +48,10 @@ class Link:
     def send(self, frame_type: int, payload: bytes = b"") -> None:
         frame = Frame(frame_type, self._next_out, payload)
         self._next_out = (self._next_out + 1) & 0xFFFF
-        with self._connected():
+        try:
             self._serial.write(encode(frame))
+        except OSError as error:
+            raise self._lost(error) from error
 
     def receive(self) -> list[Frame | None]:
         """What one short wait brings, with None for a frame that is damaged or follows a gap."""
@@ -89,19 +91,17 @@ class Link:
                     time.sleep(READ_TIMEOUT_S)
 
     def _read(self) -> bytes:
-        with self._connected():
+        try:
             data: bytes = self._serial.read(1)
             return data + self._serial.read(self._serial.in_waiting) if data else data
-
-    @contextlib.contextmanager
-    def _connected(self) -> Iterator[None]:
-        try:
-            yield
         except OSError as error:
-            raise RigError(
-                f"the board on {self.port} was disconnected or has hung ({error}). If it still "
-                "has power, its watchdog zeroes the output. Check the USB cable and replug it."
-            ) from error
+            raise self._lost(error) from error
+
+    def _lost(self, error: OSError) -> RigError:
+        return RigError(
+            f"the board on {self.port} was disconnected or has hung ({error}). If it still has "
+            "power, its watchdog zeroes the output. Check the USB cable and replug it."
+        )
 
 
 def explain_failure_to_open(port: str, error: Exception) -> str:

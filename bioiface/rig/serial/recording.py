@@ -36,38 +36,42 @@ class Recording:
                 if self.reason is None:
                     self._add(frame)
             codes = np.frombuffer(self._pairs[start:], messages.CODE)
-            if codes[1::2].max(initial=0) >= len(self._converters.current_pa):
-                raise ValueError("a code that the DAC does not have")
-            return self._converters.vm_mv[codes[::2]]
-        except (ValueError, IndexError, struct.error) as error:
-            raise SweepLostError(
-                f"the sweep was lost: the board's data came with {error}. {CABLE_ADVICE}"
-            ) from None
+            return self._converters.vm_mv.take(codes[::2])
+        except (ValueError, IndexError, struct.error):
+            raise _lost("a malformed frame") from None
 
     def sweep(self, rate_hz: float) -> Sweep:
         codes = np.frombuffer(self._pairs, messages.CODE)
+        if codes[1::2].max(initial=0) >= len(self._converters.current_pa):
+            raise _lost("a malformed frame")
         return Sweep(
             self._converters.vm_mv[codes[::2]], rate_hz, self._converters.current_pa[codes[1::2]]
         )
 
     def _add(self, frame: Frame | None) -> None:
         if frame is None:
-            raise ValueError("a damaged or missing frame")
+            raise _lost("a damaged or missing frame")
         if frame.type == Type.SAMPLES:
             (first,) = messages.SAMPLES.unpack_from(frame.payload)
             pairs = frame.payload[messages.SAMPLES.size :]
             if first != len(self) or len(pairs) % _SAMPLE_BYTES:
-                raise ValueError("samples missing")
+                raise _lost("samples missing")
             self._pairs += pairs
         elif frame.type == Type.SWITCH:
             (spike,) = messages.SWITCH.unpack(frame.payload)
             if spike < max([len(self), *(last.input_sample for last in self.switches[-1:])]):
-                raise ValueError("a switch out of order")
+                raise _lost("a switch out of order")
             self.switches.append(Switch(spike, spike + 1))
         elif frame.type == Type.END:
             samples, reason = messages.END.unpack(frame.payload)
             if samples != len(self):
-                raise ValueError("samples missing")
+                raise _lost("samples missing")
             self.reason = Reason(reason)
         else:
-            raise ValueError("a frame out of turn")
+            raise _lost("a frame out of turn")
+
+
+def _lost(defect: str) -> SweepLostError:
+    return SweepLostError(
+        f"the sweep was lost: the board's data came with {defect}. {CABLE_ADVICE}"
+    )

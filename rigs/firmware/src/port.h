@@ -26,7 +26,7 @@ void port_start_timer(uint16_t period_us);
 void port_stop_timer(void);
 /* One word that survives a power cut. */
 uint32_t port_load_word(void);
-void port_store_word(uint32_t word);
+void port_store_word(uint32_t value);
 
 /* A port calls these: sweep_tick() from its timer, and the others from its main loop. */
 void device_start(board_t board);
