@@ -12,6 +12,8 @@ MAX_COLUMNS = 20_000
 _MAX_HEADER_LINES = 2000
 _ROWS_TO_SNIFF = 40
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|[-+]?(?:nan|inf)", re.I | re.A)
+# A spreadsheet's errors, such as #DIV/0! and #N/A, are not comments.
+_COMMENT = re.compile(r"\s*(?:%|//|#(?![A-Z/0]+[!?]|N/A))")
 # As in (69.2), 69.2-, 69.2 mV or 1,069.2.
 _DRESSED_NUMBER = re.compile(r"\(?[-+]?[\d., ]{1,30} ?[)a-zµμ%-]{0,3}", re.I)
 
@@ -119,7 +121,7 @@ def _sniff(path: Path, lines: list[str]) -> tuple[Dialect, list[int]]:
 
 
 def holds_data(line: str) -> bool:
-    return bool(line.strip(' \t,;|"\0')) and not line.lstrip().startswith(("#", "%", "//"))
+    return bool(line.strip(' \t,;|"\0')) and not _COMMENT.match(line)
 
 
 def _count_header_lines(

@@ -171,6 +171,7 @@ REFUSED = {
     "skips or repeats at row 100": "".join([*LINES[:100], *LINES[101:]]),
     "skips or repeats at row 101": "".join([*LINES[:101], *LINES[100:]]),
     "line 2: 'x0' is not a number": "".join([LINES[0], "x", *LINES[1:]]),
+    "line 2: '#DIV/0!' is not": "".join([LINES[0], "#DIV/0!", LINES[1][1:], *LINES[2:]]),
     "time is missing at row 1": "".join([LINES[0], LINES[1][1:], *LINES[2:]]),
     "column 2 holds values such as '.*-'": re.sub(r"-([\d.]+)", r"\1-", CSV),
     "goes back": "".join([LINES[0], *LINES[:0:-1]]),
