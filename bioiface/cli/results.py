@@ -82,16 +82,16 @@ def print_scores(scores: Scores) -> None:
 
     is_study = len(scores.cells) > 1
     if is_study:
-        _print(tables.cell_table(scores.cells))
+        print_captioned(tables.cell_table(scores.cells))
     for group in scores.groups or [scores.pooled]:
         if scores.groups:
             print(f"Group {group.name}")
         print_summary(group.summary, () if is_study else harmful_scales_pa(scores))
         if is_study:
-            _print(tables.multiple_table(group.multiples, ""))
+            print_captioned(tables.multiple_table(group.multiples, ""))
     if is_study:
-        _print(tables.mean_table(scores.groups or [scores.pooled]))
-    _print(tables.comparison_table(scores.comparisons))
+        print_captioned(tables.mean_table(scores.groups or [scores.pooled]))
+    print_captioned(tables.comparison_table(scores.comparisons))
     found = verdict(scores)
     print(found.title, *found.findings, *(f"Note: {line}" for line in found.cautions), sep="\n")
 
@@ -100,11 +100,11 @@ def print_summary(summary: Summary, harmful_pa: Collection[float] = ()) -> None:
     """The tables alone, for sets that come from no run folder."""
     from bioiface.results import tables
 
-    _print(tables.accuracy_table(summary, harmful_pa))
-    _print(tables.epoch_table(summary))
+    print_captioned(tables.accuracy_table(summary, harmful_pa))
+    print_captioned(tables.epoch_table(summary))
 
 
-def _print(table: Table) -> None:
+def print_captioned(table: Table) -> None:
     if table.rows:
         if table.caption:
             print(table.caption)

@@ -71,7 +71,7 @@ def detail_table(summary: Summary, harmful_pa: Collection[float] = ()) -> Table:
             number(row.information_raw_bits),
             number(row.latency_s, ".3f"),
             "-".join(f"{time_s:.3f}" for time_s in row.latency_quartiles_s or ()) or words.MISSING,
-            number(row.lowest_vm_mv, ".0f"),
+            number(row.lowest_vm_mv, ".1f"),
         ]
         for label, row in labelled_tallies(summary, harmful_pa)
     ]
@@ -168,13 +168,14 @@ def mean_table(groups: Sequence[Group]) -> Table:
     return Table(["group", "measure", "cells", "mean", "95% interval"], rows, "Means over cells")
 
 
-def comparison_table(comparisons: Sequence[Comparison]) -> Table:
-    def signed(value: float, measure: str) -> str:
-        return f"{100 * value:+.0f}%" if measure == "accuracy" else f"{value:+.2f}"
+def signed(difference: float, measure: str) -> str:
+    return f"{100 * difference:+z.0f}%" if measure == "accuracy" else f"{difference:+z.2f}"
 
+
+def comparison_table(comparisons: Sequence[Comparison]) -> Table:
     rows = [
         [
-            f"{row.groups[1]} less {row.groups[0]}",
+            f"{row.groups[1]} vs {row.groups[0]}",
             MEASURE_TITLES[row.measure],
             signed(row.difference, row.measure),
             " to ".join(signed(end, row.measure) for end in row.interval or ()) or words.MISSING,

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
+from bioiface.protocol.tasks.memory import MemoryProtocol
 from bioiface.results import words
 from bioiface.results.chance import SIGNIFICANCE
 from bioiface.results.scores import Group, Scores
 from bioiface.results.summary import DECODES, Summary
+from bioiface.results.tables import MEASURE_TITLES, signed
 from bioiface.results.tally import HARMFUL_VM_MV, Tally
 from bioiface.results.words import counted, percent, percent_span
 
@@ -33,6 +35,9 @@ def verdict(scores: Scores) -> Verdict:
         return _across_cells(scores, cautions)
     tone, title = _conclusion(summary, headline, f"The {scores.cells[0].cell} cell")
     findings = [*_findings(summary, headline), *_loop_findings(scores)]
+    protocol = scores.runs[0].run.protocol
+    if isinstance(protocol, MemoryProtocol) and not protocol.memory.apply_cue:
+        findings.insert(0, "This is the control with no cue, which should not decode.")
     if headline.sets < FEW_SETS:
         cautions.insert(0, f"This rests on {counted(headline.sets, 'set')}. Play more repeats.")
     return Verdict(tone, title, findings, cautions)
@@ -121,10 +126,10 @@ def _across_cells(scores: Scores, cautions: list[str]) -> Verdict:
     above = sum(cell.p_value is not None and cell.p_value <= SIGNIFICANCE for cell in scored)
     findings = [line for group in scores.groups or [scores.pooled] for line in _group_lines(group)]
     findings += [
-        f"{row.groups[1]} less {row.groups[0]}: {100 * row.difference:+.0f} points of accuracy "
-        f"({words.p_equals(row.p_adjusted)}, adjusted)."
+        f"{row.groups[1]} vs {row.groups[0]}: {MEASURE_TITLES[row.measure]} differs by "
+        f"{signed(row.difference, row.measure)} ({words.p_equals(row.p_adjusted)}, adjusted)."
         for row in scores.comparisons
-        if row.measure == "accuracy"
+        if row.measure == "accuracy" or row.p_adjusted <= SIGNIFICANCE
     ]
     tone: Tone = "fair" if above else "poor"
     if not above and any(cell.accuracy for cell in scored):

@@ -22,7 +22,7 @@ def percent_span(interval: Interval | None) -> str:
 
 
 def number(value: float | None, form: str = ".2f") -> str:
-    return MISSING if value is None else format(value, form)
+    return MISSING if value is None else format(value, f"z{form}")
 
 
 def scale(scale_pa: float | None) -> str:

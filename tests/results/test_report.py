@@ -142,9 +142,21 @@ def test_a_study_keeps_names_as_text(cli, tmp_path):
     assert "study.html" in done.stdout
     page = Page(tmp_path / "study.html")
     assert "i" not in page.tags
-    assert "_ko less $\\x$ <i>" in page.text
+    assert "_ko vs $\\x$ <i>" in page.text
     assert "$\\x$ <i> (n = 2)" in page.labels
     assert "_ko (n = 2)" in page.labels
+
+
+def test_a_study_of_unlike_runs_has_a_report(tmp_path):
+    groups = {
+        "fixed": make_run(tmp_path / "fixed", repeats=1),
+        "auto": make_run(tmp_path / "auto", repeats=1, scales_pa="auto"),
+        "lost": [make_run(tmp_path / f"lost{played}", played=played) for played in (0, 1)],
+    }
+    text = Page(bioiface.write_report(groups, tmp_path / "all.html")).text
+    assert "2 of 2 cells decoded" in text
+    assert "not counted: lost0, lost1" in text
+    assert "No whole set" in Page(bioiface.write_report(groups["lost"], tmp_path / "a.html")).text
 
 
 def test_only_an_earlier_report_is_replaced(tmp_path):

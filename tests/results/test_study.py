@@ -53,7 +53,7 @@ def test_groups_on_the_command_line(cli, cells):
     groups = ["--group", f"wt={cells / 'model'}", "--group", f"ko={cells / 'living/cell0'}"]
     found = json.loads(cli("score", *groups, "--json").stdout)
     assert [cell["group"] for cell in found["cells"]] == ["wt"] * 4 + ["ko"]
-    assert "ko less wt" in cli("score", *groups).stdout
+    assert "ko vs wt" in cli("score", *groups).stdout
     assert "in no group" in cli("score", *groups, cells / "living/cell1", status=2).stderr
     assert "control=runs/a" in cli("score", "--group", "wt", status=2).stderr
 

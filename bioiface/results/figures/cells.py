@@ -64,7 +64,7 @@ def group_figure(scores: Scores) -> Figure:
     """Each cell as a dot, beside its group's mean and interval."""
     groups = _coloured(scores)
     measures = [measure for measure in study.MEASURES if scores.pooled.means[measure].cells]
-    is_slanted = len(groups) > 3 or any(len(group.name) > 12 for group, _ in groups)
+    is_slanted = len(groups) > 3 or any(len(group.name) * len(groups) > 32 for group, _ in groups)
     bottom_in = 1.2 if is_slanted else 0.35
     figure, (row,) = style.panels(
         2.5 + bottom_in, 1, len(measures), margins_in=(0.75, 0.25, bottom_in, 0.35), wspace=0.3
