@@ -80,7 +80,7 @@ class EmulatedBoard:
         require(self._bench.fault != "unplug", Code.DEV_CANNOT_BE_ACCESSED)
 
     def reset(self, name: str) -> None:
-        """Only the X, M and C Series zero their outputs at a reset, so this board does not."""
+        """E and S Series boards keep their outputs through a reset, so this one does too."""
         self.reach(name)
         self._abort_tasks()
 

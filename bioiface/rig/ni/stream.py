@@ -43,7 +43,8 @@ class StreamPlayer:
 
     def _follow(self, respond: Respond) -> None:
         block, block_s = self._block, self._block / self._rate_hz
-        most_blocks = max(1, min(self._lead // block - 2, int(_LONGEST_ROUND_S / block_s)))
+        # Half of the lead may go on waiting for a round's samples, and half on answering them.
+        most_blocks = max(1, min(self._lead // 2 // block, int(_LONGEST_ROUND_S / block_s)))
         blocks, written_at = 1, time.perf_counter()
         while True:
             vm_mv = self._transfer.read(blocks * block)
