@@ -1,4 +1,4 @@
-"""The run's side of the live window. Nothing here waits for the window, so it cannot stall a rig."""
+"""The run's side of the live window. Nothing here waits for it, so it cannot stall a rig."""
 
 import contextlib
 import importlib.util

@@ -80,9 +80,10 @@ class CellCheck(Settings):
     def cell_problem(self, response: PulseResponse) -> str | None:
         rest_mv, resistance_mohm = response.rest_mv, response.input_resistance_mohm
         if not self.min_rest_mv <= rest_mv <= self.max_rest_mv:
+            lost = "If the seal is lost, patch a new cell. " if rest_mv > self.max_rest_mv else ""
             return (
                 f"Vm rests at {rest_mv:.0f} mV, outside {self.min_rest_mv:g} to "
-                f"{self.max_rest_mv:g} mV. Check the seal, the pipette offset, and that "
+                f"{self.max_rest_mv:g} mV. {lost}Check the pipette offset, and that "
                 "vm_output_mv_per_mv matches the amplifier's output gain. If this rest is right, "
                 "widen the range under [cell_check]."
             )

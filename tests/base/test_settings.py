@@ -1,0 +1,56 @@
+import pytest
+
+from bioiface.base.errors import InputError
+from bioiface.protocol.kinds import load_protocol
+from bioiface.rig.kinds import load_rig
+
+RIG = '# Zoë\'s cell, 100 MΩ\nkind = "simulated"\n\n[cell]\ntau_ms = 12.5\n'
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, ending):
+    path = tmp_path / "my rig é.toml"
+    path.write_bytes(RIG.replace("\n", ending).encode(encoding, errors="replace"))
+    assert load_rig(path).cell.tau_ms == 12.5
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("[cell]\ntau_ms = 12,5", "decimals with a point"),
+        ("[cell]\ntau_ms = 12 ms", "Leave the unit out"),
+        ("[cell]\nmodel = “lif”", "straight quotes"),
+        ("[cell]\nmodel = lif", "in quotes"),
+        ("[cell]\nrest_mv = −70", "minus sign"),
+        ("[cell]\ntau_m = 12", "Did you mean 'tau_ms'"),
+        ("tau_ms = 12", "belongs under [cell]"),
+        ("[cell]\nrate_hz = 5000", "above the first [section]"),
+        ("[cell]\ntau_ms = -1", "cell.tau_ms = -1 is not allowed"),
+        ("[cell]\ntau_ms = nan", "cell.tau_ms = nan is not allowed"),
+        ("[cell]\ntau_ms = true", "cell.tau_ms = True is not allowed"),
+        ("limits = 5", "headed [limits]"),
+    ],
+)
+def test_a_mistake_is_named_with_its_fix(tmp_path, text, advice):
+    path = tmp_path / "rig.toml"
+    path.write_text(f'kind = "simulated"\n{text}\n', encoding="utf-8")
+    with pytest.raises(InputError) as refusal:
+        load_rig(path)
+    assert str(path) in str(refusal.value)
+    assert advice in str(refusal.value)
+
+
+def test_a_file_past_the_size_limit_is_refused(tmp_path):
+    path = tmp_path / "huge.toml"
+    path.write_bytes(b"#" * 2_000_000)
+    with pytest.raises(InputError, match="past the limit"):
+        load_protocol(path)
+
+
+def test_a_hidden_extension_is_pointed_out(tmp_path):
+    (tmp_path / "mine.toml.txt").write_text('task = "memory"')
+    with pytest.raises(InputError, match=r"Did you mean .*mine\.toml\.txt"):
+        load_protocol(tmp_path / "mine.toml")

@@ -1,0 +1,96 @@
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import bioiface
+from bioiface.display.live import LiveDisplay
+from bioiface.display.messages import Message, read_messages, write_message
+from bioiface.display.scene import Scene
+from bioiface.display.terminal import TerminalDisplay
+from tests.support import small
+from tests.support.serial_rig import needs_emulator
+
+
+def stand_in(code):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return LiveDisplay(TerminalDisplay(), subprocess.Popen([sys.executable, "-c", code], **pipes))
+
+
+def test_a_frozen_window_cannot_stall_the_run(tmp_path):
+    display = stand_in("import time; time.sleep(600)")
+    run = small.played(tmp_path, small.protocol_values(repeats=3), observer=display)
+    display.close()
+    assert len(run.trials) == 24
+
+
+def test_stop_ends_the_run_and_keeps_its_trials(tmp_path):
+    display = stand_in("import sys; sys.stdin.buffer.read(50_000); print('stop')")
+    with pytest.raises(KeyboardInterrupt, match="Stop was pressed"):
+        small.played(tmp_path, small.protocol_values(repeats=500, frozen=True), observer=display)
+    display.close()
+    run = bioiface.load_run(tmp_path)
+    assert run.trials and run.ending.status == "interrupted"
+
+
+def test_a_cut_message_ends_the_stream():
+    stream = io.BytesIO()
+    for _ in range(2):
+        write_message(stream, Message("vm", {"a": 1}, (np.arange(4.0),)))
+    (message,) = read_messages(io.BytesIO(stream.getvalue()[:-1]))
+    assert (message.values, message.arrays[0].tolist()) == ({"a": 1}, [0, 1, 2, 3])
+
+
+@pytest.fixture
+def relay_scene(tmp_path):
+    """The scene as it stood after the last block of a chain, and that chain's record."""
+    scene = Scene()
+
+    class Direct(LiveDisplay):
+        def _send(self):
+            """The test carries the messages itself."""
+
+        def waiting(self):
+            for message in self._drained():
+                if message.kind == "sweep" and scene.timeline and not hasattr(scene, "preview"):
+                    scene.preview = scene.traces(), scene.timeline
+                scene.take(message)
+
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", "input()"], **pipes) as idle:
+        display = Direct(TerminalDisplay(), idle)
+        protocol = small.relay_values(relay={"control": False})
+        run = small.played(
+            tmp_path / "run", protocol, small.rig("serial-emulated"), observer=display
+        )
+        display.close()
+    return scene, run
+
+
+@needs_emulator
+def test_the_preview_follows_a_closed_loop(relay_scene):
+    scene, run = relay_scene
+    (_, vm_mv, current_pa, spikes_s), _ = scene.preview
+    sweep = run.sweep(run.trials[0])
+    assert np.array_equal(vm_mv[-len(sweep.vm_mv) :], sweep.vm_mv)
+    assert len(spikes_s) == len(run.trials[0].spike_times_s)
+    assert np.nanmax(current_pa) == pytest.approx(sweep.current_pa.max(), rel=0.2)
+    assert scene.status["details"][0] == "1/1 sets right (100%)"
+
+
+@needs_emulator
+def test_the_window_draws_and_its_button_asks_to_stop(relay_scene, monkeypatch):
+    monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
+    pg = pytest.importorskip("pyqtgraph")
+    from bioiface.display.window import Window
+
+    pg.mkQApp()
+    stops = []
+    window = Window(relay_scene[0], lambda: stops.append(True))
+    blank = window.grab().toImage()
+    window.redraw()
+    assert window.grab().toImage() != blank
+    window.stop_button.click()
+    assert stops == [True]

@@ -1,0 +1,179 @@
+import errno
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import bioiface
+from bioiface.base.errors import InputError, RigError, RunError
+from bioiface.experiment import session
+from bioiface.experiment.observer import Observer
+from bioiface.rig.simulated import SimulatedSettings
+from tests.support import small
+from tests.support.serial_rig import needs_emulator
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    return small.played(tmp_path_factory.mktemp("unbroken"))
+
+
+def accuracies(run):
+    return {row["scale_pa"]: row["accuracy"] for row in bioiface.score(run).to_json()["scales"]}
+
+
+@pytest.mark.parametrize("rig", ["lif", "adex"])
+def test_the_papers_experiment_decodes_between_silence_and_false_alarms(tmp_path, rig):
+    protocol = {
+        "task": "memory",
+        "repeats": 1,
+        "scales_pa": [4, 10, 20],
+        "memory": {"cues": [2, 7]},
+    }
+    run = small.played(tmp_path, protocol, small.rig(rig, engine="brian2"))
+    low, best, high = bioiface.score(run).to_json()["scales"]
+    assert (low["hit_rate"], low["false_alarm_rate"], best["accuracy"]) == (0, 0, 1)
+    assert high["false_alarm_rate"] > 0
+
+
+def test_with_no_cue_nothing_is_decoded(tmp_path):
+    protocol = {"task": "memory", "repeats": 1, "scales_pa": [10], "memory": {"apply_cue": False}}
+    assert accuracies(small.played(tmp_path, protocol))[10] <= 1 / 8
+
+
+@pytest.mark.parametrize("name", small.EMULATED)
+def test_an_emulated_rig_decodes_as_the_model_does(tmp_path, unbroken, name):
+    run = small.played(tmp_path, settings=small.rig(name))
+    assert accuracies(run) == accuracies(unbroken) == {3: 0, 9: 1}
+    assert [bool(r.spike_times_s) for r in run.trials] == [
+        bool(r.spike_times_s) for r in unbroken.trials
+    ]
+    assert len(run.probes) == 4 + len(run.trials)
+    assert np.all(np.diff([record.start_s for record in run.trials]) > 0)
+
+
+@needs_emulator
+def test_trials_start_on_deadlines_that_saving_does_not_shift(tmp_path, monkeypatch):
+    class Clock(Observer):
+        now, starts, time = 0.0, [], staticmethod(time.time)
+
+        def monotonic(self):
+            return self.now
+
+        def sleep(self, seconds):
+            self.now += seconds
+
+        def sweep_begins(self, trial, chain):
+            self.starts += [self.now] if trial else []
+            self.now += 1.2 if trial else 0.25
+
+        def recorded(self, entry, sweep):
+            self.now += 0.07
+
+    monkeypatch.setattr(session, "time", clock := Clock())
+    protocol = small.protocol_values(scales_pa=[3], timing={"interval_s": 2.0})
+    small.played(tmp_path, protocol, small.rig("serial-emulated"), observer=clock)
+    assert np.diff(clock.starts) == pytest.approx([3.2] * 3)
+
+
+@pytest.mark.parametrize("engine", ["numba", "brian2"])
+def test_a_resumed_run_has_the_data_of_an_unbroken_one(tmp_path, engine):
+    rig = small.rig(engine=engine, drift={"over_s": 10.0, "rest_mv": 3.0})
+    with pytest.raises(KeyboardInterrupt):
+        small.played(tmp_path / "a", settings=rig, observer=small.StopAfter(7))
+    stopped = bioiface.load_run(tmp_path / "a")
+    assert (len(stopped.trials), stopped.ending.status) == (7, "interrupted")
+    assert bioiface.score(stopped).to_json()["sets_left_out"] == 1
+    resumed = small.played(tmp_path / "a", settings=rig, resume=True)
+    small.assert_same_data(resumed, small.played(tmp_path / "b", settings=rig))
+    assert resumed.ending.status == "complete"
+
+
+def test_a_killed_run_opens_and_resumes(tmp_path, cli):
+    values = small.protocol_values(repeats=12)
+    protocol, rig = small.saved(tmp_path / "p.toml", values), tmp_path / "r.toml"
+    command = [
+        "run",
+        protocol,
+        "--rig",
+        small.saved(rig, small.rig_values()),
+        "--out",
+        tmp_path / "a",
+    ]
+    with subprocess.Popen([sys.executable, "-m", "bioiface", *command]) as process:
+        while not (tmp_path / "a/trials/000005.npz").exists():
+            assert process.poll() is None
+            time.sleep(0.002)
+        process.kill()
+    assert len(bioiface.load_run(tmp_path / "a").to_neo().segments) >= 4
+    cli(*command, "--resume")
+    small.assert_same_data(bioiface.load_run(tmp_path / "a"), small.played(tmp_path / "b", values))
+
+
+@pytest.mark.parametrize("writes", range(7, 13))
+def test_a_full_disk_costs_only_the_trial_under_way(tmp_path, unbroken, monkeypatch, writes):
+    left, sync = iter(range(writes)), os.fsync
+
+    def filling_up(descriptor):
+        if next(left, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        sync(descriptor)
+
+    with monkeypatch.context() as patch, pytest.raises(RunError, match="free space"):
+        patch.setattr(os, "fsync", filling_up)
+        small.played(tmp_path)
+    assert bioiface.load_run(tmp_path).to_neo().segments
+    small.assert_same_data(small.played(tmp_path, resume=True), unbroken)
+
+
+def test_a_run_is_never_overwritten_or_mixed_with_another(unbroken):
+    journal = (unbroken.path / "journal.jsonl").read_bytes()
+    with pytest.raises(InputError, match="never overwritten"):
+        small.played(unbroken.path)
+    with pytest.raises(InputError, match="seed was 1 and is now 2"):
+        small.played(unbroken.path, small.protocol_values(seed=2), resume=True)
+    with pytest.raises(InputError, match=r"cell\.tau_ms was 20"):
+        small.played(unbroken.path, settings=small.rig(cell={"tau_ms": 10}), resume=True)
+    small.played(unbroken.path, resume=True)
+    assert (unbroken.path / "journal.jsonl").read_bytes() == journal
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"scales_pa": [25.1]}, "past the rig's limit"),
+        ({"network": {"phi": 0.1}, "memory": {"delay_s": 3.0}}, "cannot be reached"),
+    ],
+)
+def test_a_refused_plan_leaves_no_folder(tmp_path, changes, cause):
+    with pytest.raises(InputError, match=cause):
+        small.played(tmp_path / "run", small.protocol_values(**changes))
+    assert not (tmp_path / "run").exists()
+
+
+def test_hardware_is_not_opened_until_the_operator_agrees(tmp_path):
+    class OnTheBench(SimulatedSettings):
+        device = property(lambda self: "Dev1")
+
+        def adapter(self):
+            pytest.fail("the rig was opened")
+
+    questions = []
+    with pytest.raises(KeyboardInterrupt):
+        small.played(tmp_path / "run", settings=OnTheBench(), confirm=questions.append)
+    assert "0.2 min" in questions[0] and "360 pA" in questions[0]
+    assert not (tmp_path / "run").exists()
+
+
+@needs_emulator
+def test_a_fault_that_only_the_next_pulse_shows_rejects_the_sweep_before_it(tmp_path):
+    faulty = small.rig("serial-emulated", emulator={"fault": "inverted", "fault_after_s": 3.0})
+    with pytest.raises(RigError, match="polarity"):
+        small.played(tmp_path, settings=faulty)
+    assert [record.rejected for record in bioiface.load_run(tmp_path).attempts] == [False, True]
+    mended = small.played(tmp_path, settings=small.rig("serial-emulated"), resume=True)
+    assert (len(mended.attempts), accuracies(mended)) == (9, {3: 0, 9: 1})
+    assert "emulator.fault" in next(d.reason for d in mended.decisions if d.action == "resume")
