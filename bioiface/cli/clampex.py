@@ -1,5 +1,104 @@
 """`clampex export` and `clampex import`."""
 
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
-commands = typer.Typer()
+from bioiface.cli.output import ProtocolArgument, progress_bar
+from bioiface.cli.read_options import (
+    ChannelOption,
+    CurrentChannelOption,
+    RateOption,
+    ScaleToMvOption,
+    ScaleToPaOption,
+    SweepColumnsFlag,
+)
+
+commands = typer.Typer(no_args_is_help=True)
+
+
+@commands.command()
+def export(
+    protocol: ProtocolArgument,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the files.")],
+    rig: Annotated[
+        str | None,
+        typer.Option(
+            "--rig", metavar="RIG", help="Sets the rate and limits. [default: 10 kHz, 1000 pA]"
+        ),
+    ] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Overrides the protocol's.")] = None,
+    sets_per_file: Annotated[
+        int | None, typer.Option(metavar="N", help="[default: as many as last 5 min]")
+    ] = None,
+) -> None:
+    """Write a protocol as ATF stimulus files, with a sheet of the Clampex settings."""
+    from bioiface.experiment.clampex.exporting import export_clampex
+    from bioiface.io.clampex.sheet import SHEET_FILE
+
+    with progress_bar("Writing stimulus files") as progress:
+        manifest = export_clampex(
+            protocol, out, rig=rig, seed=seed, sets_per_file=sets_per_file, progress=progress
+        )
+    sweeps = sum(len(file.sweeps) for file in manifest.files)
+    minutes = sweeps * manifest.layout.start_to_start_s / 60
+    print(f"Stimulus files: {len(manifest.files)}, with {sweeps:,} sweeps ({minutes:.1f} min).")
+    print(f"Set Clampex up as {out / SHEET_FILE} says.")
+
+
+@commands.command("import")
+def import_(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder that was exported.")],
+    files: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="FILE...", help="A recording for each stimulus file, in order; - skips one."
+        ),
+    ],
+    out: Annotated[Path, typer.Option(metavar="RUN", help="A new folder for the run.")],
+    rig: Annotated[
+        str | None, typer.Option("--rig", metavar="RIG", help="Use this file's quality limits.")
+    ] = None,
+    gain: Annotated[
+        float | None, typer.Option(metavar="X", help="The cell got X times the planned current.")
+    ] = None,
+    keep_mismatched: Annotated[
+        bool,
+        typer.Option("--keep-mismatched", help="Store sweeps that fail verification as rejected."),
+    ] = False,
+    channel: ChannelOption = None,
+    current_channel: CurrentChannelOption = None,
+    scale_to_mv: ScaleToMvOption = None,
+    scale_to_pa: ScaleToPaOption = None,
+    rate_hz: RateOption = None,
+    sweep_columns: SweepColumnsFlag = False,
+) -> None:
+    """Verify Clampex's recordings and store them as a run, then score it and write its report."""
+    from bioiface.cli.results import print_scores
+    from bioiface.experiment.clampex.importing import import_clampex
+    from bioiface.io.recordings.options import ReadOptions
+    from bioiface.results.report import write_report
+    from bioiface.results.scores import score
+
+    options = ReadOptions(
+        channel=channel,
+        current_channel=current_channel,
+        scale_to_mv=scale_to_mv,
+        scale_to_pa=scale_to_pa,
+        rate_hz=rate_hz,
+        sweep_columns=sweep_columns,
+    )
+    with progress_bar("Importing") as progress:
+        run = import_clampex(
+            folder,
+            files,
+            out,
+            options=options,
+            rig=rig,
+            gain=gain,
+            keep_mismatched=keep_mismatched,
+            progress=progress,
+        )
+    print_scores(score(run))
+    print(f"Report: {write_report(run)}")

@@ -1,5 +1,53 @@
 """`export`."""
 
+import sys
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
+from bioiface.base.errors import InputError
+from bioiface.cli.output import progress_bar
+
 commands = typer.Typer()
+
+
+@commands.command()
+def export(
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")],
+    nwb: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write every sweep to a new NWB file.")
+    ] = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a table to a new CSV file.")
+    ] = None,
+    details: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="For NWB: a TOML file on the subject, cell and so on."),
+    ] = None,
+    table: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="For CSV: trials (default), sets, windows or spikes."),
+    ] = None,
+    decimal_comma: Annotated[
+        bool, typer.Option("--decimal-comma", help="For CSV: write 1,5 and separate with ;.")
+    ] = False,
+) -> None:
+    """Write a run as NWB, or as a CSV table for Prism or R."""
+    if nwb is None and csv is None:
+        raise InputError("say what to write: --nwb FILE or --csv FILE.")
+    if nwb is None and details is not None:
+        raise InputError("--details goes into an NWB file. Add --nwb FILE, or leave it out.")
+    if csv is None and (table is not None or decimal_comma):
+        raise InputError("--table and --decimal-comma shape a CSV file. Add --csv FILE.")
+
+    from bioiface.io.nwb.writer import export_nwb
+    from bioiface.io.tables import export_csv
+
+    if csv is not None:
+        export_csv(run, csv, table=table or "trials", decimal_comma=decimal_comma)
+        print(f"Wrote {csv}", file=sys.stderr)
+    if nwb is not None:
+        with progress_bar("Writing NWB") as progress:
+            export_nwb(run, nwb, details=details, progress=progress)
+        print(f"Wrote {nwb}", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""The round trip through Clampex: stimulus files out, verified recordings back in."""

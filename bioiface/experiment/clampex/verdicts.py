@@ -1,0 +1,153 @@
+"""Decides whether each sweep of a recording holds the stimulus that was planned for it."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bioiface.base.arrays import Floats
+from bioiface.experiment.clampex.matching import Response
+
+# In units of what chance explains, whose median for a wrong stimulus is about 1.4.
+DECISIVE, _FAINT = 30.0, 4.0
+# A rival stimulus must also explain this much more than a sweep's own, since no cell is exactly as
+# the regression has it, and this share of the sweep, since an artefact matches a little of any.
+_RIVAL_LEAD, _RIVAL_SHARE = 0.1, 0.05
+_SWEEPS_COMPARED = 24
+
+
+@dataclass(frozen=True)
+class Mismatch:
+    """A cause and its fix. Unless it is `fatal`, it only rejects its `sweeps`, counted from 0."""
+
+    sweeps: Sequence[int]
+    message: str
+    fatal: bool = True
+
+
+class Match:
+    """One sweep against its own stimulus, that stimulus at other times, and the file's others."""
+
+    def __init__(self, response: Response, stimuli: Floats, index: int, slack_bins: int) -> None:
+        self.response, self.index = response, index
+        own = stimuli[index]
+        self.fit = response.fit(own)
+        self.products = response.products(own)
+        by_delay, by_column = response.explained_by_delay(own), response.explained_by_each(stimuli)
+        on_time = max(self.fit.explained, by_delay[np.r_[-slack_bins : slack_bins + 1]].max())
+        delay = int(by_delay.argmax())
+        delay -= len(by_delay) * (2 * delay >= len(by_delay))
+        # Columns of one waveform at several scales tie: take the nearest.
+        tied = np.flatnonzero(by_column >= (1 - 1e-6) * by_column.max())
+        self.columns = sorted(map(int, tied), key=lambda column: abs(column - index))
+        is_delayed = by_delay[delay] > by_column.max()
+        rival = response.fit(_delayed(own, delay) if is_delayed else stimuli[self.columns[0]])
+        lead = rival.explained - on_time
+        # A recorded current is explained almost wholly, so any lead that halves the rest counts.
+        margin = min(_RIVAL_LEAD * rival.explained, (response.energy - on_time) / 2)
+        self.is_wrong = bool(
+            lead > max(DECISIVE * rival.chance, margin, 1e-3 * response.energy)
+            and rival.explained > _RIVAL_SHARE * response.energy
+        )
+        self.delay_bins = delay if self.is_wrong and is_delayed else 0
+        self.best = rival if self.is_wrong else self.fit
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A recording against the stimulus file `name`. `healthy` sweeps passed the quality checks."""
+
+    name: str
+    matches: Sequence[Match]
+    healthy: Sequence[bool]
+    bin_s: float
+
+    @cached_property
+    def wrong(self) -> list[Match]:
+        return [match for match in self.matches if match.is_wrong]
+
+    @cached_property
+    def evidence(self) -> float:
+        """That of the typical sweep which could be scored; none could in a dead cell's file."""
+        judged = [m for m in self.matches if self.healthy[m.index]]
+        return float(np.median([m.fit.evidence for m in judged])) if judged else np.inf
+
+    @property
+    def is_clear(self) -> bool:
+        return not self.wrong and self.evidence >= DECISIVE
+
+    def better_file(self, others: Iterable[tuple[str, Floats]]) -> str | None:
+        """The name of another stimulus file that explains the recording, column for column."""
+        matches = [match for match in self.matches if self.healthy[match.index]] or self.matches
+        best_name, best_lead = None, 0.0
+        for name, stimuli in others:
+            shared = [m for m in matches if m.index < len(stimuli)][:_SWEEPS_COMPARED]
+            fits = [(m, m.response.fit(stimuli[m.index])) for m in shared]
+            leads = [(fit.explained - m.best.explained) / m.response.energy for m, fit in fits]
+            evidence = [(fit.explained - m.fit.explained) / fit.chance for m, fit in fits]
+            # Where the same waveform is also in this file, the two explanations tie.
+            lead = float(np.mean(leads)) + 1e-3 if fits else 0.0
+            if lead > best_lead and np.median(evidence) > _FAINT and sum(evidence) > DECISIVE:
+                best_name, best_lead = name, lead
+        return best_name
+
+    def mismatch(self) -> Mismatch | None:
+        """What is wrong, given that no other file explains the recording."""
+        everything = range(len(self.matches))
+        if self.wrong and (message := self._pattern()):
+            is_pervasive = self.evidence < DECISIVE
+            return Mismatch(everything if is_pervasive else [m.index for m in self.wrong], message)
+        if self.wrong or self.evidence < _FAINT:
+            return Mismatch(
+                everything,
+                f"its sweeps do not follow {self.name}, or any other file of this export. Check "
+                "that the folder is the export that was played, that Clampex had the sheet's "
+                "sampling rate, and that the amplifier's external command was on.",
+            )
+        return None
+
+    def _pattern(self) -> str | None:
+        first, count = self.wrong[0], len(self.wrong)
+        delayed = [match for match in self.wrong if match.delay_bins]
+        moved = [match for match in self.wrong if not match.delay_bins]
+        steps = Counter(column - match.index for match in moved for column in match.columns)
+        columns = Counter(column for match in moved for column in match.columns)
+        delays = Counter(match.delay_bins + near for match in delayed for near in (-1, 0, 1))
+        enough = max(3, count / 2)
+        if steps and steps.most_common(1)[0][1] >= enough:
+            step = max(sorted(steps, key=abs), key=steps.__getitem__)
+            first = next(match for match in moved if match.index + step in match.columns)
+            return (
+                f"its sweeps are shifted: from sweep {first.index + 1} on, each holds the stimulus "
+                f"that {self.name} has {abs(step)} {'later' if step > 0 else 'earlier'}. Import "
+                "the recording as Clampex saved it, with no sweep removed or added, and check "
+                "that the Stimulus File dialog skips no sweep."
+            )
+        if columns and columns.most_common(1)[0][1] >= enough:
+            return (
+                f"column {columns.most_common(1)[0][0] + 1} of {self.name} was played again and "
+                "again. Choose all sweeps in Clampex's Stimulus File dialog, and record again."
+            )
+        is_common_delay = bool(delays) and delays.most_common(1)[0][1] >= enough
+        if not is_common_delay and self.evidence < DECISIVE and count > 2:
+            return None
+        first = delayed[len(delayed) // 2] if is_common_delay else first
+        which = f"sweep {first.index + 1}" + (f" (one of {count})" if count > 1 else "")
+        if first.delay_bins:
+            return (
+                f"{which} is shifted in time: its stimulus comes about "
+                f"{1e3 * abs(first.delay_bins) * self.bin_s:.0f} ms "
+                f"{'late' if first.delay_bins > 0 else 'early'}. Import the recording uncut, and "
+                "check Clampex's trigger and sweep duration against the sheet."
+            )
+        return (
+            f"{which} is out of order: it holds the stimulus of sweep {first.columns[0] + 1} of "
+            f"{self.name}. Import the recording as Clampex saved it, with no sweep moved."
+        )
+
+
+def _delayed(stimulus: Floats, bins: int) -> Floats:
+    padded = np.pad(stimulus, abs(bins))
+    return padded[abs(bins) - bins :][: len(stimulus)]

@@ -1,0 +1,1 @@
+"""The folder that is taken to a Clampex rig: stimulus files, a manifest and a settings sheet."""

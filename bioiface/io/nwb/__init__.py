@@ -1,0 +1,1 @@
+"""A run as a Neurodata Without Borders file."""
