@@ -86,6 +86,8 @@ def simulate_batch(
     def play(task: tuple[int, int]) -> None:
         wave, first_block = task
         played = _padded(waveforms[wave], silence_before, int(np.ceil(spans[wave].max())))
+        if grid.steps_per_sample > 1:
+            played = np.repeat(played, grid.steps_per_sample)
         for block in range(first_block, min(first_block + blocks_per_task, blocks)):
             at = wave, block
             inputs = tables[block], lane_scales[block], keys[at], played, floor_pa, grid

@@ -42,8 +42,8 @@ slow += fired * slow_jump_mv - slow_rate * slow
 follow += follow_rate * (coupling * clip(v - slack_mv, 0, inf) - follow)
 wait = (1 - fired) * clip(wait - 1, 0, inf) + fired * (refractory_steps - late)
 v = (1 - fired) * (v + rise) + fired * reset_mv
-tape_out = (1 - fired) * v + fired * ({_SPIKE_MARK} + late)
 cursor += N
+tape_out = (1 - fired) * v + fired * ({_SPIKE_MARK} + late)
 """
 
 
@@ -139,6 +139,7 @@ def _run(constants: Constants, tape: Floats, grid: Grid, target: Any) -> None:
     group.set_states(constants._asdict() | {"cursor": np.arange(trials)}, units=False)
     step = group.run_regularly(_STEP, name="step", codeobj_class=target)
     group.state_updater.active = False
+    group.variables["cursor"].unique = True  # Or the numpy target goes statement by statement.
     # Unlike a TimedArray, a plain array leaves its shape out of the code. brian2 reads at the old
     # cursor and writes at the new one, so these two views meet at the same place.
     for name, view in (("tape_in", tape[1:].ravel()), ("tape_out", tape.ravel())):

@@ -19,6 +19,8 @@ _BATCH = 64
 _STARTS = 4
 # Generations: on Vm alone, for each start, for the best start, and at the rig's own time step.
 _VM_ROUNDS, _START_ROUNDS, _BEST_ROUNDS, _FINE_ROUNDS = 25, 100, 100, 100
+# The least spread of the search, as it narrows from stage to stage.
+_WIDE, _MIDDLE, _NARROW = (0.3, 0.1), (0.1, 0.06), (0.06, 0.03)
 _LEAST_EXPLAINED = 0.15
 _NEGLIGIBLE_COST = 0.005
 # The first key of each group turns its term on.
@@ -36,10 +38,12 @@ def fit_cell(
     space = Space(episodes)
     done, total = 0, _VM_ROUNDS + _STARTS * _START_ROUNDS + _BEST_ROUNDS + _FINE_ROUNDS
 
-    def run(search: Search, cost: Callable[[Floats], Floats], rounds: int) -> Search:
+    def run(
+        search: Search, cost: Callable[[Floats], Floats], rounds: int, spreads: tuple[float, float]
+    ) -> Search:
         nonlocal done
-        for _ in range(rounds):
-            search.advance(cost)
+        for least_spread in np.geomspace(*spreads, rounds):
+            search.advance(cost, least_spread)
             done += 1
             if progress:
                 progress(done, total)
@@ -54,15 +58,15 @@ def fit_cell(
     def fine(points: Floats) -> Floats:
         return _cost(space.cells(points), episodes, coarse=False) + _prior(points)
 
-    passive = run(Search(np.zeros(space.size), 0.6, _BATCH, seed), vm_only, _VM_ROUNDS).mean
+    passive = run(Search(np.zeros(space.size), 0.6, _BATCH, seed), vm_only, _VM_ROUNDS, _WIDE).mean
     _require_response(space.cells(passive[None]), episodes)
     starts = [
-        run(Search(passive / (1 + n % 2), 0.6, _BATCH, seed + n), coarse, _START_ROUNDS)
+        run(Search(passive / (1 + n % 2), 0.6, _BATCH, seed + n), coarse, _START_ROUNDS, _WIDE)
         for n in range(_STARTS)
     ]
     best = min(starts, key=lambda search: float(np.quantile(coarse(search.draw()), 0.25)))
-    run(best, coarse, _BEST_ROUNDS).widen(2)
-    run(best, fine, _FINE_ROUNDS)
+    run(best, coarse, _BEST_ROUNDS, _MIDDLE)
+    run(best, fine, _FINE_ROUNDS, _NARROW)
     return _simplest(space.cells(best.mean[None]), episodes)
 
 

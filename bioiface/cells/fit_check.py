@@ -1,15 +1,13 @@
 """Predicts a recording's spikes with a model cell, and says how well they match."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from bioiface.base.arrays import Floats
-from bioiface.cells.fit_data import RATE_HZ, Stimulus, resampled
-from bioiface.cells.parameters import Cell
-from bioiface.cells.stepper import SteppedCell
+from bioiface.cells.fit_data import RATE_HZ, Evoked, resampled
 from bioiface.ephys.spikes import detect_spikes
 
 MATCH_WINDOW_S = 0.004
@@ -32,12 +30,12 @@ class Prediction:
     ratio: float | None
 
 
-def predict(cell: Cell, stimuli: Iterable[Stimulus]) -> Prediction:
-    """Play each sweep's current from rest, and detect spikes in Vm, just as `run` would."""
+def predict(play: Callable[[Floats], Floats], sweeps: Iterable[Evoked]) -> Prediction:
+    """`play` turns a current at RATE_HZ into the model's Vm."""
     predicted, recorded = [], []
     repeats: list[tuple[Floats, list[int]]] = []
-    for index, (current_pa, spikes_s) in enumerate(stimuli):
-        predicted.append(detect_spikes(SteppedCell(cell, RATE_HZ, 0).step(current_pa), RATE_HZ))
+    for index, (current_pa, spikes_s) in enumerate(sweeps):
+        predicted.append(detect_spikes(play(current_pa), RATE_HZ))
         recorded.append(spikes_s)
         outline = resampled(current_pa, RATE_HZ, _OUTLINE_HZ)
         if group := next((group for first, group in repeats if _same(first, outline)), None):

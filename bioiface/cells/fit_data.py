@@ -26,14 +26,14 @@ _BLOCK_MV, _BLOCK_S = -25.0, 0.05
 _SHORTEST_SWEEP_S = 0.02
 
 
-class Stimulus(NamedTuple):
+class Evoked(NamedTuple):
     """A sweep's current at RATE_HZ, and the spikes that it drew."""
 
     current_pa: Floats
     spike_times_s: Floats
 
     @classmethod
-    def of(cls, sweep: Sweep) -> "Stimulus":
+    def of(cls, sweep: Sweep) -> "Evoked":
         current_pa = resampled(require_current(sweep), sweep.rate_hz, RATE_HZ)
         return cls(current_pa, detect_spikes(sweep.vm_mv, sweep.rate_hz))
 
@@ -52,10 +52,10 @@ class Episode:
         return len(self.current_pa) / RATE_HZ
 
     @property
-    def stimulus(self) -> Stimulus:
+    def evoked(self) -> Evoked:
         """The sweep without its lead-in."""
         current_pa = self.current_pa[round(LEAD_IN_S * RATE_HZ) :]
-        return Stimulus(current_pa, self.spike_times_s - LEAD_IN_S)
+        return Evoked(current_pa, self.spike_times_s - LEAD_IN_S)
 
 
 def resampled(values: Floats, rate_hz: float, new_rate_hz: float) -> Floats:
@@ -117,7 +117,7 @@ def _in_block(sweep: Sweep) -> bool:
 
 
 def _episode(sweep: Sweep) -> Episode:
-    current_pa, spikes_s = Stimulus.of(sweep)
+    current_pa, spikes_s = Evoked.of(sweep)
     opening_pa = np.median(current_pa[: RATE_HZ // 500])
     current_pa = np.r_[np.full(round(LEAD_IN_S * RATE_HZ), opening_pa), current_pa]
     coarse_pa = resampled(current_pa, RATE_HZ, COARSE_RATE_HZ)

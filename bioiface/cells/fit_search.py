@@ -22,14 +22,13 @@ class Search:
         self._weights = weights / weights.sum()
 
     def draw(self) -> Floats:
-        """A batch of candidates, in pairs mirrored about the mean."""
-        half = self._random.standard_normal((self._batch // 2, len(self.mean)))
-        return self.mean + self._step * np.r_[half, -half] @ self._root()
+        draws = self._random.standard_normal((self._batch, len(self.mean)))
+        return self.mean + self._step * draws @ self._root()
 
-    def widen(self, factor: float) -> None:
-        self._step *= factor
-
-    def advance(self, cost: Callable[[Floats], Floats]) -> None:
+    def advance(self, cost: Callable[[Floats], Floats], least_spread: float = 0.0) -> None:
+        """With a least spread, the mean seeks a broad valley and not the luckiest point in it."""
+        spread = math.exp(np.log(np.linalg.eigvalsh(self._root())).mean())
+        self._step = max(self._step, least_spread / spread)
         candidates = self.draw()
         best = np.argsort(cost(candidates), kind="stable")[: len(self._weights)]
         moves = (candidates[best] - self.mean) / self._step

@@ -51,7 +51,7 @@ class _State(NamedTuple):
 
 
 @_inlined
-def _advance(s: Any, c: Any, current_pa: Any, adaptive: bool, moving: bool) -> Any:
+def _advance(s: Any, c: Any, input_mv: Any, adaptive: bool, moving: bool, waiting: bool) -> Any:
     """One step with no reset. Skipping terms that are zero changes no bit of the result."""
     v, adaptation, fast, slow, follow, wait = s
     theta = c.threshold_mv
@@ -61,21 +61,29 @@ def _advance(s: Any, c: Any, current_pa: Any, adaptive: bool, moving: bool) -> A
         slow = multiply_add(c.slow_rate, _TINY - slow, slow)
         aim = c.coupling * larger(v - c.slack_mv, _TINY)
         follow = multiply_add(c.follow_rate, aim - follow, follow)
-    drive = c.mv_per_pa * current_pa - v
+    drive = input_mv - v
     if adaptive:
         drive = multiply_add(c.slope_mv, bounded_exp((v - theta) * c.per_slope), drive - adaptation)
         aim = c.adaptation_gain * v
         adaptation = multiply_add(c.adaptation_rate, aim - adaptation, adaptation)
         theta = theta + c.upswing_mv
-    free = larger(1.0 - wait, 0.0)
-    v = multiply_add(free * c.leak_rate, drive, v)
-    return _State(v, adaptation, fast, slow, follow, larger(wait - 1.0, 0.0)), v - theta, free
+    rate = c.leak_rate
+    if waiting:
+        rate = rate * _free_share(wait)
+        wait = larger(wait - 1.0, 0.0)
+    v = multiply_add(rate, drive, v)
+    return _State(v, adaptation, fast, slow, follow, wait), v - theta
 
 
 @_inlined
-def _fire(s: Any, c: Any, v_before: Any, excess: Any, free: Any) -> Any:
+def _free_share(wait: Any) -> Any:
+    return larger(1.0 - wait, 0.0)
+
+
+@_inlined
+def _fire(s: Any, c: Any, before: Any, excess: Any) -> Any:
     """Reset where `excess` is positive, and say how much of the step followed the spike."""
-    late = smaller(free * excess / larger(s.v - v_before, 1e-12), 1.0)
+    late = smaller(_free_share(before.wait) * excess / larger(s.v - before.v, 1e-12), 1.0)
     fired = _State(
         if_positive(excess, c.reset_mv, s.v),
         if_positive(excess, s.adaptation + c.adaptation_jump_mv, s.adaptation),
@@ -122,10 +130,10 @@ def trace(cells: Any, shape: Any, current_pa: Any, vm_mv: Any) -> bool:
             if c.step % c.steps_per_noise == 0:
                 draw = c.step // c.steps_per_noise
                 c.noise = _next_noise(c.noise, c.key, draw, c.noise_kept, c.noise_new)
-            v_before, total_pa = s.v, current_pa[index] + c.noise_pa * c.noise
-            s, excess, free = _advance(s, c, total_pa, c.slope_mv > 0 or _adapts(c), True)
+            before, input_mv = s, c.mv_per_pa * (current_pa[index] + c.noise_pa * c.noise)
+            s, excess = _advance(s, c, input_mv, c.slope_mv > 0 or _adapts(c), True, True)
             if excess > 0:
-                s, _late = _fire(s, c, v_before, excess, free)
+                s, _late = _fire(s, c, before, excess)
                 c.spike_age, c.onset_mv = 0, model_mv
             c.step += 1
     c.v, c.adaptation, c.fast, c.slow, c.follow, c.wait = s
@@ -160,34 +168,48 @@ def spikes(
     times: Any,
     lowest_mv: Any,
 ) -> None:
-    """Play one waveform to LANES trials. `table` has a row for each constant.
+    """Play a waveform, one value a step, to LANES trials. `table` has a row for each constant.
 
     For each lane and window of samples, it counts the spikes and keeps the first few times.
     """
-    c, scale_pa = _load_constants(table), load(scales_pa, 0)
-    noisy = _any(c.noise_pa)
-    adaptive = _any(c.slope_mv) or _any(c.adaptation_gain) or _any(c.adaptation_jump_mv)
-    moving = _any(c.fast_jump_mv) or _any(c.slow_jump_mv) or _any(c.coupling)
+    c = _load_constants(table)
+    stimulus, outputs = (scales_pa, keys, waveform, floor_pa), (windows, counts, times, lowest_mv)
+    # Each call is compiled apart, so that a simpler cell keeps all of its state in registers.
+    if _any(c.fast_jump_mv) or _any(c.slow_jump_mv) or _any(c.coupling):
+        _play(table, stimulus, grid, outputs, True, True)
+    elif _any(c.slope_mv) or _any(c.adaptation_gain) or _any(c.adaptation_jump_mv):
+        _play(table, stimulus, grid, outputs, True, False)
+    else:
+        _play(table, stimulus, grid, outputs, False, False)
+
+
+@_inlined
+def _play(table: Any, stimulus: Any, grid: Any, outputs: Any, adaptive: bool, moving: bool) -> None:
+    scales_pa, keys, waveform, floor_pa = stimulus
+    windows, counts, times, lowest_mv = outputs
+    c = _load_constants(table)
+    scale_mv, floor_mv = c.mv_per_pa * load(scales_pa, 0), c.mv_per_pa * floor_pa
     scratch = np.zeros((2, LANES), np.float32)
-    noise_pa = lowest = zero = load(scratch, 0)
-    s = _State(zero, zero, zero, zero, zero, zero)
-    steps, sample, substep = len(waveform) * grid.steps_per_sample, 0, 0
-    for draw in range(-(-steps // grid.steps_per_noise)):
+    noise_mv = lowest = zero = load(scratch, 0)
+    s, noisy, waiting = _State(zero, zero, zero, zero, zero, zero), _any(c.noise_pa), False
+    for draw in range(-(-len(waveform) // grid.steps_per_noise)):
         if noisy:
             for lane in range(LANES):
                 scratch[0, lane] = _next_noise(
                     scratch[0, lane], keys[lane], draw, grid.noise_kept, grid.noise_new
                 )
-            noise_pa = c.noise_pa * load(scratch, 0)
+            noise_mv = c.mv_per_pa * c.noise_pa * load(scratch, 0)
+        least_mv, waiting = floor_mv + noise_mv, waiting and _any(s.wait)
         start = draw * grid.steps_per_noise
-        for step in range(start, min(start + grid.steps_per_noise, steps)):
-            v_before = s.v
-            total_pa = larger(scale_pa * waveform[np.uint64(sample)], floor_pa) + noise_pa
-            s, excess, free = _advance(s, c, total_pa, adaptive, moving)
+        for step in range(start, min(start + grid.steps_per_noise, len(waveform))):
+            before = s
+            input_mv = larger(multiply_add(scale_mv, waveform[np.uint64(step)], noise_mv), least_mv)
+            s, excess = _advance(s, c, input_mv, adaptive, moving, waiting)
             fired = positive_lanes(excess)
             if fired:
-                s, late = _fire(s, c, v_before, excess, free)
+                s, late = _fire(s, c, before, excess)
                 store(scratch, 1, late)
+                waiting = True
                 while fired:
                     lane = first_lane(fired)
                     fired &= fired - np.uint64(1)
@@ -198,9 +220,6 @@ def spikes(
                                 times[lane, window, counts[lane, window]] = at
                             counts[lane, window] += 1
             lowest = smaller(lowest, s.v)
-            substep += 1
-            if substep == grid.steps_per_sample:
-                sample, substep = sample + 1, 0
     store(lowest_mv, 0, lowest + c.rest_mv)
 
 
@@ -214,13 +233,12 @@ def vm_errors(table: Any, current_pa: Any, vm_mv: Any, spiked: Any, errors_mv: A
         if not np.isnan(vm_mv[step]):
             error = s.v + c.rest_mv - vm_mv[step]
             total = total + larger(error, zero - error)
-        v_before = s.v
-        s, _excess, free = _advance(s, c, current_pa[step], True, True)
+        s, _excess = _advance(s, c, c.mv_per_pa * current_pa[step], True, True, True)
         # With no reset to end it, an upswing would run away.
         v = smaller(s.v, c.threshold_mv + s.fast + s.slow + s.follow + c.slope_mv)
         s = _State(v, s.adaptation, s.fast, s.slow, s.follow, s.wait)
         if spiked[step]:
-            s, _late = _fire(s, c, v_before, zero + _TINY, free)
+            s, _late = _fire(s, c, s, zero + _TINY)
     store(errors_mv, 0, load(errors_mv, 0) + total)
 
 

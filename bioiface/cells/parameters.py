@@ -12,7 +12,7 @@ from bioiface.base.settings import Settings
 SPIKE_AT_SLOPES = 7.0
 
 Preset = Literal["naud-adapting", "naud-tonic", "naud-rs", "naud-cna", "naud-cad", "brette-rs"]
-DEFAULT_PRESET: Preset = "naud-adapting"
+DEFAULT_PRESET: Preset = "naud-tonic"
 # As Naud et al. (2008) and Brette & Gerstner (2005) give them:
 # C (pF), gL (nS), EL (mV), VT (mV), DeltaT (mV), a (nS), tau_w (ms), b (pA), Vr (mV).
 _PUBLISHED: dict[Preset, tuple[float, ...]] = {
@@ -120,9 +120,10 @@ class AdexCell(_Membrane):
 def _name_model(values: Any) -> Any:
     if not isinstance(values, Mapping):
         return values
-    if "model" not in values and "preset" in values:
-        raise ValueError('a preset is an AdEx cell: add model = "adex".')
     model = values.get("model", "lif")
+    adex_only = AdexCell.model_fields.keys() - LifCell.model_fields.keys()
+    if model == "lif" and (keys := sorted(adex_only & values.keys())):
+        raise ValueError(f'{keys[0]} belongs to an AdEx cell. Remove it, or set model = "adex".')
     if model not in ("lif", "adex"):
         raise ValueError(f'model = {model!r} is not known. Write "lif" or "adex".')
     return {**values, "model": model}

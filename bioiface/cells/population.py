@@ -1,10 +1,13 @@
 """Populations of model cells that span the range of real cortical cells."""
 
+import contextlib
 import math
 from statistics import NormalDist
 
 import numpy as np
+from pydantic import ValidationError
 
+from bioiface.base.errors import InputError
 from bioiface.cells.parameters import AdexCell, Cell, input_resistance_mohm, rheobase_pa
 
 # The 5th, 50th and 95th percentiles of 2,333 cells of the Allen Cell Types Database, rounded.
@@ -14,6 +17,7 @@ RHEOBASE_PA = (30.0, 110.0, 350.0)
 REST_MV = (-80.0, -72.0, -61.0)
 HIGHEST_THRESHOLD_MV = -35.0
 _LEAST_GAP_MV = 10.0
+_MOST_DRAWS = 500
 _Z_95 = NormalDist().inv_cdf(0.95)
 # Cells of high resistance need less current. This strength is our choice, not a measurement.
 _CORRELATION = -0.75
@@ -25,7 +29,7 @@ def draw_cells(template: Cell, count: int, seed: int) -> list[Cell]:
 
 
 def _draw(template: Cell, random: np.random.Generator) -> Cell:
-    while True:
+    for _ in range(_MOST_DRAWS):
         z = random.standard_normal(4)
         z[2] = _CORRELATION * z[0] + math.sqrt(1 - _CORRELATION**2) * z[2]
         if np.abs(z).max() > _Z_95:
@@ -33,12 +37,19 @@ def _draw(template: Cell, random: np.random.Generator) -> Cell:
         resistance_mohm, tau_ms, target_pa, rest_mv = map(
             _at_score, (RESISTANCE_MOHM, TAU_MS, RHEOBASE_PA, REST_MV), z
         )
-        cell = _with_rheobase(_resized(template, resistance_mohm, tau_ms, rest_mv), target_pa)
         gap_mv = resistance_mohm * target_pa / 1000
-        if gap_mv >= _LEAST_GAP_MV and max(cell.threshold_mv, rest_mv + gap_mv) <= (
-            HIGHEST_THRESHOLD_MV
-        ):
-            return type(template).model_validate(_with_reset(cell, template).model_dump())
+        if not _LEAST_GAP_MV <= gap_mv <= HIGHEST_THRESHOLD_MV - rest_mv:
+            continue
+        cell = _with_rheobase(_resized(template, resistance_mohm, tau_ms, rest_mv), target_pa)
+        reached = math.isclose(rheobase_pa(cell), target_pa, rel_tol=1e-4)
+        if reached and cell.threshold_mv <= HIGHEST_THRESHOLD_MV:
+            with contextlib.suppress(ValidationError):
+                return type(template).model_validate(_with_reset(cell, template).model_dump())
+    raise InputError(
+        "No population of real cells can be drawn from this [cell], because its dynamics allow no "
+        f"rheobase of {RHEOBASE_PA[0]:g} to {RHEOBASE_PA[-1]:g} pA. Lower threshold_coupling, or "
+        "use a bundled rig."
+    )
 
 
 def _at_score(percentiles: tuple[float, float, float], z: float) -> float:

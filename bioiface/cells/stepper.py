@@ -1,5 +1,8 @@
 """One model cell that is played a sample or a block at a time, as a live cell is."""
 
+import copy
+from typing import Any, Self
+
 import numpy as np
 
 from bioiface.base.arrays import Floats
@@ -31,6 +34,11 @@ class SteppedCell:
         self.become(cell)
         # Compile now, not in the middle of a real-time loop.
         self.step(np.empty(0))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = copy.copy(self)
+        twin._record = self._record.copy()
+        return twin
 
     def become(self, cell: Cell) -> None:
         """Take on other parameters from the next sample, as a drifting cell does."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -21,15 +21,17 @@ from bioiface.cells.fit_data import (
     MOST_FITTED_S,
     RATE_HZ,
     Episode,
-    Stimulus,
+    Evoked,
     prepare,
     require_current,
 )
-from bioiface.cells.parameters import AdexCell, input_resistance_mohm, rheobase_pa
+from bioiface.cells.parameters import AdexCell, Cell, input_resistance_mohm, rheobase_pa
 from bioiface.ephys.sweep import Sweep
 from bioiface.io.recordings.reader import read_recording
 from bioiface.io.run_folder import load_run
+from bioiface.rig.adapter import Stimulus
 from bioiface.rig.limits import Limits
+from bioiface.rig.simulated import SimulatedSettings
 
 if TYPE_CHECKING:
     from bioiface.io.recordings.options import ReadOptions
@@ -96,18 +98,24 @@ def fit(
 
     with _about(recording):
         cell = fit_cell(episodes, progress)
-    training = predict(cell, (episode.stimulus for episode in episodes))
+    training = predict_with(cell, (episode.evoked for episode in episodes))
     if (training.match or 0) < _POOR_MATCH:
         log.warning(
             "The model matches few of the fitted spikes within 4 ms. That is usual for long steps, "
             "where timing drifts: compare the spike counts."
         )
-    tested = predict(cell, (Stimulus.of(p.read()) for p in test_pieces)) if test_pieces else None
+    tested = predict_with(cell, (Evoked.of(p.read()) for p in test_pieces)) if test_pieces else None
     result = Fit(out, cell, _holding_pa(episodes), training, tested)
     # Again, because the fit took a while.
     refuse_existing(out)
     write_atomically(out, _rig_text(result, recording))
     return result
+
+
+def predict_with(cell: Cell, sweeps: Iterable[Evoked]) -> Prediction:
+    """Through the simulated rig itself, so that these are the spikes that `run` would give."""
+    rig = SimulatedSettings(rate_hz=RATE_HZ, engine="numba", cell=cell).adapter()
+    return predict(lambda pa: rig.play(Stimulus(pa), lambda vm_mv: None).sweep.vm_mv, sweeps)
 
 
 class _Piece(NamedTuple):

@@ -1,0 +1,95 @@
+"""How well `fit` predicts spikes that it never saw. Needs BIOIFACE_TEST_DATA.
+
+The first case is the whole command with nothing compiled beforehand.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from bioiface.cells.fit import fit_cell
+from bioiface.cells.fit_data import RATE_HZ, Evoked, prepare
+from bioiface.cells.parameters import AdexCell, Cell, LifCell, input_resistance_mohm, rheobase_pa
+from bioiface.cells.stepper import SteppedCell
+from bioiface.ephys.sweep import Sweep
+from bioiface.experiment.fitting import predict_with
+from bioiface.io.recordings.reader import read_recording
+
+REQUIRED_RATIO, MOST_S = 0.65, 60
+STEP_FILES = ("171116sh_0018.abf", "2019_07_24_0055_fsi.abf", "18711001.nwb")
+MODELS: dict[str, Cell] = {
+    "lif": LifCell(),
+    "naud-rs": AdexCell(preset="naud-rs"),
+    "naud-cna": AdexCell(preset="naud-cna"),
+    "brette-rs": AdexCell(preset="brette-rs"),
+}
+
+
+def real_noise(recordings: Path) -> bool:
+    training, test = (recordings / f"DRN158_gaba_{part}.abf" for part in ("training", "test"))
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = ["fit", str(training), "--test", str(test), "--out", f"{folder}/cell.toml"]
+        start_s, start_cpu_s = time.perf_counter(), sum(os.times()[2:4])
+        output = subprocess.check_output(
+            [sys.executable, "-m", "bioiface", *arguments, "--json"],
+            env={**os.environ, "NUMBA_CACHE_DIR": folder},
+        )
+        spent_s, cpu_s = time.perf_counter() - start_s, sum(os.times()[2:4]) - start_cpu_s
+    result = json.loads(output)["test"]
+    counts = [sum(map(len, result[f"{who}_spike_times_s"])) for who in ("predicted", "recorded")]
+    print(
+        f"{training.name}: match {result['match']:.3f}, own repeats {result['repeat_match']:.3f}, "
+        f"ratio {result['ratio']:.3f}; {counts[0]} spikes for {counts[1]}; "
+        f"{spent_s:.0f} s ({cpu_s:.0f} s of processor time)"
+    )
+    return result["ratio"] >= REQUIRED_RATIO and (cpu_s or spent_s) <= MOST_S
+
+
+def real_steps(path: Path) -> None:
+    sweeps = read_recording(path).sweeps
+    cell = fit_cell(prepare(sweeps[::2]))
+    result = predict_with(cell, map(Evoked.of, sweeps[1::2]))
+    print(f"{path.name}, every other sweep held out: match {result.match:.2f}")
+    print("  cell ", [len(train) for train in result.recorded_spike_times_s])
+    print("  model", [len(train) for train in result.predicted_spike_times_s])
+
+
+def model_noise(name: str, truth: Cell) -> bool:
+    """20 s of fluctuating current to fit, and five repeats of another 10 s to predict."""
+    level_pa = rheobase_pa(truth)
+    truth = truth.model_copy(update={"noise_pa": 0.1 * level_pa})
+
+    def record(current_seed: int, duration_s: int, seed: int) -> Sweep:
+        knots = np.random.default_rng(current_seed).standard_normal(100 * duration_s)
+        places = np.arange(duration_s * RATE_HZ) * 100 / RATE_HZ
+        current_pa = level_pa * (0.6 + np.interp(places, np.arange(len(knots)), knots))
+        current_pa[: RATE_HZ // 10] = 0
+        return Sweep(SteppedCell(truth, RATE_HZ, seed).step(current_pa), RATE_HZ, current_pa)
+
+    cell = fit_cell(prepare([record(0, 20, 0)]))
+    result = predict_with(cell, (Evoked.of(record(1, 10, seed)) for seed in range(1, 6)))
+    print(
+        f"{name} with noise: ratio {result.ratio:.2f}; input resistance "
+        f"{input_resistance_mohm(cell):.0f} for {input_resistance_mohm(truth):.0f} MOhm, "
+        f"rheobase {rheobase_pa(cell):.0f} for {level_pa:.0f} pA"
+    )
+    return (result.ratio or 0) >= REQUIRED_RATIO
+
+
+def main() -> int:
+    recordings = Path(os.environ["BIOIFACE_TEST_DATA"]) / "recordings"
+    passed = [real_noise(recordings)]
+    for name in STEP_FILES:
+        real_steps(recordings / name)
+    passed += [model_noise(name, truth) for name, truth in MODELS.items()]
+    return int(not all(passed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

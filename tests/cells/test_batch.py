@@ -1,0 +1,120 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+import pytest
+
+from bioiface.base.errors import InputError
+from bioiface.cells import brian, kernels, lanes
+from bioiface.cells.batch import simulate_batch
+from bioiface.cells.electrode import Electrode
+from bioiface.cells.parameters import LifCell
+from bioiface.cells.population import draw_cells
+from tests.support.cells import CELLS, swinging_pa
+
+SCALES = np.linspace(0.1, 1.5, 9)
+POPULATION = [cell for template in CELLS for cell in draw_cells(template, 8, seed=2)]
+
+
+@pytest.mark.parametrize("rate_hz", [4000, 10_000, 20_000])
+def test_it_fires_as_brian2_does(rate_hz):
+    waveform, floor_pa, before = swinging_pa(rate_hz, 0.4), -40, rate_hz // 20
+    cells = POPULATION[::2]
+    seeds = np.arange(len(cells) * len(SCALES)).reshape(len(cells), -1)
+    windows = np.array([[0, 0.2], [0.1, 0.5]])
+    responses = simulate_batch(
+        cells,
+        SCALES,
+        [waveform],
+        rate_hz,
+        windows=windows * rate_hz,
+        seeds=seeds,
+        floor_pa=floor_pa,
+        silence_before=before,
+    )
+    currents_pa = np.maximum(np.outer(np.tile(SCALES, len(cells)), np.pad(waveform, before)), -40)
+    each = [cell for cell in cells for _ in SCALES]
+    trains = brian.spike_times(each, currents_pa, rate_hz, seeds.ravel())
+    inside = [train[(train >= a) & (train < b)] for train in trains for a, b in windows]
+    counts = np.array([len(times) for times in inside])
+    assert 0.5 < np.mean(counts > 0) < 1
+    assert np.mean(counts == responses.counts.ravel()) >= 0.99
+    first_s = [times[0] if len(times) else np.nan for times in inside]
+    np.testing.assert_allclose(responses.first_spike_s.ravel(), first_s, rtol=0, atol=1e-5)
+
+
+def test_the_lowest_vm_is_that_of_the_trace():
+    waveform, clean = swinging_pa(10_000) - 300, Electrode(noise_mv=0, step_mv=0)
+    seeds = np.arange(len(CELLS))
+    responses = simulate_batch(CELLS, [1], [waveform], 1e4, windows=[0, 6000], seeds=seeds[:, None])
+    traces = brian.simulate(CELLS, np.tile(waveform, (len(CELLS), 1)), 1e4, seeds, clean)
+    np.testing.assert_allclose(responses.lowest_vm_mv.ravel(), traces.min(axis=1), atol=0.01)
+
+
+def test_results_do_not_depend_on_how_the_work_is_cut():
+    waveforms = [swinging_pa(10_000), -swinging_pa(10_000, 0.3) + 400]
+    seeds = np.random.default_rng(0).integers(2**63, size=(2, len(POPULATION), len(SCALES)))
+
+    def play(cells=slice(None), scales=slice(None), waves=slice(None), threads=1):
+        return simulate_batch(
+            POPULATION[cells],
+            SCALES[scales],
+            waveforms[waves],
+            10_000,
+            windows=[0, 6000],
+            seeds=seeds[waves, cells, scales],
+            spikes_kept=40,
+            threads=threads,
+        )
+
+    whole, everything = play(), slice(None)
+    cuts = [(slice(cell, cell + 1), slice(2, 7), slice(1, 2)) for cell in range(len(POPULATION))]
+    cuts += [(slice(None, None, -1), everything, everything), (everything,) * 3]
+    with ThreadPoolExecutor(3) as pool:
+        parts = list(pool.map(lambda cut: play(*cut, threads=2), cuts))
+    for (cells, scales, waves), part in zip(cuts, parts, strict=True):
+        for ours, theirs in zip(part, whole, strict=True):
+            assert np.array_equal(ours, theirs[waves, cells, scales], equal_nan=True)
+
+
+def test_each_cell_may_have_its_own_scales_and_each_waveform_its_own_windows():
+    windows = [[[0, 1000]], [[0, 200]]]
+    responses = simulate_batch(
+        [LifCell()] * 2, [[190], [300]], np.ones((2, 1000)), 10_000, windows=windows, seeds=0
+    )
+    # At 300 pA it first fires after 20 ln 3 = 22 ms, and then every 24 ms.
+    assert responses.counts.reshape(2, 2).tolist() == [[0, 4], [0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({"waveforms": [np.array([0, np.nan])]}, "NaN"),
+        ({"scales_pa": [np.inf]}, "NaN"),
+        ({"floor_pa": 5}, "floor"),
+        ({"rate_hz": 10}, "rate"),
+    ],
+)
+def test_bad_input_is_refused(change, reason):
+    good = {"scales_pa": [1], "waveforms": [np.ones(9)], "rate_hz": 1e4, "windows": [0, 9]}
+    with pytest.raises(InputError, match=reason):
+        simulate_batch([LifCell()], seeds=0, **good | change)
+
+
+def test_the_vector_exponential():
+    @numba.njit
+    def exponentials(table):
+        for row in range(len(table)):
+            lanes.store(table, row, lanes.bounded_exp(lanes.load(table, row)))
+
+    table = np.linspace(-100, 100, 100 * lanes.LANES, dtype=np.float32).reshape(100, -1)
+    expected = np.exp(np.clip(table.astype(float), -60, 60))
+    exponentials(table)
+    np.testing.assert_allclose(table, expected, rtol=5e-6)
+
+
+def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
+    monkeypatch.setattr(numba.core.caching.CacheImpl, "_locator_classes", [])
+    with pytest.raises(RuntimeError):
+        numba.njit(lambda: 1, cache=True)
+    assert kernels._compiled(lambda: 1)() == 1
