@@ -15,13 +15,13 @@ def rig_changes(run: Run, protocol: Protocol, rig: RigSettings) -> list[str]:
 
     Any other change would mix two experiments in one folder, and is refused.
     """
-    refused = list(_differences(run.protocol.model_dump(), protocol.model_dump()))
+    refused = list(differences(run.protocol.model_dump(), protocol.model_dump()))
     before, now = run.header.rig, rig.model_dump(mode="json")
     if before.get("kind") != rig.kind:
         refused.append(f"the rig's kind was {before.get('kind')!r} and is now {rig.kind!r}")
     elif not rig.real_time:
         # Parsed again, so that keys added since the run began take their defaults.
-        refused += _differences(parse_rig(before, run.path).model_dump(mode="json"), now)
+        refused += differences(parse_rig(before, run.path).model_dump(mode="json"), now)
     elif (rig.device is None) != (run.header.cell == "model"):
         refused.append("an emulator and real hardware cannot share a run")
     if refused:
@@ -29,13 +29,13 @@ def rig_changes(run: Run, protocol: Protocol, rig: RigSettings) -> list[str]:
             f"{run.path}: began with other settings: {'; '.join(refused[:4])}. Resume with the "
             "same protocol, rig and seed, or choose a new folder."
         )
-    return list(_differences(before, now)) if rig.real_time else []
+    return list(differences(before, now)) if rig.real_time else []
 
 
-def _differences(before: Mapping[str, Any], now: Mapping[str, Any], at: str = "") -> Iterator[str]:
+def differences(before: Mapping[str, Any], now: Mapping[str, Any], at: str = "") -> Iterator[str]:
     for key in dict.fromkeys([*before, *now]):
         old, new = before.get(key), now.get(key)
         if isinstance(old, Mapping) and isinstance(new, Mapping):
-            yield from _differences(old, new, f"{at}{key}.")
+            yield from differences(old, new, f"{at}{key}.")
         elif old != new:
             yield f"{at}{key} was {old!r} and is now {new!r}"

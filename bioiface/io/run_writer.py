@@ -61,7 +61,7 @@ def require_unused(path: Path) -> None:
 @contextlib.contextmanager
 def writing_run(path: Path, plan: Plan, header: Header | None) -> Iterator["RunWriter"]:
     """Start a run with `header`, or go on with the one there. The way it ends is recorded."""
-    with _locked(path):
+    with locked(path):
         if header is not None:
             require_unused(path)
             write_atomically(path / HEADER_FILE, HEADER.dump_json(header, indent=2))
@@ -84,7 +84,7 @@ def writing_run(path: Path, plan: Plan, header: Header | None) -> Iterator["RunW
 
 
 @contextlib.contextmanager
-def _locked(path: Path) -> Iterator[None]:
+def locked(path: Path) -> Iterator[None]:
     lock = FileLock(path / _LOCK_FILE)
     try:
         path.mkdir(parents=True, exist_ok=True)

@@ -19,7 +19,7 @@ from bioiface.base.settings import MAX_SETTINGS_BYTES
 from bioiface.base.text import read_text
 from bioiface.io.array_files import read_arrays, write_arrays
 from bioiface.io.records import package_versions
-from bioiface.io.run_writer import _locked
+from bioiface.io.run_writer import locked
 from bioiface.io.sweep_grid import Grid, Part
 from bioiface.protocol.kinds import parse_protocol
 
@@ -132,7 +132,7 @@ def writing_sweep(
     path: Path, header: SweepHeader | None, cells: Mapping[str, Floats]
 ) -> Iterator[SweepFolder]:
     """Start a sweep with `header`, or go on with the one there, which keeps its own cells."""
-    with _locked(path):
+    with locked(path):
         if header is not None:
             require_unused(path)
             write_atomically(path / HEADER_FILE, _HEADER.dump_json(header, indent=2))

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bioiface.base.errors import BioifaceError, InputError
-from bioiface.experiment.resume import _differences
+from bioiface.experiment.resume import differences
 from bioiface.experiment.sweep import checks
 from bioiface.experiment.sweep.cells import cell_columns
 from bioiface.io.sweep_folder import (
@@ -125,7 +125,7 @@ def _sweep_to_resume(job: SweepJob) -> SweepFolder | None:
         return None
     before = SweepFolder(job.out)
     was = _settings(before.grid, parse_rig(before.header.rig, job.out / HEADER_FILE))
-    if changes := list(_differences(was, _settings(job.grid, job.rig))):
+    if changes := list(differences(was, _settings(job.grid, job.rig))):
         raise InputError(
             f"{job.out}: began with other settings: {'; '.join(changes[:4])}. Resume with the "
             "same protocol, rig and options, or choose a new folder."
