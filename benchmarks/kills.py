@@ -93,8 +93,9 @@ def main() -> None:
                 lost += len(finished - intact_trials(folder, unbroken))
             differing += len(intact_trials(folder, unbroken)) != len(unbroken.trials)
     print(
-        f"{kills} kills in {runs} runs, {mid_write} with a half-written file: {lost} of {checked:,} "
-        f"checks found a finished trial lost, and {differing} runs differ from an unbroken one"
+        f"{kills} kills in {runs} runs, {mid_write} with a half-written file: "
+        f"{lost} of {checked:,} checks found a finished trial lost, "
+        f"and {differing} runs differ from an unbroken one"
     )
 
 

@@ -36,7 +36,7 @@ class Supervisor:
         self._settings = settings
         self._watch = watch
         self._deadline_s = (settings.loop.lead_ms - settings.loop.block_ms) / 1000
-        if not settings.real_time:
+        if settings.waits_for_host:
             self._deadline_s = max(self._deadline_s, SIMULATED_DEADLINE_S)
 
     def __call__(self, vm_mv: Floats) -> Floats | None:

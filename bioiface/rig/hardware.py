@@ -32,5 +32,9 @@ class HardwareSettings(RigSettings):
     emulator: Emulator | None = None
 
     @property
+    def waits_for_host(self) -> bool:
+        return self.emulator is not None and self.emulator.clock == "host"
+
+    @property
     def holding_pa(self) -> float:
         return self.amplifier.holding_pa

@@ -48,6 +48,11 @@ class RigSettings(Settings):
         return True
 
     @property
+    def waits_for_host(self) -> bool:
+        """Whether the rig's clock stands still while the host works, so that it is never late."""
+        return not self.real_time
+
+    @property
     def device(self) -> str | None:
         """Names the hardware, for the lock. None where no living cell can be attached."""
         return self.kind
