@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bioiface.base.arrays import Floats, Ints
-from bioiface.base.errors import InputError
+from bioiface.base.errors import InputError, RunError
 from bioiface.cells.brian_setup import fastest_target, load_brian2, our_preferences
 from bioiface.cells.electrode import DEFAULT_ELECTRODE, Electrode, record
 from bioiface.cells.noise import normal, stream_keys
@@ -42,7 +42,7 @@ slow += fired * slow_jump_mv - slow_rate * slow
 follow += follow_rate * (coupling * clip(v - slack_mv, 0, inf) - follow)
 wait = (1 - fired) * clip(wait - 1, 0, inf) + fired * (refractory_steps - late)
 v = (1 - fired) * (v + rise) + fired * reset_mv
-cursor += N
+cursor = cursor + N
 tape_out = (1 - fired) * v + fired * ({_SPIKE_MARK} + late)
 """
 
@@ -147,7 +147,7 @@ def _run(constants: Constants, tape: Floats, grid: Grid, target: Any) -> None:
         brian2.get_device().arrays[group.variables[name]] = view
     brian2.Network(group, step).run(steps * group.dt, namespace={})
     if group.cursor[0] != steps * trials:
-        raise KeyboardInterrupt  # Only brian2's stop() ends a run early.
+        raise RunError("brian2 stopped before the trials ended, so none was kept. Run them again.")
 
 
 def _trial_run(target: Any) -> None:
