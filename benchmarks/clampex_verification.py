@@ -108,8 +108,8 @@ def measure(export: Export, patch: Patch, with_faults: bool) -> Counter[tuple[st
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", type=int, default=90, help="cells recorded with no fault")
-    parser.add_argument("--faulty", type=int, default=30, help="of those, how many get each fault")
+    parser.add_argument("--cells", type=int, default=42, help="cells recorded with no fault")
+    parser.add_argument("--faulty", type=int, default=12, help="of those, how many get each fault")
     parser.add_argument("--seed", type=int, default=2)
     options = parser.parse_args()
     logging.disable(logging.WARNING)

@@ -59,8 +59,8 @@ def check_monitor(comparison: Comparison) -> Iterator[Mismatch]:
         yield Mismatch(
             range(len(comparison.matches)),
             f"wrong gain: the recorded current is {usual:.3g} times the planned one. "
-            f"{_CHECK_SCALING} If the cell did get that current, give the whole factor with --gain; "
-            "if only the channel is scaled wrongly, correct it with --scale-to-pa.",
+            f"{_CHECK_SCALING} If the cell did get that current, give the whole factor with "
+            "--gain; if only the channel is scaled wrongly, correct it with --scale-to-pa.",
         )
         return
     for match, gain in zip(matches, gains, strict=True):
