@@ -4,7 +4,7 @@ import contextlib
 import sys
 from pathlib import Path
 
-from bioiface.base.errors import InputError
+from bioiface.base.errors import BioifaceError, InputError, RigError
 from bioiface.base.settings import validate
 from bioiface.display.terminal import TerminalDisplay
 from bioiface.experiment.observer import Observer
@@ -40,7 +40,14 @@ def run(
         raise InputError("--resume needs the run's folder: add --out.")
     name = settings.task if isinstance(protocol, Protocol) else Path(protocol).stem
     folder = default_folder("runs", name) if out is None else Path(out)
-    finished = _play(Job(Plan(settings), load_rig(rig), folder, protocol, resume), live, yes)
+    try:
+        finished = _play(Job(Plan(settings), load_rig(rig), folder, protocol, resume), live, yes)
+    except RigError as error:
+        # Losing the cell is how most real runs end, and its whole sets still count.
+        with contextlib.suppress(BioifaceError):
+            if Run(folder).trials:
+                error.add_note(f"Report: {write_report(folder)}")
+        raise
     write_report(finished)
     return finished
 

@@ -18,6 +18,7 @@ from bioiface.rig.adapter import Capture, Moment, Stimulus
 from bioiface.rig.cell_check import CellCheckError
 from bioiface.rig.chain import Chain, unbranched
 from bioiface.rig.controller import Controller
+from bioiface.rig.signals import uninterrupted
 
 log = logging.getLogger(__name__)
 
@@ -90,7 +91,9 @@ class Player:
         moment = session.trial_moment(trial, attempt)
         capture = session.retrying(lambda: self._capture(trial, chain, moment))
         session.schedule_after(capture.sweep.duration_s)
-        record = self._store(trial, capture, moment)
+        # The output is already at zero, so a Ctrl-C can wait until the sweep is safe.
+        with uninterrupted():
+            record = self._store(trial, capture, moment)
         if session.real_time:
             self.track_health([record])
         return record
