@@ -158,7 +158,7 @@ class _Cluster:
                 raise RunError(
                     f"the scheduler at {self._address} stopped answering. Start it again."
                 ) from None
-            cause = f"{type(error).__name__}: {str(error).strip()[:200]}"
+            cause = f"{type(error).__name__}: {str(error).partition('. ')[0].strip()[:200]}"
             raise RunError(
                 f"the cluster could not play a part ({cause}). {_SAME_INSTALL}"
             ) from None

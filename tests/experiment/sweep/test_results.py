@@ -30,9 +30,9 @@ PROTOCOLS = {
 }
 
 
-@pytest.mark.parametrize("name", PROTOCOLS)
-def test_the_rigs_own_cell_gives_the_spikes_and_scores_of_a_run(name, tmp_path):
-    protocol, rig = bioiface.load_protocol(PROTOCOLS[name], seed=5), small_rig()
+@pytest.mark.parametrize(("name", "model"), [*((n, "lif") for n in PROTOCOLS), ("memory", "adex")])
+def test_the_rigs_own_cell_gives_the_spikes_and_scores_of_a_run(name, model, tmp_path):
+    protocol, rig = bioiface.load_protocol(PROTOCOLS[name], seed=5), small_rig(model=model)
     run = play(
         Job(bioiface.Plan(protocol), rig, tmp_path / "run", protocol),
         Observer(),
