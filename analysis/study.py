@@ -53,12 +53,9 @@ def analyse(groups: dict[str, list[bioiface.Run]], folder: Path) -> None:
     (folder / "scores.json").write_text(json.dumps(scores, indent=2), encoding="utf-8")
     for group in scores["groups"]:
         for measure, mean in group["means"].items():
-            if mean["interval"]:
-                low, high = mean["interval"]
-                print(
-                    f"{group['name']}: {measure} is {mean['mean']:.2f} "
-                    f"({low:.2f} to {high:.2f}, {mean['cells']} cells)"
-                )
+            if mean["cells"]:
+                span = " ({:.2f} to {:.2f})".format(*mean["interval"]) if mean["interval"] else ""
+                print(f"{group['name']}, n = {mean['cells']}: {measure} {mean['mean']:.2f}{span}")
     for row in scores["comparisons"]:
         print(f"{row['measure']} differs by {row['difference']:+.2f}, p = {row['p_adjusted']:.3f}")
     print(bioiface.write_report(groups, folder / "study.html"))

@@ -140,6 +140,9 @@ def mean_over(cells: Sequence[CellScore], measure: str, sets: int) -> Mean:
         return Mean(len(values), float(values[0]) if len(values) else None, None)
     if measure == "accuracy":
         interval = statistics.accuracy_interval(values, sets)
+    elif np.ptp(values) == 0:
+        # Cells agree like this only on a coarse grid of scales, which is no certainty.
+        return Mean(len(values), float(values[0]), None)
     else:
         means = statistics.resampled_means(values, statistics.seeded_rng())
         interval = statistics.expanded_percentiles(means, len(values))

@@ -183,7 +183,7 @@ def harmful_scales_pa(scores: Scores) -> list[float]:
 def _study_cautions(scores: Scores) -> Iterator[str]:
     fewest = min(group.means["accuracy"].cells for group in scores.groups or [scores.pooled])
     if fewest < FEW_CELLS:
-        yield f"With fewer than {FEW_CELLS} cells in a group, its intervals are too narrow."
+        yield f"With fewer than {FEW_CELLS} cells in a group, intervals may be too narrow."
     if not scores.summary.adaptive and len(scores.summary.scales) > 1:
         yield "A cell's best scale is picked from the sets that score it, which flatters it."
     if scores.groups_differ:

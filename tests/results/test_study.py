@@ -44,6 +44,8 @@ def test_living_and_model_cells_are_compared_unasked(cells):
     assert [group["name"] for group in found["groups"]] == ["model", "living"]
     by_measure = {row["measure"]: row for row in found["comparisons"]}
     assert (by_measure["accuracy"]["difference"], by_measure["accuracy"]["p_value"]) == (0, 1)
+    means = found["groups"][0]["means"]
+    assert means["firing_scale_pa"] == {"cells": 4, "mean": pytest.approx(8**0.5), "interval": None}
     firing = by_measure["firing_scale_pa"]
     assert firing["difference"] == pytest.approx(128**0.5 - 8**0.5)
     assert (firing["p_value"], firing["p_adjusted"]) == pytest.approx((2 / 70, 6 / 70))

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bioiface.base.arrays import Floats
-from bioiface.results.figures.style import INK, plain, thinned
+from bioiface.results.figures.style import INK, labels_abreast, plain, thinned
 
 _MAX_WRITTEN_ROWS, _MAX_WRITTEN_COLUMNS = 16, 12
 _MAX_VECTOR_SQUARES = 1000
@@ -37,16 +37,16 @@ def draw_map(
         linewidth=0.5,
         rasterized=values.size > _MAX_VECTOR_SQUARES,
     )
-    for axis, names, most in ((axes.xaxis, columns, 12), (axes.yaxis, rows, 24)):
+    abreast = labels_abreast(axes, [plain(name) for name in columns])
+    for axis, names, most in ((axes.xaxis, columns, abreast), (axes.yaxis, rows, 20)):
         ticks = thinned(len(names), most)
         axis.set_ticks(ticks, [plain(names[tick]) for tick in ticks])
     axes.set_ylim(len(rows) - 0.5, -0.5)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
     if not is_small:
-        ticks_at = np.linspace(*limits, 3).tolist()
         bar = axes.figure.colorbar(mesh, ax=axes, label=label, fraction=0.05, pad=0.03)
-        bar.set_ticks(ticks_at, labels=[written(tick) for tick in ticks_at])
+        bar.set_ticks(limits, labels=[written(end) for end in limits])
         return
     for row, column in np.argwhere(np.isfinite(values)):
         value = float(values[row, column])

@@ -19,7 +19,7 @@ WIDTH_IN = 9.0
 BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7"
 INK, GREY, PALE = "#1d2733", "#6b7685", "#eef1f5"
 GROUP_COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, "#56b4e9", INK, GREY)
-_MAX_TICKS = 12
+_LETTER_IN = 0.08
 _STYLE: dict[str, Any] = {
     "font.size": 9,
     "font.sans-serif": ["DejaVu Sans", "Arial", "Helvetica"],
@@ -82,7 +82,13 @@ def plain(text: str, longest: int = 28) -> str:
     return text if len(text) <= longest else f"…{text[1 - longest :]}"
 
 
-def thinned(count: int, most: int = _MAX_TICKS) -> range:
+def labels_abreast(axes: Axes, names: Sequence[str]) -> int:
+    """How many such labels fit along the x axis."""
+    longest = max(map(len, names), default=1)
+    return max(1, int(axes.get_position().width * WIDTH_IN / (_LETTER_IN * (longest + 1))))
+
+
+def thinned(count: int, most: int) -> range:
     """The positions that get a tick."""
     return range(0, count, max(1, -(-count // most)))
 
@@ -92,12 +98,13 @@ def scale_axis(axes: Axes, scales_pa: Sequence[float], label: str = "Scale (pA p
     axes.set_xscale("log")
     low, high = min(scales_pa), max(scales_pa)
     margin = max(1.1, (high / low) ** 0.05)
-    room = np.log(high / low * margin**2) / _MAX_TICKS
+    names = {scale_pa: words.scale(float(f"{scale_pa:.3g}")) for scale_pa in scales_pa}
+    room = np.log(high / low * margin**2) / labels_abreast(axes, list(names.values()))
     ticks = [low]
     for scale_pa in sorted(scales_pa):
         if np.log(scale_pa / ticks[-1]) >= room:
             ticks.append(scale_pa)
-    axes.set_xticks(ticks, [words.scale(float(f"{tick:.3g}")) for tick in ticks])
+    axes.set_xticks(ticks, [names[tick] for tick in ticks])
     axes.xaxis.set_minor_locator(NullLocator())
     axes.set(xlim=(low / margin, high * margin), xlabel=label)
 
