@@ -15,7 +15,7 @@ STEP_S = 0.005
 
 
 def options(description: str | None, **counts: int) -> argparse.Namespace:
-    """--out, --format and --seed, and one option for each count that sets how long a script takes."""
+    """--out, --format, --seed, and an option for each count that sets a script's size."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("figures"), help="default: figures")
     parser.add_argument("--format", choices=("png", "pdf", "svg"), default="png")

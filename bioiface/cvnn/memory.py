@@ -11,6 +11,9 @@ from bioiface.cvnn.network import Network
 from bioiface.cvnn.quiet import quieten
 from bioiface.cvnn.targets import asynchronous_state, chimera
 
+# With no cluster to make up for, tuning needs fewer steps.
+_EASY_STEPS = 50
+
 
 @dataclass(frozen=True)
 class ItemStore:
@@ -39,4 +42,6 @@ class ItemStore:
     def asynchronous(self, duration_s: float, rng: np.random.Generator) -> Complexes:
         """A state of amplitude 1 that shows nothing for `duration_s`."""
         state = asynchronous_state(self.network.nodes, rng)
-        return quieten(self.network, state, self.patches, (0, duration_s)) if self.quiet else state
+        if not self.quiet:
+            return state
+        return quieten(self.network, state, self.patches, (0, duration_s), steps=_EASY_STEPS)

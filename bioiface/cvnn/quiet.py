@@ -34,6 +34,7 @@ def quieten(
     patches: Sequence[slice],
     span_s: tuple[float, float],
     keep: slice = slice(0),
+    steps: int = _STEPS,
 ) -> Complexes:
     """`state` with new phases, under which `patches` move a passive membrane least.
 
@@ -47,9 +48,9 @@ def quieten(
     free[keep] = 0
     shifts, velocity, mean_square = np.zeros(network.nodes), np.zeros(network.nodes), 0.0
     schedule = zip(
-        np.linspace(*_STEP_RAD, _STEPS),
-        np.geomspace(*_SOFTENING, _STEPS),
-        np.geomspace(*_POWER, _STEPS),
+        np.linspace(*_STEP_RAD, steps),
+        np.geomspace(*_SOFTENING, steps),
+        np.geomspace(*_POWER, steps),
         strict=True,
     )
     # Adam, with one step size for all nodes.
@@ -96,6 +97,9 @@ class PeakResponse:
         growth /= np.sqrt(np.mean(np.abs(growth) ** 2, axis=1, keepdims=True))
         self._growth = growth.astype(np.complex64)
         self._growth_back = self._growth.conj()
+        # Fresh arrays of this size at every step would cost as much as the FFTs.
+        self._phasors, self._slope, self._spare = np.empty((3, *growth.shape), np.complex64)
+        self._inverse = np.empty(growth.shape, np.float32)
 
         times_s = span_s[0] + step_s * np.arange(intervals * between).reshape(intervals, between)
         later = np.arange(between) / between
@@ -111,21 +115,29 @@ class PeakResponse:
     def with_slope(self, state: Complexes, softening: float, power: float) -> tuple[float, Floats]:
         """The log of the response's `power`-norm, and its derivative by each node's phase."""
         state = state / np.sqrt(np.mean(np.abs(state) ** 2))
-        phasors = fft.ifft(self._growth * fft.fft(state).astype(np.complex64), overwrite_x=True)
+        modes = np.multiply(self._growth, fft.fft(state).astype(np.complex64), out=self._phasors)
+        phasors = fft.ifft(modes, overwrite_x=True)
         # x/|x| jumps where a node passes near zero, so it is softened there.
-        inverse = 1 / np.sqrt(phasors.real**2 + phasors.imag**2 + np.float32(softening**2))
-        phasors *= inverse
+        inverse = np.add(self._dot(phasors, phasors), np.float32(softening**2), out=self._inverse)
+        phasors *= np.reciprocal(np.sqrt(inverse, out=inverse), out=inverse)
         sums = np.stack([phasors[:, patch].sum(axis=1) for patch in self._patches])
         cost, by_sums = self._of_sums(sums, np.float32(power))
 
         # The same steps, backwards.
-        slope = np.zeros_like(phasors)
+        slope = self._slope
+        slope.fill(0)
         for patch, by_sum in zip(self._patches, by_sums, strict=True):
             slope[:, patch] += by_sum[:, None]
-        slope -= phasors * (slope.real * phasors.real + slope.imag * phasors.imag)
+        phasors *= self._dot(slope, phasors)
+        slope -= phasors
         slope *= inverse
-        by_state = fft.ifft((fft.fft(slope, overwrite_x=True) * self._growth_back).sum(axis=0))
-        return cost, (by_state * state.conj()).imag
+        by_modes = fft.fft(slope, overwrite_x=True)
+        by_modes *= self._growth_back
+        return cost, (fft.ifft(by_modes.sum(axis=0)) * state.conj()).imag
+
+    def _dot(self, first: Complexes, second: Complexes) -> Floats:
+        """Of each pair of values, as vectors in the plane. Valid until the next call."""
+        return np.multiply(np.conjugate(first, out=self._spare), second, out=self._spare).real
 
     def _of_sums(self, sums: Complexes, power: np.float32) -> tuple[float, Complexes]:
         currents = sums[:, :-1, None] * self._to_earlier + sums[:, 1:, None] * self._to_later
