@@ -20,6 +20,7 @@ _PUBLIC = {
     "run_controller": "api",
     "Controller": "rig.controller",
     "replay": "experiment.replay",
+    "fit": "experiment.fitting",
     "load_run": "io.run_folder",
     "Run": "io.run_folder",
     "score": "results.scores",

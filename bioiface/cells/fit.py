@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from bioiface.base.arrays import Floats
-from bioiface.base.errors import InputError
 from bioiface.cells.fit_cost import spike_error, vm_error_mv
 from bioiface.cells.fit_data import Episode
 from bioiface.cells.fit_search import Search
@@ -14,14 +13,13 @@ from bioiface.cells.parameters import AdexCell
 
 # Vm counts on a log scale, so it pins a cell that the model suits and only steadies the others.
 _VM_WEIGHT, _VM_FLOOR_MV = 0.1, 0.05
-_PRIOR_WEIGHT = 0.001
+_PRIOR_WEIGHT, _ADAPTATION_WEIGHT = 0.001, 0.03
 _BATCH = 64
 _STARTS = 4
 # Generations: on Vm alone, for each start, for the best start, and at the rig's own time step.
 _VM_ROUNDS, _START_ROUNDS, _BEST_ROUNDS, _FINE_ROUNDS = 25, 100, 100, 100
 # The least spread of the search, as it narrows from stage to stage.
 _WIDE, _MIDDLE, _NARROW = (0.3, 0.1), (0.1, 0.06), (0.06, 0.03)
-_LEAST_EXPLAINED = 0.15
 _NEGLIGIBLE_COST = 0.005
 # The first key of each group turns its term on.
 _THRESHOLD_TERMS = (
@@ -59,7 +57,6 @@ def fit_cell(
         return _cost(space.cells(points), episodes, coarse=False) + _prior(points)
 
     passive = run(Search(np.zeros(space.size), 0.6, _BATCH, seed), vm_only, _VM_ROUNDS, _WIDE).mean
-    _require_response(space.cells(passive[None]), episodes)
     starts = [
         run(Search(passive / (1 + n % 2), 0.6, _BATCH, seed + n), coarse, _START_ROUNDS, _WIDE)
         for n in range(_STARTS)
@@ -75,21 +72,14 @@ def _prior(points: Floats) -> Floats:
 
 
 def _vm_cost(cells: Mapping[str, Floats], episodes: Sequence[Episode]) -> Floats:
-    return _VM_WEIGHT * np.log(vm_error_mv(cells, episodes) + _VM_FLOOR_MV)
+    # Fast adaptation can pass for another tau_ms, so it has to earn its place.
+    adaptation = np.abs(np.log1p(cells["adaptation_ns"] * cells["resistance_mohm"] / 1000))
+    error = np.log(vm_error_mv(cells, episodes) + _VM_FLOOR_MV)
+    return _VM_WEIGHT * error + _ADAPTATION_WEIGHT * adaptation
 
 
 def _cost(cells: Mapping[str, Floats], episodes: Sequence[Episode], coarse: bool) -> Floats:
     return spike_error(cells, episodes, coarse) + _vm_cost(cells, episodes)
-
-
-def _require_response(cells: Mapping[str, Floats], episodes: Sequence[Episode]) -> None:
-    vm_mv = np.concatenate([each.coarse_vm_mv for each in episodes])
-    spread_mv = np.nanmean(np.abs(vm_mv - np.nanmedian(vm_mv)))
-    if not vm_error_mv(cells, episodes)[0] < (1 - _LEAST_EXPLAINED) * spread_mv:
-        raise InputError(
-            "Vm does not follow the current as a cell's would. Check that the current is the one "
-            "injected into this cell, and its sign and units."
-        )
 
 
 def _simplest(cells: dict[str, Floats], episodes: Sequence[Episode]) -> AdexCell:

@@ -12,7 +12,7 @@ from bioiface.cells.scheme import constants_for, grid_for
 
 # Spikes are compared at both precisions. The wide one leads the search to the narrow.
 _WIDTHS_S = (0.004, 0.012)
-_COUNT_BIN_S, _COUNT_WEIGHT = 3.0, 0.3
+_COUNT_BIN_S, _COUNT_WEIGHT = 3.0, 0.6
 # From the model's spike to the painted peak.
 _PEAK_DELAY_S = 0.15e-3
 

@@ -20,10 +20,11 @@ FEWEST_SPIKES = 10
 MOST_FITTED_S = 90.0
 # The model first settles at the sweep's opening current, as the cell had.
 LEAD_IN_S = 0.2
-_LEAST_RANGE_PA = 2.0
+_LEAST_RANGE_PA, _MOST_PA = 2.0, 20_000.0
 _SPIKE_SPAN_S = (1.5e-3, 4e-3)
 _BLOCK_MV, _BLOCK_S = -25.0, 0.05
 _SHORTEST_SWEEP_S = 0.02
+_TYPICAL_TAU_S, _LEAST_CORRELATION = 0.015, 0.5
 
 
 class Evoked(NamedTuple):
@@ -96,9 +97,15 @@ def prepare(sweeps: Iterable[Sweep]) -> list[Episode]:
             "mV. Check the channel and its units."
         )
     if blocked:
-        log.warning("Left out %d sweeps in depolarisation block, which no model has.", blocked)
+        log.warning("Sweeps left out for depolarisation block, which the model lacks: %d.", blocked)
     episodes = _within_budget(episodes)
-    if np.ptp(np.concatenate([each.coarse_current_pa for each in episodes])) < _LEAST_RANGE_PA:
+    current_pa = np.concatenate([each.coarse_current_pa for each in episodes])
+    if np.abs(current_pa).max() > _MOST_PA:
+        raise InputError(
+            f"its current passes {_MOST_PA:,g} pA, which no patched cell takes. "
+            "Check the current's channel and units."
+        )
+    if np.ptp(current_pa) < _LEAST_RANGE_PA:
         raise InputError(
             f"its current varies by less than {_LEAST_RANGE_PA:g} pA, which cannot show how the "
             "cell responds. Use steps or noise, and check the current's channel and units."
@@ -108,7 +115,21 @@ def prepare(sweeps: Iterable[Sweep]) -> list[Episode]:
             f"too few spikes: it has {count} that can be used, and a fit needs {FEWEST_SPIKES}. "
             "Use a recording with more current or more sweeps."
         )
+    if not _correlation(episodes) >= _LEAST_CORRELATION:
+        raise InputError(
+            "Vm does not follow the current as a cell's would. Check that the current is the one "
+            "injected into this cell, and its sign."
+        )
     return episodes
+
+
+def _correlation(episodes: list[Episode]) -> float:
+    """Of Vm with the current as a typical membrane would smooth it."""
+    kernel = np.exp(-np.arange(0, 4, 1 / (_TYPICAL_TAU_S * COARSE_RATE_HZ)))
+    current_pa = np.concatenate([each.coarse_current_pa for each in episodes])
+    vm_mv = np.concatenate([each.coarse_vm_mv for each in episodes])
+    smoothed, seen = np.convolve(current_pa, kernel)[: len(vm_mv)], ~np.isnan(vm_mv)
+    return float(np.corrcoef(smoothed[seen], vm_mv[seen])[0, 1])
 
 
 def _in_block(sweep: Sweep) -> bool:

@@ -96,8 +96,7 @@ def fit(
 
     from bioiface.cells.fit import fit_cell
 
-    with _about(recording):
-        cell = fit_cell(episodes, progress)
+    cell = fit_cell(episodes, progress)
     training = predict_with(cell, (episode.evoked for episode in episodes))
     if (training.match or 0) < _POOR_MATCH:
         log.warning(
