@@ -14,6 +14,7 @@ from bioiface.base.arrays import Floats
 from bioiface.cli.output import print_table
 from bioiface.ephys.quality import QualityLimits
 from bioiface.ephys.sweep import Sweep
+from bioiface.experiment.clampex.currents import currents_of
 from bioiface.experiment.clampex.exporting import export_clampex
 from bioiface.experiment.clampex.verifier import Verifier
 from bioiface.experiment.measure import measure_trial
@@ -62,11 +63,12 @@ class Export:
         with tempfile.TemporaryDirectory() as name:
             export_clampex(protocol, name, sets_per_file=2)
             self.manifest, self.plan = read_manifest(Path(name))
+            self.currents = currents_of(self.plan, RATE_HZ)
             self.columns = [read_columns(Path(name, file.name)) for file in self.manifest.files]
 
     def outcome(self, files: Files, with_current: bool) -> str | int:
         """The refusal, or else how many sweeps verification rejected."""
-        verifier, rejected = Verifier(self.plan, self.manifest), 0
+        verifier, rejected = Verifier(self.plan, self.manifest, self.currents), 0
         planned = self.manifest.trials_by_file(self.plan).items()
         for (name, trials), file in zip(planned, files, strict=False):
             pairs = zip(*file[..., self.manifest.layout.trial], strict=True)
@@ -110,7 +112,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=42, help="cells recorded with no fault")
     parser.add_argument("--faulty", type=int, default=12, help="of those, how many get each fault")
-    parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--seed", type=int, default=3)
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     counts: Counter[tuple[str, bool]] = Counter()

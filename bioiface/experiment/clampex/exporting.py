@@ -9,6 +9,7 @@ import numpy as np
 from bioiface.base.arrays import Floats
 from bioiface.base.atomic import write_atomically
 from bioiface.base.errors import InputError
+from bioiface.experiment.clampex.currents import Currents, currents_of
 from bioiface.experiment.clampex.rig import ClampexRig, load_clampex_rig
 from bioiface.io.clampex.atf import DECIMALS, write_stimulus
 from bioiface.io.clampex.layout import Layout, lay_out, split_into_files
@@ -43,9 +44,10 @@ def export_clampex(
     shares = split_into_files(plan.trials, layout, sets_per_file)
     digits = max(2, len(str(len(shares))))
     with building_folder(Path(out)) as folder:
+        currents = currents_of(plan, layout.rate_hz)
         files, peak_pa = [], 0.0
         for number, trials in enumerate(shares, start=1):
-            sweeps_pa = _checked_sweeps(plan, trials, layout, settings)
+            sweeps_pa = _checked_sweeps(currents, trials, layout, settings)
             peak_pa = max(peak_pa, float(np.abs(sweeps_pa).max()))
             path = folder / f"stimulus-{number:0{digits}d}.atf"
             write_stimulus(path, sweeps_pa, layout)
@@ -72,10 +74,12 @@ def _require_open_loop(protocol: Protocol) -> None:
         )
 
 
-def _checked_sweeps(plan: Plan, trials: Sequence[Trial], layout: Layout, rig: ClampexRig) -> Floats:
+def _checked_sweeps(
+    currents: Currents, trials: Sequence[Trial], layout: Layout, rig: ClampexRig
+) -> Floats:
     sweeps_pa = np.zeros((len(trials), layout.sweep_samples))
     for sweep_pa, trial in zip(sweeps_pa, trials, strict=True):
-        sweep_pa[layout.trial] = plan.current_pa(trial, layout.rate_hz).round(DECIMALS)
+        sweep_pa[layout.trial] = currents(trial).round(DECIMALS)
         try:
             rig.limits.check_current(sweep_pa, rig.holding_pa)
         except InputError as error:

@@ -17,13 +17,13 @@ from bioiface.io.records import TrialRecord
 
 _MONITOR_TOLERANCE, _MONITOR_SWEEP_TOLERANCE = 0.05, 0.1
 _STANDARD_ERRORS = 5.0
-_TAU_RANGE_S = (0.002, 0.1)
+_FASTEST_TAU_S, _SLOWEST_TAU_S = 0.002, 0.1
 _REST_MV = (-125.0, -38.0)
 _RESISTANCE_MOHM = (12.0, 3000.0)
 # A cell of high resistance exists, but not one that also outlives this potential.
 _HIGH_MOHM, _DEADLY_MV = 700.0, -200.0
 _STEP_RATIO, _OUTLIER_RATIO, _SPREADS = 1.5, 1.6, 5.0
-_SAME_REST_MV = 3.0
+_SAME_REST_MV, _SAME_SHARE = 3.0, 0.25
 _SWEEPS_AT_A_JOIN, _FEWEST_SWEEPS, _NEIGHBOURS = 24, 2, 5
 _CHECK_SCALING = "Check the command's scale factor in the Lab Bench, and the stimulus file's gain."
 _VOUCH = "If you know the gain, give it with --gain (1 if it was right)."
@@ -31,7 +31,7 @@ _VOUCH = "If you know the gain, give it with --gain (1 if it was right)."
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """What one healthy sweep says of the cell."""
+    """What one sweep says of the cell."""
 
     index: int
     record: TrialRecord
@@ -49,6 +49,12 @@ class Reading:
         by_level, by_slope = np.linalg.lstsq(self.products[2:, 2:], driven)[0]
         return float(by_level - leak * by_slope)
 
+    @property
+    def impedance_mohm(self) -> float:
+        """At the stimulus's frequencies, so no more than the resistance of cell and bridge."""
+        factors = np.linalg.lstsq(self.products[2:, 2:], self.products[2:, 1])[0]
+        return 1e3 * float(np.sqrt(abs(factors @ self.products[2:, 1]) / self.products[2, 2]))
+
 
 def check_monitor(comparison: Comparison) -> Iterator[Mismatch]:
     matches = [match for match in comparison.matches if match.products[2, 2] > 0]
@@ -58,7 +64,7 @@ def check_monitor(comparison: Comparison) -> Iterator[Mismatch]:
     if abs(usual - 1) > _MONITOR_TOLERANCE:
         yield Mismatch(
             range(len(comparison.matches)),
-            f"wrong gain: the recorded current is {usual:.3g} times the planned one. "
+            f"wrong gain: the recorded current is {usual:.2g} times the planned one. "
             f"{_CHECK_SCALING} If the cell did get that current, give the whole factor with "
             "--gain; if only the channel is scaled wrongly, correct it with --scale-to-pa.",
         )
@@ -76,11 +82,12 @@ class MembraneGain:
         self._before: tuple[str, Sequence[Reading]] | None = None
         self.resistance_mohm: float | None = None
 
-    def check_rest(self, records: Sequence[TrialRecord]) -> Iterator[Mismatch]:
-        """For the first recording, in which the cell was presumably well."""
+    def check_rest(self, records: Sequence[TrialRecord], is_first: bool) -> Iterator[Mismatch]:
+        """After the first recording, a high rest may be that of a dying cell."""
         rests_mv = [record.rest_mv for record in records[:5] if record.rest_mv is not None]
         rest_mv = float(np.median(rests_mv or [-70.0]))
-        if not self._is_vouched_for and not _REST_MV[0] < rest_mv < _REST_MV[1]:
+        is_wrong = rest_mv < _REST_MV[0] or (is_first and rest_mv > _REST_MV[1])
+        if is_wrong and not self._is_vouched_for:
             yield Mismatch(
                 range(len(records)),
                 f"wrong gain, or no healthy cell: Vm rests at {rest_mv:.0f} mV from the start. "
@@ -91,11 +98,15 @@ class MembraneGain:
     def check(
         self, name: str, comparison: Comparison, records: Sequence[TrialRecord]
     ) -> Iterator[Mismatch]:
-        readings = [
+        everything = [
             Reading(m.index, records[m.index], m.products, _error(m), m.fit.evidence > DECISIVE)
             for m in comparison.matches
-            if comparison.healthy[m.index] and m.products[2, 2] > 0
+            if m.products[2, 2] > 0
         ]
+        if problem := self._rescaled([reading for reading in everything if reading.is_clear]):
+            yield Mismatch(range(len(records)), problem)
+            return
+        readings = [reading for reading in everything if comparison.healthy[reading.index]]
         clear = [reading for reading in readings if reading.is_clear]
         if len(clear) < _FEWEST_SWEEPS:
             return
@@ -115,11 +126,14 @@ class MembraneGain:
     def _leak(self, readings: Sequence[Reading]) -> float:
         products = np.sum([reading.products for reading in readings], axis=0)
         leak = -np.linalg.lstsq(products[1:, 1:], products[1:, 0])[0][0]
-        return float(np.clip(leak, *(self._bin_s / tau_s for tau_s in reversed(_TAU_RANGE_S))))
+        return min(max(float(leak), self._bin_s / _SLOWEST_TAU_S), self._bin_s / _FASTEST_TAU_S)
 
     def _implausible(self, clear: Sequence[Reading]) -> str | None:
         leak = self._leak(clear)
-        self.resistance_mohm = resistance_mohm = 1e3 * _charging(clear, leak) / leak
+        # Noise hides a short time constant, and the fit then falls short of the resistance.
+        impedance_mohm = float(np.median([reading.impedance_mohm for reading in clear]))
+        resistance_mohm = max(1e3 * _charging(clear, leak) / leak, impedance_mohm)
+        self.resistance_mohm = resistance_mohm
         lowest_mv = min(reading.record.min_vm_mv or 0.0 for reading in clear)
         most_mohm = _HIGH_MOHM if lowest_mv < _DEADLY_MV else _RESISTANCE_MOHM[1]
         if _RESISTANCE_MOHM[0] <= resistance_mohm <= most_mohm:
@@ -129,23 +143,45 @@ class MembraneGain:
             f"falls to {lowest_mv:.0f} mV. {_CHECK_SCALING} {_VOUCH}"
         )
 
+    def _rescaled(self, clear: Sequence[Reading]) -> str | None:
+        """Rest and the response change by one factor only if Vm's own scale did."""
+        if self._before is None or len(clear) < _FEWEST_SWEEPS or self._is_vouched_for:
+            return None
+        (name, before), after = self._before, clear[:_SWEEPS_AT_A_JOIN]
+        ratio, leak = _rest_mv(after) / min(_rest_mv(before), -1.0), self._leak(before)
+        if ratio <= 0 or 1 / _STEP_RATIO < ratio < _STEP_RATIO:
+            return None
+        factors = (
+            _charging(after, leak) / _charging(before, leak) / ratio,
+            self._leak(after) / leak,
+        )
+        if any(abs(factor - 1) > _SAME_SHARE for factor in factors):
+            return None
+        return (
+            f"wrong gain: all of Vm is {ratio:.2g} times what it was in {name}. The amplifier's "
+            "output gain changed and Clampex was not told: correct the file's scale in Clampfit."
+        )
+
     def _jump(self, clear: Sequence[Reading]) -> str | None:
         assert self._before is not None
         (name, before), after = self._before, clear[:_SWEEPS_AT_A_JOIN]
-        rests_mv = [np.median([reading.rest_mv for reading in side]) for side in (before, after)]
         old_leak = self._leak(before)
         old = _charging(before, old_leak)
         # A cell that changed has a new time constant, which accounts for its new response.
         ratios = [_charging(after, leak) / old for leak in (old_leak, self._leak(after))]
         jumped = min(ratios) > _STEP_RATIO or max(ratios) < 1 / _STEP_RATIO
         # A cell that is failing depolarises, and responds less.
-        if not jumped or (ratios[0] < 1 and _SAME_REST_MV < rests_mv[1] - rests_mv[0] < 25):
+        if not jumped or (ratios[0] < 1 and _rest_mv(after) - _rest_mv(before) > _SAME_REST_MV):
             return None
         return (
             f"wrong gain: Vm responds {ratios[0]:.2g} times as strongly as in {name}. One of the "
             "two had another gain, or they differ only in scale and are swapped. Check their "
             f"order. {_CHECK_SCALING} {_VOUCH}"
         )
+
+
+def _rest_mv(readings: Sequence[Reading]) -> float:
+    return float(np.median([reading.rest_mv for reading in readings]))
 
 
 def _charging(readings: Sequence[Reading], leak: float) -> float:

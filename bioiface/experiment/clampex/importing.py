@@ -13,6 +13,7 @@ from bioiface.base.settings import validate
 from bioiface.base.text import require_file
 from bioiface.ephys.quality import Finding, QualityLimits
 from bioiface.ephys.sweep import Sweep
+from bioiface.experiment.clampex.currents import currents_of
 from bioiface.experiment.clampex.rig import ClampexRig, load_clampex_rig
 from bioiface.experiment.clampex.sitting import Clock, TrialSweeps, expand
 from bioiface.experiment.clampex.verdicts import Mismatch
@@ -117,9 +118,10 @@ class _Importer:
         clock: Clock,
         gain: float | None,
     ) -> None:
-        self._plan, self._layout, self._files = plan, manifest.layout, manifest.trials_by_file(plan)
+        self._layout, self._files = manifest.layout, manifest.trials_by_file(plan)
+        self._currents = currents_of(plan, manifest.layout.rate_hz)
         self._quality, self._clock, self._gain = quality, clock, gain
-        self._verifier = Verifier(plan, manifest, trust_gain=gain is not None)
+        self._verifier = Verifier(plan, manifest, self._currents, trust_gain=gain is not None)
         self._first_rests_mv: list[float] = []
         self.stored: list[Trial] = []
         self._rejected = 0
@@ -183,8 +185,7 @@ class _Importer:
         return record
 
     def _as_sent(self, trial: Trial, sweep: Sweep) -> Sweep:
-        current_pa = self._plan.current_pa(trial, sweep.rate_hz)
-        return replace(sweep, current_pa=current_pa[: len(sweep.vm_mv)])
+        return replace(sweep, current_pa=self._currents(trial)[: len(sweep.vm_mv)])
 
 
 def _mark(records: list[TrialRecord], mismatch: Mismatch, path: Path, keep: bool) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.ephys.sweep import Sweep
+from bioiface.experiment.clampex.currents import Currents
 from bioiface.experiment.clampex.gain import MembraneGain, check_monitor
 from bioiface.experiment.clampex.matching import Response, binned
 from bioiface.experiment.clampex.verdicts import Comparison, Match, Mismatch
@@ -26,11 +27,14 @@ _FEWEST_BINS = 200
 class Verifier:
     """`trust_gain` leaves out what Vm alone suggests of the gain."""
 
-    def __init__(self, plan: Plan, manifest: Manifest, trust_gain: bool = False) -> None:
+    def __init__(
+        self, plan: Plan, manifest: Manifest, currents: Currents, trust_gain: bool = False
+    ) -> None:
         layout = manifest.layout
         self._plan, self._layout, self._files = plan, layout, manifest.trials_by_file(plan)
         self._current_width, self._vm_width = self._width(_CURRENT_BIN_S), self._width(_VM_BIN_S)
         self._gain = MembraneGain(self._vm_width / layout.rate_hz, trust_gain)
+        self._currents = currents
         self._is_first = True
         self.judged_by_vm = False
 
@@ -43,7 +47,7 @@ class Verifier:
         self, name: str, source: str, sweeps: Sequence[Sweep], records: Sequence[TrialRecord]
     ) -> list[Mismatch]:
         """The recording `source` against the file `name`. A sweep's current is a recorded one."""
-        found = list(self._gain.check_rest(records)) if self._is_first else []
+        found = list(self._gain.check_rest(records, self._is_first))
         self._is_first = False
         if sweeps[0].current_pa is not None:
             comparison = self._compare(name, sweeps, records, by_current=True)
@@ -86,8 +90,7 @@ class Verifier:
         return ((other, self._stimuli(other, width)) for other in self._files if other != name)
 
     def _stimuli(self, name: str, width: int) -> Floats:
-        currents = (self._plan.current_pa(t, self._layout.rate_hz) for t in self._files[name])
-        return np.array([binned(current_pa, width) for current_pa in currents])
+        return np.array([binned(self._currents(trial), width) for trial in self._files[name]])
 
     def _width(self, longest_s: float) -> int:
         network, layout = self._plan.protocol.network, self._layout

@@ -260,6 +260,27 @@ def test_a_wrong_gain_of_vm_and_its_fix(bench, files, tmp_path):
     assert not rejected(bench.bring(tmp_path, halved, options=ReadOptions(scale_to_mv=2)))
 
 
+@pytest.mark.parametrize("factor", [0.1, 0.5, 2])
+def test_vm_rescaled_between_files(bench, files, tmp_path, factor):
+    assert "cell 2.abf: wrong gain" in bench.refusal(tmp_path, [files[0], factor * files[1]])
+
+
+@pytest.mark.parametrize(
+    "protocol",
+    [
+        {"task": "xor", "scales_pa": [3, 6]},
+        {"task": "update", "scales_pa": [5, 12]},
+        {**SMALL_PROTOCOL, "targets": "quiet", "floor_pa": 0.0},
+    ],
+    ids=["xor", "update", "quiet"],
+)
+def test_other_protocols(tmp_path, protocol):
+    bench = Bench(tmp_path, {**protocol, "repeats": 1}, sets_per_file=1)
+    files = bench.play()
+    assert "wrong gain" in (message := bench.refusal(tmp_path, files[::-1])) or "swapped" in message
+    assert not rejected(bench.bring(tmp_path, files))
+
+
 def test_a_current_channel_that_is_not_plugged_in(bench, files, tmp_path, caplog):
     for file in files:
         file[1] = np.random.default_rng(0).normal(0, 2, file[1].shape)
@@ -289,6 +310,11 @@ def test_a_sweep_with_no_stimulus_is_rejected(bench, files, tmp_path, monitor):
 def test_a_dead_cells_file_is_kept_as_rejected(bench, files, tmp_path):
     files[1][0] = np.random.default_rng(0).normal(-3, 0.1, files[1][0].shape)
     assert rejected(bench.bring(tmp_path, files)) == list(range(9, 17))
+
+
+def test_a_failing_cell_is_no_wrong_gain(bench, files, tmp_path):
+    failing = bench.play(LifCell(resistance_mohm=30, tau_ms=6, noise_pa=5))[1]
+    assert rejected(bench.bring(tmp_path, [files[0], failing + 40])) == list(range(9, 17))
 
 
 def test_a_cell_that_springs_a_leak_is_no_wrong_gain(bench, files, tmp_path):
