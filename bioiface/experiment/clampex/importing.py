@@ -1,5 +1,6 @@
 """`clampex import`: recordings of the stimulus files as an ordinary run."""
 
+import functools
 import logging
 import math
 import statistics
@@ -60,8 +61,10 @@ def import_clampex(
     plan = plan if gain is None else _amplified(plan, gain)
     described = settings.model_dump(mode="json")
     described["recordings"] = {name: path.name for name, path in paths.items()}
+    # A command that is rebuilt from a header says what was meant, not what was played.
+    read = functools.partial(read_recording, options=options, rebuild_current=False)
     with building_folder(out) as partial:
-        recording = read_recording(next(iter(paths.values())), options)
+        recording = read(next(iter(paths.values())))
         clock = Clock(recording, manifest.layout)
         header = header_for(plan, described, "living", manifest.layout.rate_hz, clock.started_at)
         importer = _Importer(plan, manifest, settings.quality, clock, gain)
@@ -69,7 +72,7 @@ def import_clampex(
             for done, (name, path) in enumerate(paths.items()):
                 if done:
                     # The cell may have died by now, and its sweeps are then rejected one by one.
-                    recording = read_recording(path, options, check_values=False)
+                    recording = read(path, check_values=False)
                 importer.add(name, recording, writer, keep_mismatched)
                 if progress is not None:
                     progress(done + 1, len(paths))

@@ -41,7 +41,7 @@ def _natural_order(name: str) -> list[Any]:
 
 
 class TrialSweeps(Sequence[Sweep]):
-    """Read when asked for. The current is left out unless it was really recorded."""
+    """The planned sweeps of a recording, each read when it is asked for."""
 
     def __init__(self, recording: Recording, layout: Layout, planned: int) -> None:
         self._recording, self._layout = recording, layout
@@ -67,8 +67,7 @@ class TrialSweeps(Sequence[Sweep]):
     def __getitem__(self, index: Any) -> Any:
         trial = self._layout.trial
         sweep = self._recording.sweeps.part(range(self._count)[index], trial.start, trial.stop)
-        is_recorded = self._recording.current_source == "recorded"
-        return Sweep(sweep.vm_mv, self._layout.rate_hz, sweep.current_pa if is_recorded else None)
+        return Sweep(sweep.vm_mv, self._layout.rate_hz, sweep.current_pa)
 
 
 class Clock:

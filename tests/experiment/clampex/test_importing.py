@@ -15,7 +15,7 @@ from bioiface.experiment.clampex.exporting import export_clampex
 from bioiface.experiment.clampex.importing import import_clampex
 from bioiface.experiment.clampex.sitting import expand
 from bioiface.io.nwb.writer import export_nwb
-from bioiface.io.recordings.reader import ReadOptions
+from bioiface.io.recordings.reader import ReadOptions, read_recording
 from bioiface.protocol.kinds import load_protocol
 from tests.support.clampex import SMALL_PROTOCOL, command, model_cell, read_columns, write_abf
 
@@ -171,6 +171,15 @@ def test_swapped_files(bench, files, tmp_path, monitor):
     assert "cell 2.abf: this is the recording of stimulus-01.atf" in bench.refusal(
         tmp_path, [files[0], files[0]], monitor
     )
+
+
+def test_a_command_rebuilt_from_the_header_is_no_evidence(bench, files, tmp_path):
+    shutil.copy(bench.folder / "stimulus-01.atf", tmp_path)
+    noted = "stimulus-01.atf"
+    path = write_abf(tmp_path / "a.abf", RATE_HZ, {"mV": files[1][0]}, stimulus_file=noted)
+    assert read_recording(path).current_source == "stimulus file"
+    with pytest.raises(InputError, match=r"recording of stimulus-02\.atf"):
+        import_clampex(bench.folder, path, tmp_path / "run")
 
 
 def test_the_stimulus_file_that_clampex_noted_is_believed(bench, files, tmp_path):
