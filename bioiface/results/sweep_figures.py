@@ -107,5 +107,5 @@ def _mark_harm(axes: Axes, harmed: Bools) -> None:
     """A dot in the corner of each square."""
     rows, columns = np.nonzero(harmed)
     size = float(np.clip(110 / max(harmed.shape), 1.2, 4.5))
-    look = {"color": style.RED, "markersize": size, "mew": 0, "rasterized": len(rows) > 1000}
-    axes.plot(columns + 0.36, rows - 0.25, "o", scalex=False, scaley=False, **look)
+    (dots,) = axes.plot(columns + 0.36, rows - 0.25, "o", scalex=False, scaley=False)
+    dots.set(color=style.RED, markersize=size, markeredgewidth=0, rasterized=len(rows) > 1000)

@@ -107,7 +107,8 @@ def sweep_verdict(result: SweepResult) -> Verdict:
         findings.insert(
             0, f"This is the best of {len(result.points)} points: {describe(best.values)}."
         )
-    tone: Tone = "good" if share >= DECODES else "fair" if headline.accuracy else "poor"
+    is_sure = share >= DECODES and headline.sets >= FEW_SETS * result.grid.cells
+    tone: Tone = "good" if is_sure else "fair" if headline.accuracy else "poor"
     return Verdict(tone, title, findings, cautions)
 
 

@@ -58,7 +58,7 @@ class _Seeded:
             numbers = self._numbers[part.repeat - 1, part.condition].ravel().tolist()
             seeds = np.array([self.plan.noise_seed(number) for number in numbers], np.uint64)
             return np.repeat(seeds.reshape(slots, 1, scales), len(rows), axis=1)
-        slot, cell, scale = np.ix_(range(slots), rows % self._grid.cells, range(scales))
+        slot, cell, scale = np.ix_(np.arange(slots), rows % self._grid.cells, np.arange(scales))
         # Trial numbers start at 1, so no run uses this key.
         first = np.uint64(self.plan.noise_seed(0, part.condition, part.repeat))
         return first + ((cell * scales + scale) * slots + slot).astype(np.uint64)
