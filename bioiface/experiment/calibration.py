@@ -45,7 +45,8 @@ def predict(plan: Plan, tau_ms: float, rate_hz: float) -> Prediction:
         for waveform, slot in zip(waveforms, plan.slots[condition], strict=True):
             swing = _charge(waveform, tau_ms, rate_hz)
             trough = min(trough, float(swing.min()))
-            for window in slot.windows:
+            # A control must be safe too, but nothing is meant to be decoded from it.
+            for window in () if plan.protocol.is_control(condition) else slot.windows:
                 peak, at = _peak_in(swing, window, rate_hz)
                 if window.should_fire:
                     cued.append((peak, _probe_around(waveform, at, rate_hz)))

@@ -10,13 +10,15 @@ from bioiface.protocol.tasks.relay import RelayProtocol
 from bioiface.protocol.trial import Trial
 from bioiface.protocol.waveforms import sample_at
 from bioiface.rig.adapter import Capture
-from bioiface.rig.chain import Branch, Chain
+from bioiface.rig.chain import Branch, Chain, unbranched
 
 
 def chain_for(
     protocol: RelayProtocol, trial: Trial, longest_pa: Floats, rate_hz: float, bias_pa: float
 ) -> Chain:
     """Cuts the longest chain's current at each input: a reply does not depend on when it comes."""
+    if trial.control:
+        return unbranched(biased(longest_pa, bias_pa))
     timeline = protocol.timeline()
     cue, *inputs = (sample_at(time_s, rate_hz) for time_s in timeline.inputs_s)
     *stages, cleared = np.split(longest_pa, inputs)
@@ -27,8 +29,6 @@ def chain_for(
         armed = range(deaf + (0 if stage else cue), len(current_pa))
         branches.append(Branch(biased(np.append(current_pa, silence), bias_pa), armed))
     branches.append(Branch(biased(cleared, bias_pa)))
-    if trial.control:
-        branches = [Branch(branches[0].current_pa)]
     return Chain(tuple(branches), protocol.relay.spike_threshold_mv)
 
 

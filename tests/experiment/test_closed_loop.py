@@ -13,11 +13,12 @@ def is_complete(record):
 
 @pytest.mark.parametrize("name", small.EVERY_RIG)
 def test_the_relay_completes_only_with_feedback_and_replays(tmp_path, name):
-    run = small.played(tmp_path, small.relay_values(), small.rig(name))
+    run = small.played(tmp_path, small.relay_values(relay={"delay_s": 2.0}), small.rig(name))
     chain, cut = sorted(run.trials, key=lambda record: record.trial.control)
     assert (is_complete(chain), len(chain.handovers)) == (True, 2)
     assert (is_complete(cut), len(cut.handovers)) == (False, 0)
     assert cut.spike_times_s
+    assert all(window.start_s < window.stop_s for window in cut.trial.slot.windows)
     assert all(0 < handover.latency_s <= 0.00501 for handover in chain.handovers)
     for record in run.trials:
         replayed_pa = bioiface.replay(run, record.trial.number)

@@ -79,13 +79,20 @@ class RelayProtocol(Protocol):
     def design(self, condition: int, rng: np.random.Generator) -> Complexes:
         relay, store = self.relay, self.relay.store(self)
         before = store.asynchronous(self.timing.asynchrony_s, rng)
-        cued = [store.showing(i, relay.delay_s, self.timing.tail_s, rng) for i in relay.sequence]
+        items = relay.sequence[:1] if self.is_control(condition) else relay.sequence
+        cued = [store.showing(item, relay.delay_s, self.timing.tail_s, rng) for item in items]
+        if self.is_control(condition):
+            # No further input comes: the network runs on from its cue for as long as any chain.
+            times_s = self.stage_s * np.arange(1, len(relay.sequence) + 1)
+            return np.array([[before, *cued, *store.network.evolve(cued[0], times_s)]])
         return np.array([[before, *cued, store.asynchronous(relay.clear_s, rng)]])
 
     def waveforms(
         self, network: Network, design: Complexes, condition: int, rate_hz: float
     ) -> Floats:
         """The cell hears the patch of the item that is held, and the last one after the clear."""
+        if self.is_control(condition):
+            return super().waveforms(network, design, condition, rate_hz)
         sequence, timeline = self.relay.sequence, self.timeline()
         slots = [Slot(item, item, self._nodes(item), ()) for item in sequence]
         heard = set_waveforms(network, design, timeline, slots, rate_hz)
@@ -103,7 +110,7 @@ class RelayProtocol(Protocol):
             trial.timeline,
             inputs_s=starts_s,
             targets_s=tuple(start_s + self.relay.delay_s for start_s in starts_s[:stages]),
-            stop_s=starts_s[-1] + last_s,
+            stop_s=trial.timeline.stop_s if trial.control else starts_s[-1] + last_s,
             duration_s=duration_s,
         )
         return replace(trial, timeline=timeline)
