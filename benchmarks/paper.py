@@ -35,8 +35,8 @@ def margins(plan: Plan) -> tuple[float, float, float]:
             times_s = np.append(targets_s, np.arange(window.start_s, window.stop_s, STEP_S))
             orders = order_parameter(plan.states(0, 1, times_s, episode), patches)
             wanted = np.array([slot.windows[epoch].should_fire for slot in slots])
-            ones += list(orders[: len(targets_s), wanted].flat)
-            zeros += list(orders[: len(targets_s), ~wanted].flat)
+            ones += orders[: len(targets_s), wanted].ravel().tolist()
+            zeros += orders[: len(targets_s), ~wanted].ravel().tolist()
             zeros_ever.append(orders[:, ~wanted].max(initial=0))
     return min(ones), max(zeros), max(zeros_ever)
 
