@@ -68,7 +68,7 @@ def main() -> int:
                 f"trials ({ours.sum():,} spikes); accuracy {right[0].mean():.2%} and "
                 f"{right[1].mean():.2%}"
             )
-            failed |= same < REQUIRED or not (noise_pa or np.array_equal(*right))
+            failed |= same < REQUIRED or not (noise_pa or np.array_equal(right[0], right[1]))
             if noise_pa:
                 gaps = sets_right(plan, counts(plan, cells, False, 10**6)) - right[0]
                 error = gaps.std() / np.sqrt(gaps.size)

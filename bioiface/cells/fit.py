@@ -7,6 +7,7 @@ import numpy as np
 from bioiface.base.arrays import Floats
 from bioiface.cells.fit_cost import spike_error, vm_error_mv
 from bioiface.cells.fit_data import Episode
+from bioiface.cells.fit_drift import missing_current_pa, with_drift
 from bioiface.cells.fit_search import Search
 from bioiface.cells.fit_space import Space
 from bioiface.cells.parameters import AdexCell
@@ -62,8 +63,15 @@ def fit_cell(
         for n in range(_STARTS)
     ]
     best = min(starts, key=lambda search: float(np.quantile(coarse(search.draw()), 0.25)))
+    first_pa, last_pa = missing_current_pa(space.cells(best.draw()), episodes)
+    episodes = with_drift(episodes, first_pa - last_pa, 0)
+    space.add_current((last_pa - first_pa) / 2)
     run(best, coarse, _BEST_ROUNDS, _MIDDLE)
     run(best, fine, _FINE_ROUNDS, _NARROW)
+    # The best match of spike times comes with a few spikes too many, so the rate is set last.
+    first_pa, last_pa = missing_current_pa(space.cells(best.draw()), episodes)
+    episodes = with_drift(episodes, first_pa - last_pa, 0)
+    space.add_current(last_pa)
     return _simplest(space.cells(best.mean[None]), episodes)
 
 

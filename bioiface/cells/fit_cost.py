@@ -6,7 +6,7 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.cells import kernels
-from bioiface.cells.batch import lay_out, simulate_batch, tables_for
+from bioiface.cells.batch import Responses, lay_out, simulate_batch, tables_for
 from bioiface.cells.fit_data import COARSE_RATE_HZ, LEAD_IN_S, RATE_HZ, Episode
 from bioiface.cells.scheme import constants_for, grid_for
 
@@ -32,11 +32,12 @@ def vm_error_mv(cells: Mapping[str, Floats], episodes: Sequence[Episode]) -> Flo
     return errors_mv.ravel()[:count] / samples
 
 
-def spike_error(cells: Mapping[str, Floats], episodes: Sequence[Episode], coarse: bool) -> Floats:
-    """For each cell, 0 if it fires the recorded spikes and about 1 if it fires unrelated ones."""
+def model_spikes(
+    cells: Mapping[str, Floats], episodes: Sequence[Episode], coarse: bool
+) -> Responses:
     rate_hz = COARSE_RATE_HZ if coarse else RATE_HZ
     waveforms = [each.coarse_current_pa if coarse else each.current_pa for each in episodes]
-    responses = simulate_batch(
+    return simulate_batch(
         cells,
         [1.0],
         waveforms,
@@ -46,6 +47,11 @@ def spike_error(cells: Mapping[str, Floats], episodes: Sequence[Episode], coarse
         spikes_kept=2 * max(len(each.spike_times_s) for each in episodes) + 10,
         max_step_ms=1000 / rate_hz,
     )
+
+
+def spike_error(cells: Mapping[str, Floats], episodes: Sequence[Episode], coarse: bool) -> Floats:
+    """For each cell, 0 if it fires the recorded spikes and about 1 if it fires unrelated ones."""
+    responses = model_spikes(cells, episodes, coarse)
     fired = responses.counts.sum(axis=(0, 2, 3))
     total = fired + sum(len(each.spike_times_s) for each in episodes)
     matched = np.zeros(len(fired))

@@ -150,8 +150,10 @@ def _episode(sweep: Sweep) -> Episode:
     begun = np.searchsorted(spikes_s - _SPIKE_SPAN_S[0], times_s)
     ended = np.searchsorted(spikes_s + _SPIKE_SPAN_S[1], times_s)
     vm_mv[(begun > ended) | (vm_mv > _BLOCK_MV)] = np.nan
-    current_pa, coarse_pa, vm_mv = (x.astype(np.float32) for x in (current_pa, coarse_pa, vm_mv))
-    return Episode(current_pa, coarse_pa, vm_mv, spikes_s)
+    single = np.float32
+    return Episode(
+        current_pa.astype(single), coarse_pa.astype(single), vm_mv.astype(single), spikes_s
+    )
 
 
 def _within_budget(episodes: list[Episode]) -> list[Episode]:
@@ -163,7 +165,8 @@ def _within_budget(episodes: list[Episode]) -> list[Episode]:
     firing = ranked[len(silent) :]
     room = max(int(MOST_FITTED_S / np.mean([each.duration_s for each in episodes])), 1)
     chosen = _spread(firing, room - min(len(silent), room // 3))
-    return chosen + _spread(silent, room - len(chosen))
+    chosen += _spread(silent, room - len(chosen))
+    return [each for each in episodes if each in chosen]
 
 
 def _spread(ranked: list[Episode], count: int) -> list[Episode]:

@@ -17,7 +17,8 @@ class Search:
         self._batch = batch
         self._covariance = np.eye(len(start))
         self._step = spread
-        self._path, self._step_path = np.zeros((2, len(start)))
+        self._path: Floats = np.zeros(len(start))
+        self._step_path: Floats = np.zeros(len(start))
         weights = np.log((batch + 1) / 2 / np.arange(1, batch // 2 + 1))
         self._weights = weights / weights.sum()
 

@@ -67,6 +67,10 @@ class Space:
         }
         self.size = len(self._axes)
 
+    def add_current(self, current_pa: float) -> None:
+        """From now on, each point is the cell that behaves as if it had this steady current."""
+        self._mean_pa -= current_pa
+
     def cells(self, points: Floats) -> dict[str, Floats]:
         """The columns of an AdEx [cell] table, with one entry for each row of `points`."""
         keys = {

@@ -64,7 +64,7 @@ def _define(function: Any, count: int, build: Callable[..., Any], on_floats: boo
             return build(builder, *(_spread(builder, value) for value in values))
         return context.compile_internal(builder, function, signature, values)
 
-    typers = {
+    typers: dict[int, Any] = {
         1: lambda a: result(a),
         2: lambda a, b: result(a, b),
         3: lambda a, b, c: result(a, b, c),
@@ -146,10 +146,12 @@ def _row_address(context: Any, builder: Any, kind: Any, table: Any, row: Any) ->
     )
 
 
+# An intrinsic is called without its first argument, which a type checker cannot follow.
+_intrinsic: Callable[[Any], Any] = intrinsic
 _TABLE = types.Array(types.float32, 2, "C")
 
 
-@intrinsic
+@_intrinsic
 def load(typing: Any, table: Any, row: Any) -> Any:
     """One row of a contiguous float32 table that is LANES wide."""
 
@@ -159,7 +161,7 @@ def load(typing: Any, table: Any, row: Any) -> Any:
     return _lanes(_TABLE, types.intp), lower
 
 
-@intrinsic
+@_intrinsic
 def store(typing: Any, table: Any, row: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _row_address(context, builder, _TABLE, *values[:2]), align=4)
@@ -167,7 +169,7 @@ def store(typing: Any, table: Any, row: Any, value: Any) -> Any:
     return types.void(_TABLE, types.intp, _lanes), lower
 
 
-@intrinsic
+@_intrinsic
 def positive_lanes(typing: Any, value: Any) -> Any:
     """An integer with one bit set for each lane above zero."""
 
@@ -178,7 +180,7 @@ def positive_lanes(typing: Any, value: Any) -> Any:
     return types.uint64(_lanes), lower
 
 
-@intrinsic
+@_intrinsic
 def first_lane(typing: Any, bits: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.cttz(values[0], cgutils.true_bit)

@@ -8,9 +8,11 @@ from bioiface.base.errors import InputError
 from bioiface.cells import fit
 from bioiface.cells.fit_check import match, predict
 from bioiface.cells.fit_data import MOST_FITTED_S, Evoked, prepare, resampled
+from bioiface.cells.fit_drift import missing_current_pa
 from bioiface.cells.fit_search import Search
 from bioiface.cells.fit_space import Space
 from bioiface.cells.parameters import AdexCell, LifCell, input_resistance_mohm, rheobase_pa
+from bioiface.cells.scheme import columns_of
 from bioiface.cells.stepper import SteppedCell
 from bioiface.ephys.sweep import Sweep
 
@@ -109,3 +111,19 @@ def test_the_search_follows_a_curved_valley():
     for _ in range(250):
         search.advance(rosenbrock)
     np.testing.assert_allclose(search.mean, 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("lost_pa", [-40, 0, 60])
+def test_drift_is_measured(lost_pa):
+    knots = np.random.default_rng(1).standard_normal(3000)
+    current_pa = 150 + 200 * np.interp(np.arange(300_000) / 100, np.arange(3000), knots)
+    drifting_pa = current_pa + np.linspace(lost_pa / 2, -lost_pa / 2, len(current_pa))
+    vm_mv = SteppedCell(LifCell(noise_pa=20), 10_000, 0).step(drifting_pa)
+    cells = columns_of([LifCell(threshold_mv=mv) for mv in np.linspace(-50.3, -49.7, 16)])
+    ends_pa = missing_current_pa(cells, prepare([Sweep(vm_mv, 10_000, current_pa)]))
+    assert ends_pa == pytest.approx((lost_pa / 2, -lost_pa / 2), abs=6)
+
+
+def test_rising_steps_are_not_taken_for_drift():
+    episodes = prepare(steps(LifCell(), [250, 400, 600, 900]))
+    assert missing_current_pa(columns_of([LifCell(tau_ms=10)]), episodes) == (0, 0)
