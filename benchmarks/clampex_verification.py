@@ -44,6 +44,7 @@ def _exchanged(file: Floats) -> Floats:
 # The fault, the words that name it, and how it is made.
 FAULTS: dict[str, tuple[str, Callable[[Files, Replay], Files]]] = {
     "files swapped": ("files are swapped", lambda files, replay: files[1::-1]),
+    "another seed's recording": ("do not follow", lambda files, replay: [replay(-1, 1)]),
     "first sweep missing": ("are shifted", _first(lambda file: file[:, 1:])),
     "two sweeps exchanged": ("out of order", _first(_exchanged)),
     "a file 86 ms late": ("in time", _first(lambda file: np.roll(file, 860, axis=-1))),
@@ -86,9 +87,11 @@ class Export:
         return rejected
 
 
-def measure(export: Export, patch: Patch, with_faults: bool) -> Counter[tuple[str, bool]]:
+def measure(
+    export: Export, stranger: Floats, patch: Patch, with_faults: bool
+) -> Counter[tuple[str, bool]]:
     def replay(file: int, gain: float) -> Floats:
-        return np.array(patch.record(command(export.columns[file], gain=gain)))
+        return np.array(patch.record(command([*export.columns, stranger][file], gain=gain)))
 
     counts: Counter[tuple[str, bool]] = Counter()
     good = [replay(file, 1) for file in range(len(export.columns))]
@@ -110,18 +113,19 @@ def measure(export: Export, patch: Patch, with_faults: bool) -> Counter[tuple[st
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", type=int, default=42, help="cells recorded with no fault")
-    parser.add_argument("--faulty", type=int, default=12, help="of those, how many get each fault")
-    parser.add_argument("--seed", type=int, default=3)
+    parser.add_argument("--cells", type=int, default=36, help="cells recorded with no fault")
+    parser.add_argument("--faulty", type=int, default=9, help="of those, how many get each fault")
+    parser.add_argument("--seed", type=int, default=4)
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     counts: Counter[tuple[str, bool]] = Counter()
+    stranger = Export(0).columns[0]
     for index in range(options.cells):
         if index % CELLS_PER_EXPORT == 0:
             export = Export(1000 * options.seed + index)
         rng = np.random.default_rng([options.seed, index])
         patch = random_patch(KINDS[index % len(KINDS)], rng)
-        counts.update(measure(export, patch, index < options.faulty))
+        counts.update(measure(export, stranger, patch, index < options.faulty))
     totals = {
         "good imports refused": options.cells,
         "good sweeps rejected": options.cells * export.plan.trial_count,

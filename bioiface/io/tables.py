@@ -58,7 +58,7 @@ def trial_rows(run: Run) -> Iterator[Row]:
             "spikes": len(counted_s),
             "all_spikes": len(times_s),
             "latency_s": min(counted_s) - slot.windows[0].start_s if counted_s else None,
-            "correct": slot.is_right(times_s),
+            "correct": slot.is_right(times_s) if slot.windows else None,
             "scored": scored,
             "rejected": record.rejected,
             "attempts": attempts[record.trial.number],
@@ -106,7 +106,7 @@ def _set_rows(run: Run) -> Iterator[Row]:
             "trials": len(records),
             "rejected_trials": sum(record.rejected for record in records),
             "scored": scored,
-            "correct": right if scored else None,
+            "correct": right if scored and records[0].trial.slot.windows else None,
         }
 
 
@@ -131,7 +131,9 @@ def export_csv(
     require_exportable(run, path)
     name, rows = run.path.resolve().name, _TABLES[table](run)
     first = next(rows, None)
-    # Only a silent cell's table of spikes has no row to take its titles from.
+    if first is None and table != "spikes":
+        raise InputError(f"{run.path}: its trials have no scoring windows. Choose another table.")
+    # A silent cell's table of spikes has no row to take its titles from.
     titles = list(first or (*_TRIAL_KEYS, *_SPIKE_KEYS))
     body = ([name, *row.values()] for row in itertools.chain([first] if first else [], rows))
     write_atomically(path, _as_csv(itertools.chain([["run", *titles]], body), decimal_comma))

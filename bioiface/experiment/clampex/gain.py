@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bioiface.base.arrays import Floats
-from bioiface.experiment.clampex.verdicts import DECISIVE, Comparison, Match, Mismatch
+from bioiface.experiment.clampex.verdicts import Comparison, Match, Mismatch
 from bioiface.io.records import TrialRecord
 
 _MONITOR_TOLERANCE, _MONITOR_SWEEP_TOLERANCE = 0.05, 0.1
@@ -59,7 +59,7 @@ class Reading:
 def check_monitor(comparison: Comparison) -> Iterator[Mismatch]:
     matches = [match for match in comparison.matches if match.products[2, 2] > 0]
     gains = [float(np.linalg.lstsq(m.products[2:, 2:], m.products[2:, 0])[0][0]) for m in matches]
-    clear = [g for g, m in zip(gains, matches, strict=True) if m.fit.evidence > DECISIVE]
+    clear = [g for g, m in zip(gains, matches, strict=True) if m.is_sure]
     usual = float(np.median(clear or [1.0]))
     if abs(usual - 1) > _MONITOR_TOLERANCE:
         yield Mismatch(
@@ -71,7 +71,7 @@ def check_monitor(comparison: Comparison) -> Iterator[Mismatch]:
         return
     for match, gain in zip(matches, gains, strict=True):
         if abs(gain - usual) > _MONITOR_SWEEP_TOLERANCE + _STANDARD_ERRORS * _error(match):
-            yield _odd_sweep(match.index, gain, fatal=match.fit.evidence > DECISIVE)
+            yield _odd_sweep(match.index, gain, fatal=match.is_sure)
 
 
 class MembraneGain:
@@ -99,7 +99,7 @@ class MembraneGain:
         self, name: str, comparison: Comparison, records: Sequence[TrialRecord]
     ) -> Iterator[Mismatch]:
         everything = [
-            Reading(m.index, records[m.index], m.products, _error(m), m.fit.evidence > DECISIVE)
+            Reading(m.index, records[m.index], m.products, _error(m), m.is_sure)
             for m in comparison.matches
             if m.products[2, 2] > 0
         ]

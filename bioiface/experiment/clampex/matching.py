@@ -11,6 +11,9 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+from scipy.ndimage import median_filter
+from scipy.signal import lfilter
 
 from bioiface.base.arrays import Bools, Floats
 
@@ -20,6 +23,7 @@ _SLOW_CURRENTS_S = (0.015, 0.1)
 _CLIPPED_SAMPLES = 20
 _ARTEFACT_SLOPES = 8.0
 _FEWEST_BINS = 20
+_LINE_HEIGHT, _LINE_NEIGHBOURS = 10.0, 31
 _TINY = 1e-30
 
 # A signal and columns of weights in; each candidate's dot product with each column out.
@@ -36,14 +40,14 @@ def _level_and_slope(bins: Floats) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The energy that a stimulus explains, and about how much chance alone would."""
+    """The energy that a stimulus explains, and about how much chance alone would.
+
+    `evidence` is the ratio of the two, taken for the stimulus's level and its slope apart.
+    """
 
     explained: float
     chance: float
-
-    @property
-    def evidence(self) -> float:
-        return self.explained / self.chance
+    evidence: float
 
 
 class Response:
@@ -75,8 +79,6 @@ class Response:
     def of_vm(
         cls, vm_mv: Floats, spikes_s: Sequence[float], samples: int, width: int, rate_hz: float
     ) -> Self:
-        from scipy.signal import lfilter
-
         spiking = np.zeros(samples, dtype=bool)
         for peak_s in spikes_s:
             start = max(0, round((peak_s - _BEFORE_SPIKE_S) * rate_hz))
@@ -108,21 +110,23 @@ class Response:
     def fit(self, stimulus: Floats) -> Fit:
         columns = np.column_stack(_level_and_slope(stimulus)) * self._weights[:, None]
         columns -= self._known @ (self._known.T @ columns)
-        basis = _orthonormal(list(columns.T))
+        basis, sizes = np.linalg.qr(columns)
+        basis = basis * (np.abs(sizes.diagonal()) > 1e-9)
         parts = self._left @ basis
         # Only noise at the stimulus's own frequencies can pass for it.
         noise = np.abs(np.fft.rfft(self._left - basis @ parts)) ** 2
-        band = (np.abs(np.fft.rfft(basis, axis=0)) ** 2).sum(axis=1)
-        chance = noise @ band / (band.sum() * self._weights.sum() + _TINY)
-        return Fit(float(parts @ parts), float(chance) + 1e-9 * self.energy)
+        # Mains hum is one line that the fit has already dealt with, and would swamp the rest.
+        noise = np.minimum(noise, _LINE_HEIGHT * median_filter(noise, _LINE_NEIGHBOURS))
+        bands = np.abs(np.fft.rfft(basis, axis=0)) ** 2
+        chances = noise @ bands / (bands.sum(axis=0) * self._weights.sum() + _TINY)
+        chances += 1e-9 * self.energy
+        return Fit(float(parts @ parts), float(chances.mean()), float(sum(parts**2 / chances)))
 
     def explained_by_each(self, stimuli: Floats) -> Floats:
         return self._explained(stimuli, np.matmul)
 
     def explained_by_delay(self, stimulus: Floats) -> Floats:
         """Item k is for a delay of k bins, where k may be negative as an index may."""
-        from scipy.fft import irfft, next_fast_len, rfft
-
         size, reach = next_fast_len(3 * len(stimulus) // 2 + 1, real=True), len(stimulus) // 2
 
         def correlate(signal: Floats, weights: Floats) -> Floats:

@@ -11,11 +11,12 @@ from bioiface.base.arrays import Floats
 from bioiface.experiment.clampex.matching import Response
 
 # In units of what chance explains, whose median for a wrong stimulus is about 1.4.
-DECISIVE, _FAINT = 30.0, 4.0
+_DECISIVE, _FAINT = 30.0, 4.0
 # A rival stimulus must also explain this much more than a sweep's own, since no cell is exactly as
 # the regression has it, and this share of the sweep, since an artefact matches a little of any.
 _RIVAL_LEAD, _RIVAL_SHARE = 0.1, 0.05
 _SWEEPS_COMPARED = 24
+_FOLLOWING_SHARE, _CLEAR_SHARE = 0.35, 0.8
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,12 @@ class Match:
         # A recorded current is explained almost wholly, so any lead that halves the rest counts.
         margin = min(_RIVAL_LEAD * rival.explained, (response.energy - on_time) / 2)
         self.is_wrong = bool(
-            lead > max(DECISIVE * rival.chance, margin, 1e-3 * response.energy)
+            lead > max(_DECISIVE * rival.chance, margin, 1e-3 * response.energy)
             and rival.explained > _RIVAL_SHARE * response.energy
         )
-        self.delay_bins = delay if self.is_wrong and is_delayed else 0
+        self.is_best = bool(lead < margin and on_time > 0)
+        self.is_sure = self.is_best and self.fit.evidence > _DECISIVE
+        self.delay_bins = delay if is_delayed else 0
         self.best = rival if self.is_wrong else self.fit
 
 
@@ -69,14 +72,17 @@ class Comparison:
         return [match for match in self.matches if match.is_wrong]
 
     @cached_property
-    def evidence(self) -> float:
-        """That of the typical sweep which could be scored; none could in a dead cell's file."""
-        judged = [m for m in self.matches if self.healthy[m.index]]
-        return float(np.median([m.fit.evidence for m in judged])) if judged else np.inf
+    def agreement(self) -> float:
+        """The share of sweeps that nothing explains better than their own stimulus.
+
+        Only those that could be scored count, and none could in a dead cell's file.
+        """
+        judged = [match.is_best for match in self.matches if self.healthy[match.index]]
+        return float(np.mean(judged)) if judged else 1.0
 
     @property
     def is_clear(self) -> bool:
-        return not self.wrong and self.evidence >= DECISIVE
+        return not self.wrong and self.agreement >= _CLEAR_SHARE
 
     def better_file(self, others: Iterable[tuple[str, Floats]]) -> str | None:
         """The name of another stimulus file that explains the recording, column for column."""
@@ -89,33 +95,35 @@ class Comparison:
             evidence = [(fit.explained - m.fit.explained) / fit.chance for m, fit in fits]
             # Where the same waveform is also in this file, the two explanations tie.
             lead = float(np.mean(leads)) + 1e-3 if fits else 0.0
-            if lead > best_lead and np.median(evidence) > _FAINT and sum(evidence) > DECISIVE:
+            if lead > best_lead and np.median(evidence) > _FAINT and sum(evidence) > _DECISIVE:
                 best_name, best_lead = name, lead
         return best_name
 
     def mismatch(self) -> Mismatch | None:
         """What is wrong, given that no other file explains the recording."""
         everything = range(len(self.matches))
-        if self.wrong and (message := self._pattern()):
-            is_pervasive = self.evidence < DECISIVE
-            return Mismatch(everything if is_pervasive else [m.index for m in self.wrong], message)
-        if self.wrong or self.evidence < _FAINT:
+        doubted = [match for match in self.matches if not match.is_best]
+        if self.agreement < _FOLLOWING_SHARE:
             return Mismatch(
                 everything,
-                f"its sweeps do not follow {self.name}, or any other file of this export. Check "
+                self._pattern(doubted)
+                or f"its sweeps do not follow {self.name}, or any other file of this export. Check "
                 "that the folder is the export that was played, that Clampex had the sheet's "
                 "sampling rate, and that the amplifier's external command was on.",
             )
-        return None
+        if not self.wrong:
+            return None
+        message = self._pattern(self.wrong) or self._describe(self.wrong[0], len(self.wrong))
+        return Mismatch([match.index for match in doubted], message)
 
-    def _pattern(self) -> str | None:
-        first, count = self.wrong[0], len(self.wrong)
-        delayed = [match for match in self.wrong if match.delay_bins]
-        moved = [match for match in self.wrong if not match.delay_bins]
+    def _pattern(self, suspects: Sequence[Match]) -> str | None:
+        """One cause for at least half of the suspects."""
+        delayed = [match for match in suspects if match.delay_bins]
+        moved = [match for match in suspects if not match.delay_bins]
         steps = Counter(column - match.index for match in moved for column in match.columns)
         columns = Counter(column for match in moved for column in match.columns)
         delays = Counter(match.delay_bins + near for match in delayed for near in (-1, 0, 1))
-        enough = max(3, count / 2)
+        enough = max(3, len(suspects) / 2)
         if steps and steps.most_common(1)[0][1] >= enough:
             step = max(sorted(steps, key=abs), key=steps.__getitem__)
             first = next(match for match in moved if match.index + step in match.columns)
@@ -130,10 +138,14 @@ class Comparison:
                 f"column {columns.most_common(1)[0][0] + 1} of {self.name} was played again and "
                 "again. Choose all sweeps in Clampex's Stimulus File dialog, and record again."
             )
-        is_common_delay = bool(delays) and delays.most_common(1)[0][1] >= enough
-        if not is_common_delay and self.evidence < DECISIVE and count > 2:
-            return None
-        first = delayed[len(delayed) // 2] if is_common_delay else first
+        for delay, count in delays.most_common(1):
+            if count >= enough:
+                return self._describe(
+                    next(m for m in delayed if abs(m.delay_bins - delay) < 2), count
+                )
+        return None
+
+    def _describe(self, first: Match, count: int) -> str:
         which = f"sweep {first.index + 1}" + (f" (one of {count})" if count > 1 else "")
         if first.delay_bins:
             return (

@@ -51,7 +51,7 @@ class Verifier:
         self._is_first = False
         if sweeps[0].current_pa is not None:
             comparison = self._compare(name, sweeps, records, by_current=True)
-            if comparison.is_clear or comparison.wrong:
+            if any(match.is_wrong or match.is_sure for match in comparison.matches):
                 mismatch = self._identify(comparison, self._current_width)
                 return found + ([mismatch] if mismatch else list(check_monitor(comparison)))
         comparison = self._compare(name, sweeps, records, by_current=False)

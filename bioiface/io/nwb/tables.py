@@ -147,6 +147,9 @@ def _column(name: str, values: Sequence[Any], meaning: str | None = None) -> Vec
 
 
 def _ragged(name: str, rows: Sequence[Any], meaning: str, table: Any = None) -> list[VectorData]:
+    # A user's own controller has no cues, and nwbinspector fails on an empty column.
+    if not any(map(len, rows)):
+        return []
     values = {"name": name, "description": meaning, "data": np.concatenate(rows)}
     target = VectorData(**values) if table is None else DynamicTableRegion(**values, table=table)
     ends = np.cumsum([len(row) for row in rows], dtype=np.uint64)

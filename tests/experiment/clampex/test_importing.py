@@ -173,6 +173,21 @@ def test_swapped_files(bench, files, tmp_path, monitor):
     )
 
 
+@either_way
+def test_a_recording_of_another_seed(bench, tmp_path, monitor):
+    other = Bench(tmp_path, {**SMALL_PROTOCOL, "seed": 2})
+    (file,) = other.play(gains=[1])
+    file[0] += other.columns[0] * 0.01
+    assert "the folder is the export that was played" in bench.refusal(tmp_path, [file], monitor)
+
+
+def test_mains_hum_on_a_cell_that_barely_moves(bench, tmp_path):
+    files = bench.play(LifCell(resistance_mohm=30, tau_ms=40))
+    for file in files:
+        file[0] += 0.2 * np.sin(2 * np.pi * 50 * np.arange(file.shape[-1]) / RATE_HZ)
+    assert not rejected(bench.bring(tmp_path, files))
+
+
 def test_a_command_rebuilt_from_the_header_is_no_evidence(bench, files, tmp_path):
     shutil.copy(bench.folder / "stimulus-01.atf", tmp_path)
     noted = "stimulus-01.atf"
