@@ -115,6 +115,7 @@ def main() -> int:
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--precision", choices=["float32", "float64"], default="float32")
     options = parser.parse_args()
+    np.seterr(over="ignore")  # brian2 compares its single-precision states with 1e50.
     plan = Plan(load_protocol("memory"))
     cued = slice(*(round(s * RATE_HZ) for s in (plan.timeline.inputs_s[0], plan.timeline.stop_s)))
     waveform = plan.waveforms(0, 1, RATE_HZ)[0, cued].astype(float)

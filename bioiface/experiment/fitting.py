@@ -93,6 +93,8 @@ def fit(
     with _about(recording):
         episodes = prepare(piece.read() for piece in pieces)
     test_pieces = None if test is None else _test_pieces(Path(test), options)
+    if test is not None and recording.samefile(test):
+        log.warning("The test file is the fitted one, so its match is not that of a prediction.")
 
     from bioiface.cells.fit import fit_cell
 
