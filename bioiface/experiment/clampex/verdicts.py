@@ -10,7 +10,7 @@ import numpy as np
 from bioiface.base.arrays import Floats
 from bioiface.experiment.clampex.matching import Response
 
-# In units of what chance explains, whose median for a wrong stimulus is about 1.4.
+# In units of what chance explains.
 _DECISIVE, _FAINT = 30.0, 4.0
 # A rival stimulus must also explain this much more than a sweep's own, since no cell is exactly as
 # the regression has it, and this share of the sweep, since an artefact matches a little of any.
@@ -52,7 +52,7 @@ class Match:
             lead > max(_DECISIVE * rival.chance, margin, 1e-3 * response.energy)
             and rival.explained > _RIVAL_SHARE * response.energy
         )
-        self.is_best = bool(lead < margin and on_time > 0)
+        self.is_best = bool(lead < max(margin, 1e-6 * response.energy) and on_time > 0)
         self.is_sure = self.is_best and self.fit.evidence > _DECISIVE
         self.delay_bins = delay if is_delayed else 0
         self.best = rival if self.is_wrong else self.fit

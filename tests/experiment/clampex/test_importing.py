@@ -13,7 +13,9 @@ from bioiface.base.errors import InputError
 from bioiface.cells.parameters import AdexCell, LifCell
 from bioiface.experiment.clampex.exporting import export_clampex
 from bioiface.experiment.clampex.importing import import_clampex
+from bioiface.experiment.clampex.matching import Response, binned
 from bioiface.experiment.clampex.sitting import expand
+from bioiface.experiment.clampex.verdicts import Match
 from bioiface.io.nwb.writer import export_nwb
 from bioiface.io.recordings.reader import ReadOptions, read_recording
 from bioiface.protocol.kinds import load_protocol
@@ -186,6 +188,13 @@ def test_mains_hum_on_a_cell_that_barely_moves(bench, tmp_path):
     for file in files:
         file[0] += 0.2 * np.sin(2 * np.pi * 50 * np.arange(file.shape[-1]) / RATE_HZ)
     assert not rejected(bench.bring(tmp_path, files))
+
+
+def test_a_current_with_no_noise_at_all(bench):
+    stimuli = np.array([binned(column, 10) for column in bench.columns[0]])
+    for index, column in enumerate(bench.columns[0]):
+        match = Match(Response.of_current(column, len(column), 10), stimuli, index, 1)
+        assert match.is_sure and not match.is_wrong
 
 
 def test_a_command_rebuilt_from_the_header_is_no_evidence(bench, files, tmp_path):
