@@ -2,9 +2,8 @@
 
 import difflib
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Literal
 
-from bioiface.base.atomic import refuse_existing, write_atomically
 from bioiface.base.errors import InputError
 
 Kind = Literal["protocol", "rig"]
@@ -18,16 +17,6 @@ def bundled_folder(kind: Kind) -> Path:
 
 def bundled_names(kind: Kind) -> list[str]:
     return sorted(path.stem for path in bundled_folder(kind).glob("*.toml"))
-
-
-def copy_bundled(name: str, out: Path | None = None) -> Path:
-    files = {p.stem: p for kind in get_args(Kind) for p in bundled_folder(kind).glob("*.toml")}
-    if name not in files:
-        raise InputError(f"{name}: nothing bundled has this name. Use {', '.join(sorted(files))}.")
-    out = out or Path(f"my-{name}.toml")
-    refuse_existing(out)
-    write_atomically(out, files[name].read_bytes())
-    return out
 
 
 def locate(kind: Kind, name_or_path: str | Path) -> Path:

@@ -1,12 +1,18 @@
 """`run`, `check` and `copy`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from bioiface.cli.output import JsonFlag, ProtocolArgument, RigOption, print_json, print_table
+from bioiface.cli.output import (
+    JsonFlag,
+    ProtocolArgument,
+    RigOption,
+    explaining_a_stop,
+    print_json,
+    print_table,
+)
 
 commands = typer.Typer()
 
@@ -29,11 +35,8 @@ def run(
     import bioiface
     from bioiface.cli.results import print_scores
 
-    try:
+    with explaining_a_stop():
         finished = bioiface.run(protocol, rig, out, seed=seed, resume=resume, live=live, yes=yes)
-    except KeyboardInterrupt as stop:
-        print("Stopped.", *getattr(stop, "__notes__", ()), file=sys.stderr)
-        raise
     print_scores(bioiface.score(finished))
     print(f"Report: {finished.path / 'report.html'}")
 
@@ -66,11 +69,11 @@ def copy(
         Path | None, typer.Option(metavar="FILE", help="[default: my-NAME.toml]")
     ] = None,
 ) -> None:
-    """Copy a bundled protocol or rig, as a commented file to start from."""
-    from bioiface.base.bundled import bundled_names, copy_bundled
+    """Copy a bundled protocol, rig or NWB details, as a commented file to start from."""
+    from bioiface.io.starting_files import copy_starting_file, starting_names
 
     if name is None:
-        print(f"Protocols: {', '.join(bundled_names('protocol'))}")
-        print(f"Rigs: {', '.join(bundled_names('rig'))}")
+        for kind, names in starting_names().items():
+            print(f"{kind}: {', '.join(names)}")
     else:
-        print(f"Wrote {copy_bundled(name, out)}")
+        print(f"Wrote {copy_starting_file(name, out)}")

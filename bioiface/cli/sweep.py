@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bioiface.base.errors import InputError
-from bioiface.cli.output import JsonFlag, ProtocolArgument, RigOption, print_json, progress_bar
+from bioiface.cli.output import (
+    JsonFlag,
+    ProtocolArgument,
+    RigOption,
+    explaining_a_stop,
+    print_json,
+    progress_bar,
+)
 
 if TYPE_CHECKING:
     from bioiface.results.sweep_scores import SweepResult
@@ -50,25 +57,21 @@ def sweep(
     import bioiface
     from bioiface.io.sweep_folder import REPORT_FILE
 
-    try:
-        with progress_bar("Sweeping") as progress:
-            result = bioiface.sweep(
-                protocol,
-                rig,
-                out,
-                cells=cells,
-                scales_pa=None if scales is None else parse_scales(scales),
-                vary=parse_vary(vary or []),
-                seed=seed,
-                seeds=seeds,
-                resume=resume,
-                threads=threads,
-                scheduler=scheduler,
-                progress=progress,
-            )
-    except KeyboardInterrupt as stop:
-        print("Stopped.", *getattr(stop, "__notes__", ()), file=sys.stderr)
-        raise
+    with explaining_a_stop(), progress_bar("Sweeping") as progress:
+        result = bioiface.sweep(
+            protocol,
+            rig,
+            out,
+            cells=cells,
+            scales_pa=None if scales is None else parse_scales(scales),
+            vary=parse_vary(vary or []),
+            seed=seed,
+            seeds=seeds,
+            resume=resume,
+            threads=threads,
+            scheduler=scheduler,
+            progress=progress,
+        )
     if as_json:
         print_json(result.to_json())
     else:

@@ -16,7 +16,6 @@ from bioiface.io.records import TrialRecord
 from bioiface.io.run_folder import HEADER_FILE, Run
 from bioiface.io.run_writer import header_for, require_unused, writing_run
 from bioiface.protocol.plan import Plan
-from bioiface.protocol.settings import Protocol
 from bioiface.protocol.tasks.controller import ControllerProtocol
 from bioiface.rig.controller import Controller
 from bioiface.rig.gate import Rig, open_rig
@@ -30,7 +29,7 @@ class Job:
     plan: Plan
     rig: RigSettings
     out: Path
-    source: str | Path | Protocol
+    source: str
     resume: bool = False
     controller: Controller | None = None
 

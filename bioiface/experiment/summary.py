@@ -1,17 +1,15 @@
 """`check`: what a protocol would do on a rig, found without opening the rig."""
 
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bioiface.base.errors import InputError
-from bioiface.protocol.kinds import load_protocol
+from bioiface.protocol.kinds import ProtocolSource, load_protocol, source_name
 from bioiface.protocol.plan import Plan
-from bioiface.protocol.settings import Protocol
 from bioiface.protocol.waveforms import require_small_enough
-from bioiface.rig.kinds import load_rig
+from bioiface.rig.kinds import RigSource, load_rig
 from bioiface.rig.settings import RigSettings
 
 
@@ -49,17 +47,15 @@ class Summary:
         )
 
 
-def check(protocol: str | Path | Protocol, rig: str | Path | RigSettings = "lif") -> Summary:
+def check(protocol: ProtocolSource, rig: RigSource = "lif") -> Summary:
     """Trials, duration and peak currents. Refuses a plan that the rig must not play."""
-    return summarise(Plan(load_protocol(protocol)), load_rig(rig), protocol)
+    return summarise(Plan(load_protocol(protocol)), load_rig(rig), source_name(protocol))
 
 
-def summarise(plan: Plan, rig: RigSettings, source: str | Path | Protocol) -> Summary:
+def summarise(plan: Plan, rig: RigSettings, source: str) -> Summary:
     try:
         return _summarise(plan, rig)
     except InputError as error:
-        if isinstance(source, Protocol):
-            raise
         raise InputError(f"{source}: {error}") from None
 
 

@@ -13,6 +13,8 @@ from bioiface.protocol.tasks.memory import MemoryProtocol
 from bioiface.protocol.tasks.relay import RelayProtocol
 from bioiface.protocol.tasks.update import UpdateProtocol
 
+ProtocolSource = str | Path | Mapping[str, Any] | Protocol
+
 _TASKS: dict[str, type[Protocol]] = {
     "memory": MemoryProtocol,
     "update": UpdateProtocol,
@@ -23,9 +25,7 @@ _TASKS: dict[str, type[Protocol]] = {
 }
 
 
-def load_protocol(
-    protocol: str | Path | Mapping[str, Any] | Protocol, seed: int | None = None
-) -> Protocol:
+def load_protocol(protocol: ProtocolSource, seed: int | None = None) -> Protocol:
     """The settings of a file, a bundled name or a dict of its keys, with another seed if given."""
     if isinstance(protocol, Protocol):
         source, values = "protocol", protocol.model_dump()
@@ -35,6 +35,11 @@ def load_protocol(
         path = locate("protocol", protocol)
         source, values = str(path), read_toml(path)
     return parse_protocol(values if seed is None else {**values, "seed": seed}, source)
+
+
+def source_name(protocol: ProtocolSource) -> str:
+    """What to call a protocol in a message."""
+    return str(protocol) if isinstance(protocol, str | Path) else "protocol"
 
 
 def parse_protocol(values: Mapping[str, Any], source: str | Path) -> Protocol:

@@ -9,6 +9,8 @@ from bioiface.base.bundled import locate
 from bioiface.base.settings import choose, read_toml, validate
 from bioiface.rig.settings import RigSettings
 
+RigSource = str | Path | Mapping[str, Any] | RigSettings
+
 _KINDS = {
     "simulated": ("bioiface.rig.simulated", "SimulatedSettings"),
     "ni": ("bioiface.rig.ni.settings", "NiSettings"),
@@ -16,15 +18,19 @@ _KINDS = {
 }
 
 
-def load_rig(rig: str | Path | RigSettings) -> RigSettings:
-    """The settings in a rig file, or of a bundled rig."""
+def load_rig(rig: RigSource) -> RigSettings:
+    """The settings of a file, a bundled name or a dict of its keys."""
     if isinstance(rig, RigSettings):
         return rig
+    if isinstance(rig, Mapping):
+        return parse_rig(rig, "rig")
     path = locate("rig", rig)
     return parse_rig(read_toml(path), path)
 
 
 def parse_rig(values: Mapping[str, Any], source: str | Path) -> RigSettings:
+    if values.get("kind") == "clampex":
+        raise InputError(f"{source}: only Clampex drives this rig. Use `bioiface clampex export`.")
     module, name = choose(_KINDS, "kind", values, source)
     settings: RigSettings = validate(getattr(importlib.import_module(module), name), values, source)
     return settings

@@ -2,7 +2,6 @@
 
 import itertools
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -13,8 +12,7 @@ from bioiface.ephys.sweep import Sweep
 from bioiface.rig.adapter import Capture, Moment, Stimulus
 from bioiface.rig.cell_check import PULSES_AVERAGED
 from bioiface.rig.gate import open_rig
-from bioiface.rig.kinds import load_rig
-from bioiface.rig.settings import RigSettings
+from bioiface.rig.kinds import RigSource, load_rig
 
 SCALING_TOLERANCE = 0.15
 
@@ -26,7 +24,7 @@ class RigTest:
     problems: tuple[str, ...]
 
 
-def check_rig(rig: str | Path | RigSettings, model_cell_mohm: float | None = None) -> RigTest:
+def check_rig(rig: RigSource, model_cell_mohm: float | None = None) -> RigTest:
     """Play small pulses into a cell, or into a model cell of known resistance."""
     if model_cell_mohm is not None and not 1 <= model_cell_mohm <= 10_000:
         raise InputError(f"a model cell of {model_cell_mohm:g} MOhm: give from 1 to 10,000.")

@@ -1,4 +1,4 @@
-"""The calls that join the layers: play, then score and report."""
+"""Plays a protocol or a controller on a rig, with a display and a report."""
 
 import contextlib
 import sys
@@ -10,18 +10,16 @@ from bioiface.display.terminal import TerminalDisplay
 from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, default_folder, play
 from bioiface.io.run_folder import Run
-from bioiface.protocol.kinds import load_protocol
+from bioiface.protocol.kinds import ProtocolSource, load_protocol, source_name
 from bioiface.protocol.plan import Plan
-from bioiface.protocol.settings import Protocol
 from bioiface.protocol.tasks.controller import ControllerProtocol
 from bioiface.rig.controller import Controller
-from bioiface.rig.kinds import load_rig
-from bioiface.rig.settings import RigSettings
+from bioiface.rig.kinds import RigSource, load_rig
 
 
 def run(
-    protocol: str | Path | Protocol,
-    rig: str | Path | RigSettings = "lif",
+    protocol: ProtocolSource,
+    rig: RigSource = "lif",
     out: str | Path | None = None,
     *,
     seed: int | None = None,
@@ -38,10 +36,10 @@ def run(
     settings = load_protocol(protocol, seed)
     if resume and out is None:
         raise InputError("--resume needs the run's folder: add --out.")
-    name = settings.task if isinstance(protocol, Protocol) else Path(protocol).stem
-    folder = default_folder("runs", name) if out is None else Path(out)
+    source = source_name(protocol)
+    folder = default_folder("runs", Path(source).stem) if out is None else Path(out)
     try:
-        finished = _play(Job(Plan(settings), load_rig(rig), folder, protocol, resume), live, yes)
+        finished = _play(Job(Plan(settings), load_rig(rig), folder, source, resume), live, yes)
     except RigError as error:
         # Losing the cell is how most real runs end, and its whole sets still count.
         with contextlib.suppress(BioifaceError):
@@ -54,7 +52,7 @@ def run(
 
 def run_controller(
     controller: Controller,
-    rig: str | Path | RigSettings = "lif",
+    rig: RigSource = "lif",
     out: str | Path | None = None,
     *,
     trials: int = 1,
@@ -76,7 +74,7 @@ def run_controller(
     protocol = validate(ControllerProtocol, values, "run_controller")
     folder = default_folder("runs", "controller") if out is None else Path(out)
     return _play(
-        Job(Plan(protocol), load_rig(rig), folder, protocol, controller=controller), live, yes
+        Job(Plan(protocol), load_rig(rig), folder, "controller", controller=controller), live, yes
     )
 
 

@@ -11,16 +11,14 @@ from bioiface.experiment.runner import default_folder
 from bioiface.experiment.sweep import checks
 from bioiface.experiment.sweep.runner import Progress, SweepJob, play_sweep
 from bioiface.io.sweep_grid import Grid
-from bioiface.protocol.kinds import load_protocol, parse_protocol
-from bioiface.protocol.settings import Protocol
+from bioiface.protocol.kinds import ProtocolSource, load_protocol, parse_protocol, source_name
 from bioiface.results.sweep_scores import SweepResult
-from bioiface.rig.kinds import load_rig
-from bioiface.rig.settings import RigSettings
+from bioiface.rig.kinds import RigSource, load_rig
 
 
 def sweep(
-    protocol: str | Path | Mapping[str, Any] | Protocol,
-    rig: str | Path | RigSettings = "lif",
+    protocol: ProtocolSource,
+    rig: RigSource = "lif",
     out: str | Path | None = None,
     *,
     cells: int | None = None,
@@ -55,9 +53,9 @@ def sweep(
     if scales_pa is not None:
         values = settings.model_dump() | {"scales_pa": _listed("--scales", scales_pa)}
         settings = parse_protocol(values, "--scales")
-    source = str(protocol) if isinstance(protocol, str | Path) else settings.task
+    source = source_name(protocol)
     checks.require_open_loop(settings, source)
-    model = checks.model_rig(load_rig(rig), "rig" if isinstance(rig, RigSettings) else str(rig))
+    model = checks.model_rig(load_rig(rig), str(rig) if isinstance(rig, str | Path) else "rig")
     varied = {key: _listed(f"--vary {key}", values) for key, values in (vary or {}).items()}
     grid = Grid(settings, varied, cells, seeds)
     folder = default_folder("sweeps", Path(source).stem) if out is None else Path(out)

@@ -1,0 +1,1 @@
+"""The calls that join the layers: play, then score and report."""
