@@ -80,7 +80,7 @@ def writing_run(path: Path, plan: Plan, header: Header | None) -> Iterator["RunW
                 mend_last_line(path / JOURNAL_FILE)
                 writer.note(Ending("interrupted" if stopped else "failed", str(error)))
             raise
-        writer.note(Ending("complete"))
+        writer.note(writer.ending)
 
 
 @contextlib.contextmanager
@@ -106,7 +106,9 @@ def _content(entry: Entry) -> bytes:
 class RunWriter:
     def __init__(self, before: Run) -> None:
         self.before = before
-        self._files = {record.file for record in (*before.attempts, *before.probes)}
+        self.ending = Ending("complete")
+        self._files = {record.file for record in before.attempts}
+        self._files |= {record.file for record in before.probes}
         self._probes = len(before.probes)
         self._stored: dict[bytes, Entry] = {}
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bioiface.base.bundled import locate
+from bioiface.base.errors import InputError
 from bioiface.base.settings import choose, read_toml, validate
 from bioiface.rig.settings import RigSettings
 
