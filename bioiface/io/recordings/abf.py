@@ -13,7 +13,7 @@ import numpy as np
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.io.recordings.abf_command import can_rebuild, epoch_waveform, file_waveform
-from bioiface.io.recordings.abf_header import AbfHeader, Output, read_abf_header
+from bioiface.io.recordings.abf_header import EPISODIC, AbfHeader, Output, read_abf_header
 from bioiface.io.recordings.atf import read_atf
 from bioiface.io.recordings.raw import (
     Channel,
@@ -28,7 +28,7 @@ from bioiface.io.recordings.units import mv_per, pa_per
 
 log = logging.getLogger(__name__)
 
-_VARIABLE_LENGTH, _GAP_FREE, _EPISODIC = 1, 3, 5
+_VARIABLE_LENGTH, _GAP_FREE = 1, 3
 _FROM_EPOCHS, _FROM_FILE = 1, 2
 _FRAMES_AT_ONCE = 1 << 20
 
@@ -57,7 +57,7 @@ def open_abf(path: Path) -> RawRecording:
         for index, source in enumerate(header.inputs)
     ]
     playing = [each for each in (output, *header.outputs) if each and each.source == _FROM_FILE]
-    name = PureWindowsPath(playing[0].file).name if playing and header.mode == _EPISODIC else None
+    name = PureWindowsPath(playing[0].file).name if playing and header.mode == EPISODIC else None
     return RawRecording(channels, clamp, header.started_at, name or None)
 
 
@@ -142,7 +142,7 @@ def _command(
 ) -> Command | None:
     # With two cells in the file, it does not say which of them the output drove.
     cells = sum(bool(source.clamp_mode and mv_per(source.unit)) for source in header.inputs)
-    if output is None or header.mode != _EPISODIC or cells > 1:
+    if output is None or header.mode != EPISODIC or cells > 1:
         return None
     scale = pa_per(output.unit) or 1.0
 
@@ -186,6 +186,9 @@ def _stimulus_sweeps(path: Path, output: Output, sweeps: int) -> Sequence[Trace]
         stimulus = open_abf(found) if found.suffix.lower() == ".abf" else read_atf(found).as_raw()
     except InputError as error:
         log.warning("%s: the current is unknown. %s", path, error)
+        return []
+    if len(stimulus.channels) > 1:
+        log.warning("%s: the current is unknown, since '%s' has several signals.", path, found.name)
         return []
     traces = stimulus.channels[0].traces
     if output.file_sweep > 0:

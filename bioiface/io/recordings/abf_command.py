@@ -29,8 +29,8 @@ def epoch_waveform(output: Output, sweep: int, samples: int, start: int, stop: i
             shape = _shape(epoch, np.arange(first - onset, last - onset, dtype=float), length)
             waveform[first - start : last - start] = level + (target - level) * shape
         onset += length
-        # A train returns to the level that it started from.
-        level = target if _holds_level(epoch) else level
+        # Even after a train, whose last pulse has ended: so it is in Axon's library.
+        level = target
     waveform[max(0, onset - start) :] = _level_after(output, sweep)
     return waveform
 
@@ -56,12 +56,8 @@ def _epochs_of(output: Output, sweep: int) -> Iterator[tuple[Epoch, int, float]]
 def _level_after(output: Output, sweep: int) -> float:
     if sweep < 0 or not output.keeps_last_level:
         return output.holding
-    levels = [level for epoch, _, level in _epochs_of(output, sweep) if _holds_level(epoch)]
+    levels = [level for _, _, level in _epochs_of(output, sweep)]
     return levels[-1] if levels else output.holding
-
-
-def _holds_level(epoch: Epoch) -> bool:
-    return epoch.kind in (_STEP, _RAMP)
 
 
 def _shape(epoch: Epoch, ticks: Floats, length: int) -> Floats:

@@ -1,7 +1,8 @@
 """The fields of ABF1 and ABF2 headers that a current-clamp recording needs.
 
 neo and pyabf both read a short ABF1 header's missing fields out of the samples that follow it, and
-neither gives the whole command. The tests hold these offsets to both libraries.
+neither gives the whole command. The tests hold these offsets to both libraries. Where they differ
+from Axon's own library, this follows Axon.
 """
 
 import struct
@@ -10,10 +11,12 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from bioiface.base.errors import InputError
 from bioiface.io.recordings.raw import damaged, require_few_sweeps
 
 _BLOCK = 512
-_ABF1_LONG_HEADER = 5120
+_ABF1_LONG_HEADER, _ABF1_FULL_HEADER = 5120, 6144
+EPISODIC = 5
 _MAX_TABLE_ROWS = 1000
 # Places in the section index of an ABF2 file.
 _PROTOCOL, _ADC, _DAC, _EPOCHS, _USER_LIST, _STRINGS, _DATA, _SYNCH = 0, 1, 2, 5, 6, 9, 10, 15
@@ -119,14 +122,22 @@ def _start_time(date: int, seconds: float) -> datetime | None:
 
 def _parse_abf1(path: Path, file: BinaryIO) -> AbfHeader:
     data_offset = _field(_read_at(path, file, 40, 4), "i", 0) * _BLOCK
-    head = _read_at(path, file, 0, min(data_offset, _ABF1_LONG_HEADER))
+    head = _read_at(path, file, 0, min(data_offset, _ABF1_FULL_HEADER))
     channels, is_float = _field(head, "h", 120), _field(head, "h", 100) == 1
     if not 1 <= channels <= 16:
         raise damaged(path, f"its header gives {channels} channels")
     order = [_field(head, "h", 410, index) for index in range(channels)]
     if len(set(order)) < channels or not set(order) <= set(range(16)):
         order = list(range(channels))
-    long = len(head) == _ABF1_LONG_HEADER and _field(head, "f", 4) > 1.59
+    if _field(head, "h", 8) == EPISODIC and _field(head, "f", 126) not in (
+        0,
+        _field(head, "f", 122),
+    ):
+        raise InputError(
+            f"{path}: its sampling rate changes within each sweep (a split clock). "
+            "Save each part of the sweeps as a file of its own."
+        )
+    long = len(head) >= _ABF1_LONG_HEADER and _field(head, "f", 4) > 1.59
     return AbfHeader(
         mode=_field(head, "h", 8),
         interval_us=_field(head, "f", 122) * channels,
@@ -142,13 +153,25 @@ def _parse_abf1(path: Path, file: BinaryIO) -> AbfHeader:
         ),
         inputs=[_abf1_input(head, index, long) for index in order],
         outputs=[_abf1_output(head, 0), _abf1_output(head, 1)] if long else [_old_output(head)],
-        epochs_overridden=long and any(_field(head, "h", 3360, index) for index in range(4)),
+        epochs_overridden=_abf1_overridden(head, long),
     )
+
+
+def _abf1_overridden(head: bytes, long: bool) -> bool:
+    """Whether a user list is on, or waveforms alternate between two outputs."""
+    if not long:
+        return bool(_field(head, "h", 1966))
+    can_alternate = len(head) == _ABF1_FULL_HEADER and _field(head, "f", 4) > 1.79
+    listed = any(_field(head, "h", 3360, index) for index in range(4))
+    return listed or (can_alternate and bool(_field(head, "h", 5876)))
 
 
 def _abf1_input(head: bytes, index: int, long: bool) -> Input:
     gain = _field(head, "f", 730, index) * _field(head, "f", 922, index)
-    gain *= _field(head, "f", 1050, index)
+    offset = _field(head, "f", 986, index)
+    if _field(head, "h", 1410):  # A signal conditioner is in use.
+        gain *= _field(head, "f", 1050, index)
+        offset -= _field(head, "f", 1114, index)
     telegraphed = long and _field(head, "h", 4512, index) == 1
     if telegraphed:
         gain *= _field(head, "f", 4576, index)
@@ -158,7 +181,7 @@ def _abf1_input(head: bytes, index: int, long: bool) -> Input:
         name=_text(_field(head, "10s", 442, index)),
         unit=_text(_field(head, "8s", 602, index)),
         volts_per_unit=gain,
-        offset=_field(head, "f", 986, index) - _field(head, "f", 1114, index),
+        offset=offset,
         clamp_mode=_field(head, "h", 4768, index) if telegraphed else None,
     )
 
@@ -223,7 +246,7 @@ def _parse_abf2(path: Path, file: BinaryIO) -> AbfHeader:
         synch=_read_synch(path, file, sections[_SYNCH][0], sections[_SYNCH][2]),
         synch_unit_us=_field(protocol, "f", 14),
         started_at=_start_time(_field(head, "I", 16), _field(head, "I", 20) / 1e3),
-        inputs=[_abf2_input(row, strings) for row in rows(_ADC)],
+        inputs=[_abf2_input(row, strings, bool(_field(protocol, "h", 138))) for row in rows(_ADC)],
         outputs=[_abf2_output(row, epochs, strings) for row in rows(_DAC)],
         # A user list, or waveforms that alternate between two outputs.
         epochs_overridden=any(_field(row, "h", 4) > 0 for row in rows(_USER_LIST))
@@ -231,14 +254,16 @@ def _parse_abf2(path: Path, file: BinaryIO) -> AbfHeader:
     )
 
 
-def _abf2_input(row: bytes, strings: list[str]) -> Input:
+def _abf2_input(row: bytes, strings: list[str], conditioned: bool) -> Input:
     telegraphed = bool(_field(row, "h", 2))
-    gain = _field(row, "f", 28) * _field(row, "f", 40) * _field(row, "f", 48)
+    gain, offset = _field(row, "f", 28) * _field(row, "f", 40), _field(row, "f", 44)
+    if conditioned:
+        gain, offset = gain * _field(row, "f", 48), offset - _field(row, "f", 52)
     return Input(
         name=strings[_field(row, "i", 74)],
         unit=strings[_field(row, "i", 78)],
         volts_per_unit=gain * _field(row, "f", 6) if telegraphed else gain,
-        offset=_field(row, "f", 44) - _field(row, "f", 52),
+        offset=offset,
         clamp_mode=_field(row, "h", 18) if telegraphed else None,
     )
 

@@ -3,7 +3,9 @@
 Read with h5py: that opens files of any schema version, and leaves none open between reads.
 """
 
+import logging
 import re
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
@@ -24,11 +26,17 @@ from bioiface.io.recordings.raw import (
     require_few_sweeps,
     tidy_rate,
 )
-from bioiface.io.recordings.units import pa_per
+from bioiface.io.recordings.units import mv_per, pa_per
+
+log = logging.getLogger(__name__)
 
 _TABLE = "general/intracellular_ephys/intracellular_recordings"
-_RESPONSES = ("CurrentClampSeries", "IZeroClampSeries")
+_DRIVEN, _UNDRIVEN = "CurrentClampSeries", "IZeroClampSeries"
+_RESPONSES = (_DRIVEN, _UNDRIVEN)
 _STIMULUS = "CurrentClampStimulusSeries"
+_SAMPLES_AT_ONCE = 1 << 20
+# A real Vm passes through 0, but does not stay there.
+_SHORTEST_PADDING = 10
 
 
 @dataclass(frozen=True)
@@ -54,27 +62,39 @@ def open_nwb(path: Path) -> RawRecording:
         with h5py.File(path, "r") as file:
             if "nwb_version" not in file.attrs:
                 raise InputError(f"{path}: this HDF5 file is not NWB 2. Convert it to NWB 2.")
-            series = _find_series(path, file)
+            series, clamped = _find_series(path, file)
             pairs = _pairs_in_table(file, series) or _pairs_by_sweep(list(series.values()))
+            require_few_sweeps(path, len(pairs))
+            recorded = [(_unpadded(file, response), sent) for response, sent in pairs]
             started_at = _start_time(file)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
         raise damaged(path, f"HDF5: {str(error)[:120]}") from None
     if not pairs:
-        clamped = any(each.kind == "VoltageClampSeries" for each in series.values())
         cause = "it was recorded in voltage clamp" if clamped else "it has no CurrentClampSeries"
         raise InputError(f"{path}: {cause}. Spikes need Vm, recorded in current clamp.")
-    require_few_sweeps(path, len(pairs))
+    if clamped:
+        log.warning(
+            "%s: sweeps in voltage clamp (%d) are left out, and not counted.", path, clamped
+        )
+    if early := sum(now != before for now, before in zip(recorded, pairs, strict=True)):
+        log.warning("%s: sweeps that end in padding (%d) are read up to it.", path, early)
     electrodes = sorted({response.electrode for response, _ in pairs}, key=_natural)
     channels = [
-        _channel(path, name, [pair for pair in pairs if pair[0].electrode == name])
+        _channel(path, name, [pair for pair in recorded if pair[0].electrode == name])
         for name in electrodes
     ]
     return RawRecording(channels, "current", started_at)
 
 
+def _scalar(value: Any) -> Any:
+    """MIES stores some single values as arrays, and adds to them: the last one holds."""
+    return value.ravel()[-1] if isinstance(value, np.ndarray) else value
+
+
 def _text(value: Any) -> str:
+    value = _scalar(value)
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
@@ -85,13 +105,15 @@ def _natural(name: str) -> str:
 def _start_time(file: h5py.File) -> datetime | None:
     try:
         return datetime.fromisoformat(_text(file["session_start_time"][()]))
-    except (KeyError, ValueError):
+    except (KeyError, ValueError, IndexError):
         return None
 
 
-def _find_series(path: Path, file: h5py.File) -> dict[h5py.Group, _Series]:
-    """Keyed by the group itself, since the name of a referenced object is slow to look up."""
+def _find_series(path: Path, file: h5py.File) -> tuple[dict[h5py.Group, _Series], int]:
+    """The series in current clamp, and how many others are in voltage clamp."""
+    # Keyed by the group itself, since the name of a referenced object is slow to look up.
     found: dict[h5py.Group, _Series] = {}
+    clamped = 0
     folders = [file[name] for name in ("acquisition", "stimulus/presentation") if name in file]
     for folder in folders:
         for name in folder:
@@ -100,9 +122,10 @@ def _find_series(path: Path, file: h5py.File) -> dict[h5py.Group, _Series]:
                 continue
             group = folder[name]
             kind = _text(group.attrs.get("neurodata_type", ""))
-            if kind in (*_RESPONSES, _STIMULUS, "VoltageClampSeries"):
+            clamped += kind == "VoltageClampSeries"
+            if kind in (*_RESPONSES, _STIMULUS):
                 found[group] = _describe(path, group, kind)
-    return found
+    return found, clamped
 
 
 def _describe(path: Path, group: h5py.Group, kind: str) -> _Series:
@@ -120,15 +143,33 @@ def _describe(path: Path, group: h5py.Group, kind: str) -> _Series:
         name=group.name,
         kind=kind,
         electrode=getattr(link, "path", "").rpartition("/")[2],
-        sweep_number=None if number is None else int(number),
-        start_s=float(start_s),
-        rate_hz=tidy_rate(float(rate_hz)),
+        sweep_number=None if number is None else int(_scalar(number)),
+        start_s=float(_scalar(start_s)),
+        rate_hz=tidy_rate(float(_scalar(rate_hz))),
         unit=_text(data.attrs.get("unit", "")),
-        conversion=float(data.attrs.get("conversion", 1.0)),
-        offset=float(data.attrs.get("offset", 0.0)),
+        conversion=float(_scalar(data.attrs.get("conversion", 1.0))),
+        offset=float(_scalar(data.attrs.get("offset", 0.0))),
         first=0,
         samples=len(data),
     )
+
+
+def _unpadded(file: h5py.File, series: _Series) -> _Series:
+    """MIES fills the rest of a sweep that it stopped early with zeros or NaN."""
+    data, samples, size = file[series.name]["data"], series.samples, _SHORTEST_PADDING
+    while samples:
+        start = max(0, samples - size)
+        stored = np.ravel(data[series.first + start : series.first + samples])
+        if len(stored) != samples - start:
+            raise ValueError(f"{series.name} does not hold one value for each sample")
+        empty = np.isnan(stored) | ((stored == 0) & (series.offset == 0))
+        if not empty.all():
+            end = start + len(stored) - int(empty[::-1].argmin())
+            is_padded = series.samples - end >= _SHORTEST_PADDING
+            return replace(series, samples=end) if is_padded else series
+        samples, size = start, _SAMPLES_AT_ONCE
+    # Nothing but padding: the checks of quality reject it.
+    return series
 
 
 def _pairs_in_table(file: h5py.File, series: dict[h5py.Group, _Series]) -> list[_Pair]:
@@ -156,29 +197,38 @@ def _pairs_by_sweep(series: list[_Series]) -> list[_Pair]:
         return each.electrode, each.start_s if each.sweep_number is None else each.sweep_number
 
     series = sorted(series, key=lambda each: (key(each), each.start_s, _natural(each.name)))
-    groups: dict[tuple[str, float], tuple[list[_Series], list[_Series]]] = {}
+    groups: dict[tuple[str, float], dict[str, list[_Series]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
     for each in series:
-        if each.kind in (*_RESPONSES, _STIMULUS):
-            groups.setdefault(key(each), ([], []))[each.kind == _STIMULUS].append(each)
-    return [
-        (response, stimuli[place] if len(stimuli) == len(responses) else None)
-        for responses, stimuli in groups.values()
-        for place, response in enumerate(responses)
-    ]
+        groups[key(each)][each.kind].append(each)
+    sent = {
+        response.name: stimulus
+        for group in groups.values()
+        if len(group[_DRIVEN]) == len(group[_STIMULUS])
+        for response, stimulus in zip(group[_DRIVEN], group[_STIMULUS], strict=True)
+    }
+    return [(each, sent.get(each.name)) for each in series if each.kind in _RESPONSES]
 
 
 def _channel(path: Path, electrode: str, pairs: list[_Pair]) -> Channel:
     def trace(series: _Series, scale: float = 1.0) -> Trace:
         return Trace(series.samples, series.rate_hz, partial(_read, path, series, scale))
 
-    sent = [
-        trace(stimulus, scale) if stimulus and (scale := pa_per(stimulus.unit)) else None
-        for _, stimulus in pairs
-    ]
+    def current(response: _Series, stimulus: _Series | None) -> Trace | None:
+        # At I=0 the amplifier ignores its command.
+        scale = pa_per(stimulus.unit) if stimulus and response.kind == _DRIVEN else None
+        return trace(stimulus, scale) if stimulus and scale else None
+
+    def in_first_unit(response: _Series) -> Trace:
+        own, first = mv_per(response.unit), mv_per(pairs[0][0].unit)
+        return trace(response, own / first if own and first else 1.0)
+
+    sent = [current(*pair) for pair in pairs]
     return Channel(
         name=electrode,
         unit=pairs[0][0].unit,
-        traces=[trace(response) for response, _ in pairs],
+        traces=[in_first_unit(response) for response, _ in pairs],
         command=lambda: Command("recorded", sent) if any(sent) else None,
         sweep_starts_s=[response.start_s for response, _ in pairs],
     )

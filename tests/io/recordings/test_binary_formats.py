@@ -1,5 +1,7 @@
+import struct
 from datetime import datetime
 
+import h5py
 import numpy as np
 import pytest
 from hypothesis import given
@@ -85,6 +87,64 @@ def test_nwb_with_two_cells_or_in_voltage_clamp(tmp_path):
         read_recording(files.write_nwb(tmp_path / "a.nwb", SWEEPS[:1], clamp="VoltageClamp"))
 
 
+@pytest.mark.parametrize("table", [True, False])
+@pytest.mark.parametrize("padding", [0, np.nan])
+def test_an_nwb_sweep_that_was_stopped_early_ends_before_its_padding(tmp_path, table, padding):
+    path = files.write_nwb(tmp_path / "a.nwb", SWEEPS[:4], table)
+    with h5py.File(path, "r+") as file:
+        for number, end in enumerate([2000, 0, 2559, 2560]):
+            data = file[f"acquisition/vm0_{number}/data"]
+            data[:] = np.where(np.arange(2560) < end, VM_MV[number], padding)
+            data.attrs["offset"] = 0.0
+        file["stimulus/presentation/sent0_0/data"][2000:] = padding
+    sweeps = read_recording(path).sweeps
+    assert [sweeps.samples(number) for number in range(4)] == [2000, 2560, 2560, 2560]
+    np.testing.assert_allclose(sweeps[0].vm_mv, VM_MV[0, :2000], atol=1e-4)
+    np.testing.assert_allclose(sweeps[0].current_pa, CURRENT_PA[0, :2000], atol=1e-4)
+    found = summary.summarise_recording(path).sweeps
+    assert (found[0].rejected, found[1].rejected) == (False, True)
+
+
+@pytest.mark.parametrize("table", [True, False])
+def test_nwb_whose_sweeps_differ_in_mode_and_unit(tmp_path, caplog, table):
+    path = files.write_nwb(tmp_path / "a.nwb", SWEEPS[:4], table)
+    with h5py.File(path, "r+") as file:
+        file["acquisition/vm0_0"].attrs["neurodata_type"] = "VoltageClampSeries"
+        file["stimulus/presentation/sent0_0"].attrs["neurodata_type"] = "VoltageClampStimulusSeries"
+        file["acquisition/vm0_1"].attrs["neurodata_type"] = "IZeroClampSeries"
+        file["acquisition/vm0_3/data"].attrs.update(unit="mV", conversion=1.0, offset=-50.0)
+    sweeps = read_recording(path).sweeps
+    np.testing.assert_allclose([sweep.vm_mv for sweep in sweeps], VM_MV[1:4], atol=1e-4)
+    np.testing.assert_allclose([sweep.current_pa for sweep in sweeps[1:]], CURRENT_PA[2:4])
+    assert sweeps[0].current_pa is None and "voltage clamp (1)" in caplog.text
+
+
+def test_an_nwb_sweep_at_zero_current_takes_no_stimulus_from_the_others(tmp_path):
+    path = files.write_nwb(tmp_path / "a.nwb", SWEEPS[:3], table=False, numbered=False)
+    with h5py.File(path, "r+") as file:
+        file["acquisition/vm0_0"].attrs["neurodata_type"] = "IZeroClampSeries"
+        del file["stimulus/presentation/sent0_0"]
+        for series in (*file["acquisition"].values(), *file["stimulus/presentation"].values()):
+            series["starting_time"][()] = 0.0
+    sweeps = read_recording(path).sweeps
+    np.testing.assert_allclose([sweep.current_pa for sweep in sweeps[1:]], CURRENT_PA[1:3])
+
+
+def test_nwb_with_timestamps_and_with_single_values_in_arrays(tmp_path):
+    path = files.write_nwb(tmp_path / "a.nwb", SWEEPS[:2], table=False)
+    with h5py.File(path, "r+") as file:
+        for series in (*file["acquisition"].values(), *file["stimulus/presentation"].values()):
+            series["timestamps"] = series["starting_time"][()] + np.arange(2560) / RATE_HZ
+            del series["starting_time"]
+            for attributes in (series.attrs, series["data"].attrs):
+                attributes.update({name: [value] for name, value in attributes.items()})
+        del file["session_start_time"]
+        file["session_start_time"] = [b"2024-02-29T12:00:00Z", b"2024-02-29T13:00:05Z"]
+    recording = read_recording(path)
+    assert_holds(recording, VM_MV[:2], CURRENT_PA[:2])
+    assert recording.sweep_starts_s == [0, 5] and recording.started_at.hour == 13
+
+
 @pytest.mark.parametrize("samples", [500, 2560])
 def test_files_that_pyabf_writes_keep_their_sweeps_apart(tmp_path, samples):
     writeABF1(VM_MV[:2, :samples], tmp_path / "a.abf", RATE_HZ, units="mV")
@@ -105,8 +165,53 @@ def test_abf1_epochs(tmp_path):
     assert recording.started_at == datetime(2024, 2, 29, 13, 0, 5)
 
 
-def test_a_protocol_that_cannot_be_rebuilt_gives_no_current(tmp_path, caplog):
-    fields = [*files.abf1_waveform(1, [(1, 50, 0, 100)]), (3360, "h", 1)]
+def test_the_epoch_after_a_train_starts_from_the_level_of_its_pulses(tmp_path):
+    fields = files.abf1_waveform(1, [(3, 80, 0, 100, 50, 10), (2, 0, 0, 81)])
+    recording = read_recording(files.write_abf1(tmp_path / "a.abf", SWEEPS[:1, :1], fields=fields))
+    np.testing.assert_allclose(recording.sweeps[0].current_pa[140:221], np.arange(80, -1, -1))
+
+
+@pytest.mark.parametrize(("conditioner", "gain", "offset_mv"), [(0, 1, 3), (1, 2, 3 - 7)])
+def test_a_signal_conditioner_counts_only_when_in_use(tmp_path, conditioner, gain, offset_mv):
+    fields = [(1410, "h", conditioner), (986, "f", 3), (1050, "f", 2), (1114, "f", 7)]
+    path = files.write_abf1(tmp_path / "a.abf", gain * (SWEEPS[:1, :1] - offset_mv), fields=fields)
+    assert_holds(read_recording(path), VM_MV[:1])
+
+
+def test_a_split_clock_is_refused(tmp_path):
+    path = files.write_abf1(tmp_path / "a.abf", SWEEPS[:1, :1], fields=[(126, "f", 400)])
+    with pytest.raises(InputError, match=r"a\.abf: its sampling rate changes"):
+        read_recording(path)
+
+
+def test_abf_sweeps_of_unequal_length_in_floats(tmp_path):
+    path = files.write_abf1(tmp_path / "a.abf", SWEEPS[:1], ("mV", "pA"))
+    head = bytearray(path.read_bytes()[:6144])
+    struct.pack_into("<h", head, 8, 1)
+    struct.pack_into("<iih", head, 92, 12 + 40, 2, 1)
+    synch = struct.pack("<4I", 0, 2 * 1000, 2 * 30_000, 2 * 1560)
+    path.write_bytes(head + SWEEPS[0].T.astype("<f4").tobytes() + synch)
+    recording = read_recording(path)
+    assert recording.sweep_starts_s == [0, 3]
+    for sweep, part in zip(recording.sweeps, np.split(SWEEPS[0], [1000], axis=1), strict=True):
+        np.testing.assert_allclose([sweep.vm_mv, sweep.current_pa], part, atol=1e-4)
+
+
+def test_a_stimulus_file_of_several_signals_gives_no_current(tmp_path, caplog):
+    (tmp_path / "b.atf").write_text(files.atf_text(SWEEPS[:1], ("IN 0", "IN 1"), ("mV", "pA")))
+    fields = [*files.abf1_waveform(2), (2708, "f", 1), (2736, "256s", b"b.atf")]
+    path = files.write_abf1(tmp_path / "a.abf", SWEEPS[:1, :1], fields=fields)
+    assert read_recording(path).current_source is None and "several signals" in caplog.text
+
+
+OLD_WAVEFORM = [(4, "f", 1.5), (1438, "h", 1), (1444, "h", 1), (1464, "f", 75), (1544, "h", 60)]
+
+
+@pytest.mark.parametrize(
+    "override", [[(3360, "h", 1)], [(5876, "h", 1)], [*OLD_WAVEFORM, (1966, "h", 1)]]
+)
+def test_a_protocol_that_cannot_be_rebuilt_gives_no_current(tmp_path, caplog, override):
+    fields = [*files.abf1_waveform(1, [(1, 50, 0, 100)]), *override]
     path = files.write_abf1(tmp_path / "a.abf", SWEEPS[:, :1], fields=fields)
     assert read_recording(path).current_source is None and "user list" in caplog.text
 
@@ -144,8 +249,7 @@ def test_the_current_of_a_second_cell_in_voltage_clamp_is_not_the_stimulus(tmp_p
 
 
 def test_an_old_abf_header_has_its_own_waveform_and_telegraph(tmp_path):
-    fields = [(4, "f", 1.5), (262, "hhhf", 1, 0, 0, 2.0), (1346, "8s", b"pA"), (1438, "h", 1)]
-    fields += [(1444, "h", 1), (1464, "f", 75), (1544, "h", 60)]
+    fields = [*OLD_WAVEFORM, (262, "hhhf", 1, 0, 0, 2.0), (1346, "8s", b"pA")]
     path = files.write_abf1(tmp_path / "a.abf", 2 * SWEEPS[:1, :1], fields=fields)
     assert_holds(read_recording(path), VM_MV[:1], [[0] * 40 + [75] * 60 + [0] * 2460])
     assert_holds(read_recording(path, rebuild_current=False), VM_MV[:1])
