@@ -4,13 +4,15 @@ import contextlib
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 from bioiface.base.errors import InputError, RunError
 
 # On Windows a virus scanner or an indexer holds a new file open for a moment.
-_REPLACE_WAITS_S = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
+_WAITS_S = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
+ResultT = TypeVar("ResultT")
 
 
 @contextlib.contextmanager
@@ -20,9 +22,11 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
-        with partial.open("rb+") as file:
+        with patiently(lambda: partial.open("rb+")) as file:
             os.fsync(file.fileno())
-        _replace(partial, path)
+        patiently(lambda: partial.replace(path))
+        if sys.platform != "win32":
+            _sync_folder(path.parent)
     except OSError as error:
         raise write_error(path, error) from error
     finally:
@@ -53,17 +57,14 @@ def refuse_existing(path: Path) -> None:
         raise InputError(f"{path}: already exists and is never overwritten. Choose another name.")
 
 
-def _replace(partial: Path, path: Path) -> None:
-    for wait_s in _REPLACE_WAITS_S:
+def patiently(attempt: Callable[[], ResultT]) -> ResultT:
+    """Try again for two seconds while another program holds a file."""
+    for wait_s in _WAITS_S:
         try:
-            partial.replace(path)
-            break
+            return attempt()
         except PermissionError:
             time.sleep(wait_s)
-    else:
-        partial.replace(path)
-    if sys.platform != "win32":
-        _sync_folder(path.parent)
+    return attempt()
 
 
 def _sync_folder(folder: Path) -> None:

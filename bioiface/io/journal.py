@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from bioiface.base.atomic import write_error
+from bioiface.base.atomic import patiently, write_error
 from bioiface.base.text import require_file
 
 log = logging.getLogger(__name__)
@@ -20,7 +20,7 @@ def append_line(path: Path, data: bytes) -> None:
     """Add one JSON value. It is on the disk when this returns."""
     line = b'{"crc32": "%08x", "data": %s}\n' % (zlib.crc32(data), data)
     try:
-        with path.open("ab") as file:
+        with patiently(lambda: path.open("ab")) as file:
             file.write(line)
             file.flush()
             os.fsync(file.fileno())
@@ -51,7 +51,7 @@ def mend_last_line(path: Path) -> None:
     if not path.exists():
         return
     try:
-        with path.open("rb+") as file:
+        with patiently(lambda: path.open("rb+")) as file:
             last = b""
             for line in file:
                 last = line
