@@ -61,6 +61,7 @@ void setup() {
 }
 
 void loop() {
+    static bool unflushed;
     uint8_t bytes[USB_PACKET];
     device_receive(bytes, (size_t)usb_serial_read(bytes, USB_PACKET));
     // Writing more than there is room for would block, and then drop bytes.
@@ -68,8 +69,12 @@ void loop() {
     const size_t count = device_transmit(bytes, room < USB_PACKET ? room : USB_PACKET);
     if (count > 0) {
         usb_serial_write(bytes, count);
-        // A part-filled packet would otherwise wait 5 ms.
-        if (count < room) usb_serial_flush_output();
+        unflushed = true;
+    }
+    // Only a short packet, even an empty one, ends the PC's read. Unasked, it goes after 5 ms.
+    if (unflushed && count < room) {
+        usb_serial_flush_output();
+        unflushed = false;
     }
     refresh_reset_timer();
 }
