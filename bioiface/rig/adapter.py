@@ -70,8 +70,8 @@ class Adapter(ABC):
 
         The output starts with `lead` zeros. The reply to Vm samples [k, k + block) is output
         samples [k + lead, k + lead + block). Once `respond` returns None, what is queued plays
-        out and is recorded. A missed deadline zeroes the output, and returns the samples so far
-        with a `fault`.
+        out and is recorded, and Vm is still held to the rig's limits. A missed deadline zeroes
+        the output, and returns the samples so far with a `fault`.
         """
         raise NotImplementedError
 

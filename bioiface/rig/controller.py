@@ -12,6 +12,8 @@ from bioiface.rig.settings import RigSettings
 
 # A simulation waits for its controller, so only a stall that no PC would explain counts as late.
 SIMULATED_DEADLINE_S = 0.1
+# A controller's sys.exit() would otherwise end the run without a word, and lose the trial.
+_FAULTS = (Exception, SystemExit)
 
 
 class Controller(typing.Protocol):
@@ -33,11 +35,17 @@ class Supervisor:
         self.fault: str | None = None
         self._controller = controller
         self._samples_left = samples
-        self._settings = settings
+        self._limits, self._holding_pa = settings.limits, settings.holding_pa
         self._watch = watch
         self._deadline_s = (settings.loop.lead_ms - settings.loop.block_ms) / 1000
         if settings.waits_for_host:
             self._deadline_s = max(self._deadline_s, SIMULATED_DEADLINE_S)
+
+    def start(self, rate_hz: float) -> None:
+        try:
+            self._controller.start(rate_hz)
+        except _FAULTS as error:
+            self.fault = _raised(error)
 
     def __call__(self, vm_mv: Floats) -> Floats | None:
         self._watch(vm_mv)
@@ -48,8 +56,8 @@ class Supervisor:
             return self._ask(vm_mv)
         except InputError as error:
             self.fault = f"the controller's reply was refused: {error}"
-        except Exception as error:
-            self.fault = f"the controller raised {type(error).__name__}: {error}"
+        except _FAULTS as error:
+            self.fault = _raised(error)
         return None
 
     def _ask(self, vm_mv: Floats) -> Floats:
@@ -58,7 +66,7 @@ class Supervisor:
         took_s = time.perf_counter() - asked_at
         if reply_pa.shape != vm_mv.shape:
             raise InputError(f"it has shape {reply_pa.shape}. Return {len(vm_mv)} samples.")
-        self._settings.limits.check_current(reply_pa, self._settings.holding_pa)
+        self._limits.check_current(reply_pa, self._holding_pa)
         if took_s > self._deadline_s:
             raise InputError(
                 f"it came late, after {took_s * 1000:.1f} ms of the {self._deadline_s * 1000:g} ms "
@@ -69,4 +77,11 @@ class Supervisor:
 
 def ask(controller: Controller, vm_mv: Floats) -> Floats:
     """The controller sees a copy of Vm at the precision that is stored, so a replay agrees."""
-    return np.array(controller.respond(vm_mv.astype(np.float32).astype(float)), dtype=float)
+    reply_pa = np.asarray(controller.respond(vm_mv.astype(np.float32).astype(float)))
+    if reply_pa.dtype.kind == "c":
+        raise InputError("it is complex. Return its real part, or another real current.")
+    return reply_pa.astype(float)
+
+
+def _raised(error: BaseException) -> str:
+    return f"the controller raised {type(error).__name__}: {error}"

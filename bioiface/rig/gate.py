@@ -8,6 +8,7 @@ from dataclasses import replace
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError, RigError
 from bioiface.rig.adapter import Adapter, Capture, Moment, Stimulus, Watch
+from bioiface.rig.awake import awake
 from bioiface.rig.chain import Chain
 from bioiface.rig.controller import Controller, Supervisor
 from bioiface.rig.lock import claim
@@ -28,6 +29,7 @@ def open_rig(settings: RigSettings) -> Iterator["Rig"]:
         stack.enter_context(interruptible())
         if settings.device is not None:
             stack.enter_context(claim(settings.device))
+            stack.enter_context(awake())
         adapter = settings.adapter()
         adapter.open()
         stack.callback(adapter.close)
@@ -84,13 +86,14 @@ class Rig:
         self, controller: Controller, samples: int, moment: Moment, watch: Watch | None = None
     ) -> Capture:
         """Let a controller drive the cell for about `samples`, to the end of a block."""
-        controller.start(self.rate_hz)
         supervisor = Supervisor(
             controller, samples - self.lead, self.settings, self._guarded(watch)
         )
-        with self._zero_on_error():
+        supervisor.start(self.rate_hz)
+        try:
             capture = self._adapter.stream(supervisor, self.block, self.lead, moment)
-        self.zero()
+        finally:
+            self.zero()
         return replace(capture, fault=supervisor.fault or capture.fault)
 
     def _check(self, current_pa: Floats) -> None:
@@ -99,10 +102,13 @@ class Rig:
         self.settings.limits.check_current(current_pa, self.settings.holding_pa)
 
     def _guarded(self, watch: Watch | None) -> Watch:
+        check_vm = self.settings.limits.check_vm
+        if watch is None:
+            return check_vm
+
         def guarded(vm_mv: Floats) -> None:
-            self.settings.limits.check_vm(vm_mv)
-            if watch is not None:
-                watch(vm_mv)
+            check_vm(vm_mv)
+            watch(vm_mv)
 
         return guarded
 

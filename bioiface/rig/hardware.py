@@ -1,8 +1,8 @@
 """What the files of rigs with an amplifier share, real or emulated."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from bioiface.base.settings import Settings
 from bioiface.cells.parameters import Cell, LifCell
@@ -30,6 +30,15 @@ class Emulator(Settings):
 class HardwareSettings(RigSettings):
     amplifier: Amplifier
     emulator: Emulator | None = None
+
+    @model_validator(mode="after")
+    def _leaves_room_for_a_stimulus(self) -> Self:
+        if abs(self.holding_pa) >= self.limits.max_current_pa:
+            raise ValueError(
+                "holding_pa under [amplifier] takes up all of max_current_pa under [limits]. "
+                "Lower the first, or raise the second."
+            )
+        return self
 
     @property
     def waits_for_host(self) -> bool:

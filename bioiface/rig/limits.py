@@ -1,9 +1,10 @@
 """The limits that protect the cell. A sample past one is refused, never clipped."""
 
-import numpy as np
+import math
+
 from pydantic import Field
 
-from bioiface.base.arrays import Floats
+from bioiface.base.arrays import Floats, extremes
 from bioiface.base.errors import InputError, RigError
 from bioiface.base.settings import Settings
 
@@ -23,8 +24,9 @@ class Limits(Settings):
 
     def check_current(self, current_pa: Floats, holding_pa: float = 0.0) -> None:
         """The amplifier's holding current reaches the cell too, so it counts."""
-        peak_pa = float(np.abs(np.add(current_pa, holding_pa, dtype=float)).max(initial=0.0))
-        if not np.isfinite(peak_pa):
+        lowest_pa, highest_pa = extremes(current_pa)
+        peak_pa = max(abs(lowest_pa + holding_pa), abs(highest_pa + holding_pa))
+        if not math.isfinite(peak_pa):
             raise InputError("the current holds NaN or infinity. Give finite values in pA.")
         if peak_pa > self.max_current_pa:
             with_holding = f" with the holding current of {holding_pa:g} pA" if holding_pa else ""
@@ -35,9 +37,7 @@ class Limits(Settings):
             )
 
     def check_vm(self, vm_mv: Floats) -> None:
-        if not len(vm_mv):
-            return
-        lowest_mv, highest_mv = float(vm_mv.min()), float(vm_mv.max())
+        lowest_mv, highest_mv = extremes(vm_mv)
         if lowest_mv < self.min_vm_mv:
             raise VmLimitError(
                 f"Vm fell to {lowest_mv:.0f} mV, under the limit of {self.min_vm_mv:g} mV, so the "

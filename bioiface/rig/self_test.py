@@ -10,7 +10,7 @@ from bioiface.base.errors import InputError
 from bioiface.ephys.properties import PulseResponse
 from bioiface.ephys.sweep import Sweep
 from bioiface.rig.adapter import Capture, Moment, Stimulus
-from bioiface.rig.cell_check import PULSES_AVERAGED
+from bioiface.rig.cell_check import PULSES_TO_BE_SURE
 from bioiface.rig.gate import open_rig
 from bioiface.rig.kinds import RigSource, load_rig
 
@@ -37,7 +37,7 @@ def check_rig(rig: RigSource, model_cell_mohm: float | None = None) -> RigTest:
             captures.append(opened.play(Stimulus(current_pa, Moment(next(seeds)))))
             return captures[-1].sweep
 
-        response = check.measure(play, opened.rate_hz, 3 * PULSES_AVERAGED)
+        response = check.measure(play, opened.rate_hz, PULSES_TO_BE_SURE)
     if model_cell_mohm is None:
         problems = [check.problem(response)]
     else:

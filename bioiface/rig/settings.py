@@ -1,5 +1,6 @@
 """What every rig file holds. Each kind of rig adds its own keys."""
 
+import math
 from abc import abstractmethod
 from typing import Self
 
@@ -60,3 +61,8 @@ class RigSettings(Settings):
     @property
     def holding_pa(self) -> float:
         return 0.0
+
+    @property
+    def reach_pa(self) -> float:
+        """The largest command that the device's range allows, where the rig file tells."""
+        return math.inf

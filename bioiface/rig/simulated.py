@@ -135,6 +135,7 @@ class SimulatedAdapter(Adapter):
                 queued_pa = np.concatenate([queued_pa, _through_dac(reply_pa)])
             else:
                 is_open = False
+                self._settings.limits.check_vm(vm_mv[-1])
         sweep = Sweep(np.concatenate(vm_mv), self.rate_hz, np.concatenate(sent_pa))
         return Capture(sweep, started_at)
 

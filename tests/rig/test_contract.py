@@ -129,7 +129,9 @@ def test_a_reply_plays_exactly_one_lead_later(rig):
     ("failure", "cause"),
     [
         (lambda vm: 1 / 0, "ZeroDivisionError"),
+        (lambda vm: __import__("sys").exit(0), "SystemExit"),
         (lambda vm: vm * np.nan, "NaN"),
+        (lambda vm: vm * 0 + 5j, "complex"),
         (lambda vm: vm * 0 + 1001, "past the rig's limit"),
         (lambda vm: vm[1:], "shape"),
         (lambda vm: __import__("time").sleep(0.6) or vm * 0, "late"),
@@ -139,6 +141,22 @@ def test_a_failing_controller_ends_at_zero_and_is_flagged(rig, failure, cause):
     capture = rig.control(Counter(failure), rig.lead + 100 * rig.block, Moment())
     assert cause in capture.fault
     assert capture.sweep.current_pa.max() == pytest.approx(49, abs=DAC_STEP_PA)
+    assert_at_rest(rig)
+
+
+def test_a_controller_that_cannot_start_is_flagged(rig):
+    broken = Counter()
+    broken.start = lambda rate_hz: 1 / 0
+    capture = rig.control(broken, rig.lead + 100 * rig.block, Moment())
+    assert "ZeroDivisionError" in capture.fault
+    assert not capture.sweep.current_pa.any()
+
+
+def test_vm_is_still_limited_while_a_controllers_last_replies_play(rig):
+    sinking = Counter()
+    sinking.respond = lambda vm_mv: np.full(len(vm_mv), -900.0)
+    with pytest.raises(VmLimitError):
+        rig.control(sinking, rig.lead + 100 * rig.block, Moment())
     assert_at_rest(rig)
 
 

@@ -1,11 +1,14 @@
 import os
 import signal
+from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from bioiface.base.errors import InputError, RigError
 from bioiface.ephys.sweep import Sweep
+from bioiface.rig import awake
 from bioiface.rig.adapter import Adapter, Capture, Stimulus
 from bioiface.rig.gate import ZeroingError, open_rig
 from bioiface.rig.limits import Limits
@@ -88,3 +91,23 @@ def test_the_holding_current_counts_toward_the_limit():
     Limits().check_current(np.array([-900.0, 1000.0]), holding_pa=-100)
     with pytest.raises(InputError, match="holding current"):
         Limits().check_current(np.array([-901.0]), holding_pa=-100)
+
+
+def test_windows_stays_awake_until_the_rig_is_closed(monkeypatch):
+    adapter, windll = Scripted(), mock.Mock()
+    windll.kernel32.SetThreadExecutionState = lambda flags: adapter.calls.append(flags.value)
+    monkeypatch.setattr(awake, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(awake.ctypes, "windll", windll, raising=False)
+    with open_rig(settings_for(adapter)):
+        pass
+    assert adapter.calls == [0x80000001, "open", "zero", "zero", "close", 0x80000000]
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("at", range(3))
+def test_no_position_hides_a_value_that_is_not_a_number(bad, at):
+    values = np.insert(np.array([-5.0, 5.0], dtype=np.float32), at, bad)
+    with pytest.raises(InputError, match="NaN or infinity"):
+        Limits().check_current(values)
+    with pytest.raises(RigError):
+        Limits().check_vm(values)

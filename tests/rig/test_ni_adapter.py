@@ -162,6 +162,18 @@ def test_a_board_that_keeps_its_fifo_full_switches_late_but_truthfully(rig, monk
     assert_really_sent(capture, expected_pa(chain, capture))
 
 
+@pytest.mark.parametrize("code", [-200557, -200452, -200077])
+def test_a_board_whose_queue_cannot_be_rewritten_switches_at_its_end(rig, monkeypatch, code):
+    def refuse(stream, value):
+        raise nidaqmx.DaqError("", code)
+
+    monkeypatch.setattr(nidaqmx.task.OutStream, "offset", property(fset=refuse))
+    chain = three_branches()
+    capture = rig.play_chain(chain, Moment())
+    assert capture.switches[0].input_sample - capture.switches[0].spike_sample > 2000
+    assert_really_sent(capture, expected_pa(chain, capture))
+
+
 def test_in_real_time_a_late_host_delays_a_switch_and_ends_a_stream(tmp_path):
     log, chain = tmp_path / "log", three_branches()
     settings = ni_settings(log, emulator={"clock": "real"}, board={"queue_ms": 1000})

@@ -114,7 +114,7 @@ class EmulatedBoard:
     def start(self, task: Task) -> None:
         task.raise_error()
         require(not task.running, Code.CAN_NOT_PERFORM_OP_WHILE_TASK_RUNNING)
-        self._reserve(task)
+        self.reserve(task)
         if task.mode is not None and task.is_output:
             require(task.position > 0, Code.OUTPUT_BUFFER_EMPTY)
             self._rest(_PAUSE_ON_HOST_CLOCK_S)
@@ -136,7 +136,7 @@ class EmulatedBoard:
         for channel, row_v in zip(task.channels, rows_v, strict=True):
             require(np.abs(row_v).max(initial=0) <= channel.limit_v, Code.INVALID_AO_DATA_WRITE)
             row_v[:] = channel.converted_v(row_v)
-        self._reserve(task)
+        self.reserve(task)
         if task.mode is not None:
             task.write(rows_v)
             if auto_start and not task.running:
@@ -151,7 +151,7 @@ class EmulatedBoard:
         require(not task.is_output, Code.READ_NO_INPUT_CHANS_IN_TASK)
         require(count > 0, Code.INVALID_ATTRIBUTE_VALUE)
         if task.mode is None:
-            self._reserve(task)
+            self.reserve(task)
             task.reserved = task.running
             amplifier_v = np.full(count, self._rest())
             return self._inputs_v(task, amplifier_v, np.full(count, self._command_v))
@@ -197,7 +197,7 @@ class EmulatedBoard:
     def _command_v(self) -> float:
         return self._held_v.get(self._wiring.command_channel, 0.0)
 
-    def _reserve(self, task: Task) -> None:
+    def reserve(self, task: Task) -> None:
         if task.reserved:
             return
         self.reach(self._wiring.name)

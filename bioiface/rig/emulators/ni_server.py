@@ -16,6 +16,7 @@ from nidaqmx.constants import (
     TaskMode,
     TerminalConfiguration,
     VoltageUnits,
+    WaitMode,
 )
 from nidaqmx.error_codes import DAQmxErrors as Code
 
@@ -46,6 +47,7 @@ _SETTABLE: dict[int, tuple[str, Callable[[int], Any]]] = {
     0x186D: ("buffer_size", int),
     0x1453: ("regeneration", RegenerationMode),
     0x183C: ("transfer", OutputDataTransferCondition),
+    0x2232: ("wait_mode", WaitMode),
     _WRITE_OFFSET: ("offset", int),
 }
 _DIFFERENTIAL_INPUTS = [f"ai{number}" for number in range(8)]
@@ -82,6 +84,7 @@ class Service:
             "GetChanAttributeDoubleArray": self._get_of_channel,
             "SetBufferAttributeUInt32": lambda r: self._set(r, r.value),
             "SetWriteAttributeInt32": lambda r: self._set(r, r.value_raw),
+            "SetReadAttributeInt32": lambda r: self._set(r, r.value_raw),
             "SetChanAttributeInt32": lambda r: self._set(r, r.value_raw),
         }
 
@@ -115,8 +118,12 @@ class Service:
         return {"value": request.task.name}
 
     def _control(self, request: Any) -> None:
-        require(request.action_raw == TaskMode.TASK_VERIFY.value, Code.INVALID_ATTRIBUTE_VALUE)
-        require(self._task(request).channels, Code.CAN_NOT_PERFORM_OP_WHEN_NO_CHANS_IN_TASK)
+        task, action = self._task(request), TaskMode(request.action_raw)
+        require(task.channels, Code.CAN_NOT_PERFORM_OP_WHEN_NO_CHANS_IN_TASK)
+        if action is TaskMode.TASK_RESERVE:
+            self._board.reserve(task)
+        else:
+            require(action is TaskMode.TASK_VERIFY, Code.INVALID_ATTRIBUTE_VALUE)
 
     def _is_done(self, request: Any) -> Reply:
         task = self._task(request)

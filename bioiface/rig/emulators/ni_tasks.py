@@ -3,7 +3,12 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from nidaqmx.constants import AcquisitionType, OutputDataTransferCondition, RegenerationMode
+from nidaqmx.constants import (
+    AcquisitionType,
+    OutputDataTransferCondition,
+    RegenerationMode,
+    WaitMode,
+)
 from nidaqmx.error_codes import DAQmxErrors as Code
 
 from bioiface.base.arrays import Floats, Ints
@@ -58,6 +63,7 @@ class Task:
     transfer: OutputDataTransferCondition = (
         OutputDataTransferCondition.ON_BOARD_MEMORY_LESS_THAN_FULL
     )
+    wait_mode: WaitMode = WaitMode.SLEEP
     offset: int = 0
     reserved: bool = False
     running: bool = False

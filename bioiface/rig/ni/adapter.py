@@ -89,7 +89,8 @@ class NiAdapter(Adapter):
         player = StreamPlayer(
             transfer, rate_hz=self.rate_hz, block=block, lead=lead, tail=self._queue_samples()
         )
-        capture = self._close_loop(transfer, lambda: player.play(respond))
+        check_vm = self._settings.limits.check_vm
+        capture = self._close_loop(transfer, lambda: player.play(respond, check_vm))
         return replace(capture, fault=player.refusal or capture.fault)
 
     def play_chain(

@@ -83,6 +83,10 @@ class NiSettings(HardwareSettings):
     def device(self) -> str | None:
         return None if self.emulator else f"NI board {self.board.name}"
 
+    @property
+    def reach_pa(self) -> float:
+        return self.board.command_range_v * self.amplifier.command_pa_per_v
+
     def adapter(self) -> Adapter:
         try:
             for module in ("nidaqmx", "grpc", "hpack"):

@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from bioiface.base.errors import InputError
-from bioiface.rig.adapter import Respond
+from bioiface.rig.adapter import Respond, Watch
 from bioiface.rig.ni.transfer import Transfer
 
 # A read's own cost is hidden by its wait, so a round is costed from its write, with some to spare.
@@ -26,8 +26,8 @@ class StreamPlayer:
         self._lead = lead
         self._tail = tail
 
-    def play(self, respond: Respond) -> int:
-        """Returns the length of the sweep."""
+    def play(self, respond: Respond, watch_end: Watch) -> int:
+        """Returns the length of the sweep. `watch_end` sees Vm while the last replies play."""
         transfer = self._transfer
         transfer.write(np.zeros(self._lead))
         transfer.start()
@@ -37,7 +37,7 @@ class StreamPlayer:
         transfer.write(np.zeros(2 * self._lead))
         transfer.write(np.zeros(self._tail))
         while transfer.received < end:
-            transfer.read(min(self._block, end - transfer.received))
+            transfer.read(min(self._block, end - transfer.received), watch_end)
         transfer.finish()
         return end
 

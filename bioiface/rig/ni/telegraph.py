@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from bioiface.base.errors import RigError
 from bioiface.rig.amplifier import Amplifier
+from bioiface.rig.cell_check import CellCheckError
 from bioiface.rig.ni.board import Board
 
 _MODES = {1.0: "I-CLAMP FAST", 2.0: "I-CLAMP NORMAL", 3.0: "I=0", 4.0: "TRACK", 6.0: "V-CLAMP"}
@@ -24,7 +25,7 @@ def telegraphed(board: Board, amplifier: Amplifier) -> Amplifier:
     if channel := board.wiring.mode_telegraph_channel:
         mode = _read(board, channel, "mode", _MODES)
         if not mode.startswith("I-CLAMP"):
-            raise RigError(
+            raise CellCheckError(
                 f"the amplifier is in {mode}, not in current clamp, so nothing was played. Turn "
                 "its MODE switch to I-CLAMP NORMAL or FAST."
             )

@@ -11,12 +11,13 @@ from nidaqmx.constants import (
     OutputDataTransferCondition,
     RegenerationMode,
     TaskMode,
+    WaitMode,
 )
 from nidaqmx.error_codes import DAQmxErrors as Code
 from nidaqmx.stream_readers import AnalogMultiChannelReader
 from nidaqmx.stream_writers import AnalogMultiChannelWriter
 
-from bioiface.base.arrays import Floats
+from bioiface.base.arrays import Floats, extremes
 from bioiface.base.errors import InputError, RigError
 from bioiface.ephys.sweep import Sweep
 from bioiface.rig.adapter import Capture, Watch
@@ -30,12 +31,20 @@ _WRITE_SAMPLES = 100_000
 # Shorter than the guard's patience, so that a dead clock is reported as such.
 _TIMEOUT_S = 0.5
 _STREAM_BUFFER_S = 4.0
+# How the driver says that this board lacks a setting, or cannot change it while it plays.
+_UNSUPPORTED = (
+    Code.INVALID_ATTRIBUTE_VALUE,
+    Code.ATTRIBUTE_NOT_SUPPORTED_IN_TASK_CONTEXT,
+    Code.CANNOT_SET_PROPERTY_WHEN_TASK_RUNNING,
+)
 
 
 @dataclass(frozen=True)
 class Converters:
     """What the driver made of the rig file's rate and ranges."""
 
+    # Each sweep asks for this again: a coerced rate, asked for, might round to the next divisor.
+    asked_hz: float
     rate_hz: float
     command_step_v: float
     command_range_v: float
@@ -45,10 +54,13 @@ class Converters:
     def of(cls, board: Board, rate_hz: float) -> "Converters":
         with board.tasks():
             output, inputs = _clocked_tasks(board, rate_hz, AcquisitionType.FINITE, 2)
+            # The driver gives some properties only for a task that holds its hardware (-200983).
+            output.control(TaskMode.TASK_RESERVE)
             wiring = board.wiring
             command = output.ao_channels[f"{wiring.name}/{wiring.command_channel}"]
             steps_per_v = abs(command.ao_dev_scaling_coeff[1])
             return cls(
+                rate_hz,
                 output.timing.samp_clk_rate,
                 1 / steps_per_v,
                 wiring.command_range_v,
@@ -58,7 +70,7 @@ class Converters:
     def command_v(self, current_pa: Floats, amplifier: Amplifier) -> Floats:
         """The command on the DAC's steps. Past the range it is refused."""
         volts = amplifier.command_v(np.asarray(current_pa, dtype=float))
-        peak_v = np.abs(volts).max(initial=0.0)
+        peak_v = _peak(volts)
         if not peak_v <= self.command_range_v:
             raise InputError(
                 f"{peak_v * amplifier.command_pa_per_v:,.1f} pA needs a command of {peak_v:.3f} V, "
@@ -71,6 +83,27 @@ class Converters:
             top = self.command_range_v // self.command_step_v
             steps = steps.clip(-top, top)
         return steps * self.command_step_v
+
+
+def _peak(volts: Floats) -> float:
+    lowest_v, highest_v = extremes(volts)
+    return max(-lowest_v, highest_v)
+
+
+def _took(target: object, setting: str, value: object, task: nidaqmx.Task | None = None) -> bool:
+    """Try a setting that some boards lack. Before a `task` starts, only verifying it tells."""
+    try:
+        setattr(target, setting, value)
+        if task is not None:
+            task.control(TaskMode.TASK_VERIFY)
+    except nidaqmx.DaqError as error:
+        if error.error_type not in _UNSUPPORTED:
+            raise
+        if task is not None:
+            with contextlib.suppress(nidaqmx.DaqError):
+                delattr(target, setting)
+        return False
+    return True
 
 
 def _recorded_channels(board: Board) -> list[str]:
@@ -113,11 +146,13 @@ class Transfer:
 
         mode = AcquisitionType.FINITE if self._finite else AcquisitionType.CONTINUOUS
         size = samples or 2 * round(_STREAM_BUFFER_S * converters.rate_hz / 2)
-        self._output, self._inputs = _clocked_tasks(board, converters.rate_hz, mode, size)
+        self._output, self._inputs = _clocked_tasks(board, converters.asked_hz, mode, size)
         # Otherwise the first write would set the buffer's size.
         self._output.out_stream.output_buf_size = size
         if not self._finite:
             self._output.out_stream.regen_mode = RegenerationMode.DONT_ALLOW_REGENERATION
+            # A read that sleeps could take a whole tick of Windows, 16 ms, to see its samples.
+            _took(self._inputs.in_stream, "wait_mode", WaitMode.YIELD, self._inputs)
         self._writer = AnalogMultiChannelWriter(self._output.out_stream, auto_start=False)
         self._reader = AnalogMultiChannelReader(self._inputs.in_stream)
         # The check asks the driver for the number of channels before every block.
@@ -133,18 +168,8 @@ class Transfer:
 
     def keep_fifo_short(self) -> None:
         """Leave queued samples on the PC, where `rewrite` can reach them, if the board can."""
-        channels = self._output.ao_channels.all
-        try:
-            channels.ao_data_xfer_req_cond = OutputDataTransferCondition.ON_BOARD_MEMORY_EMPTY
-            self._output.control(TaskMode.TASK_VERIFY)
-        except nidaqmx.DaqError as error:
-            if error.error_type not in (
-                Code.INVALID_ATTRIBUTE_VALUE,
-                Code.ATTRIBUTE_NOT_SUPPORTED_IN_TASK_CONTEXT,
-            ):
-                raise
-            with contextlib.suppress(nidaqmx.DaqError):
-                del channels.ao_data_xfer_req_cond
+        when_empty = OutputDataTransferCondition.ON_BOARD_MEMORY_EMPTY
+        _took(self._output.ao_channels.all, "ao_data_xfer_req_cond", when_empty, self._output)
 
     def start(self) -> None:
         self._inputs.start()
@@ -157,8 +182,9 @@ class Transfer:
             self._write_at(self.written, current_pa[first : first + _WRITE_SAMPLES])
 
     def rewrite(self, position: int, current_pa: Floats) -> bool:
-        """Replace the queue from `position` on. False if the board already has that sample."""
-        self._output.out_stream.offset = position - self.written
+        """Replace the queue from `position` on. False if that sample is out of reach."""
+        if not _took(self._output.out_stream, "offset", position - self.written):
+            return False
         try:
             self._write_at(position, current_pa)
             accepted = True
@@ -194,7 +220,7 @@ class Transfer:
         vm_mv = self._keep(rows_v)
         if watch is not None:
             watch(vm_mv)
-        if np.abs(rows_v).max() >= self._converters.input_rail_v:
+        if _peak(rows_v) >= self._converters.input_rail_v:
             channel = self._channels[np.abs(rows_v).max(axis=1).argmax()]
             raise RigError(
                 f"the signal on {channel} reached the end of the board's range, "

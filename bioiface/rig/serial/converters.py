@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bioiface.base.arrays import Bools, Floats, Ints
+from bioiface.base.arrays import Bools, Floats, Ints, extremes
 from bioiface.base.errors import InputError
 from bioiface.rig.serial.messages import CODE, NO_CODES, Info, Window
 from bioiface.rig.serial.settings import SerialSettings
@@ -13,7 +13,7 @@ class Converters:
 
     def __init__(self, settings: SerialSettings, info: Info) -> None:
         calibration, amplifier, limits = settings.calibration, settings.amplifier, settings.limits
-        self._zero_code = calibration.dac_zero_code
+        self._zero_code = float(calibration.dac_zero_code)
         self._codes_per_pa = amplifier.command_v(np.ones(1))[0] / calibration.dac_v_per_code
         dac_steps = np.arange(1 << info.dac_bits) - calibration.dac_zero_code
         adc_steps = np.arange(1 << info.adc_bits) - calibration.adc_zero_code
@@ -35,9 +35,11 @@ class Converters:
 
     def codes(self, current_pa: Floats) -> Ints:
         """The nearest codes that are inside the limit."""
+        if not len(current_pa):
+            return np.empty(0, CODE)
         codes = np.rint(current_pa * self._codes_per_pa + self._zero_code)
         low, high = self.dac_window
-        lowest, highest = codes.min(initial=low), codes.max(initial=high)
+        lowest, highest = extremes(codes)
         if not (low - 1 <= lowest and highest <= high + 1):
             raise InputError("the current is past the limit or the DAC's range. Lower the scale.")
         # A current right at the limit may have been rounded to the code beyond it.
