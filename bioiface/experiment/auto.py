@@ -58,18 +58,20 @@ class Tuner:
         records: list[TrialRecord] = []
         for _, group in itertools.groupby(self._session.plan.trials, lambda trial: trial.set):
             trials = list(group)
-            if not (left := [trial for trial in trials if trial.number not in done]):
+            # A set that an earlier sitting began is played whole, at the scale of this one.
+            scales_pa = {
+                done[t.number].trial.scale_pa if t.number in done else None for t in trials
+            }
+            if len(scales_pa) == 1 and None not in scales_pa:
                 continue
             if records:
                 self._follow(records)
-            self._session.schedule_after(0.0)
-            # A set that an earlier sitting began is played whole, at the scale of this one.
-            left = trials if len(left) < len(trials) else left
-            records = self._player.play([replace(t, scale_pa=self._scale_pa) for t in left])
+            self._session.schedule_a_rest()
+            records = self._player.play([replace(t, scale_pa=self._scale_pa) for t in trials])
+            if not self._session.real_time:
+                self._player.track_health(records)
 
     def _follow(self, last_set: Sequence[TrialRecord]) -> None:
-        if not self._session.real_time:
-            self._player.track_health(last_set)
         # The baselines come before any stimulus, so they say nothing of who was right.
         rests_mv = [r.rest_mv for r in last_set if r.rest_mv is not None and not r.rejected]
         if rests_mv:
@@ -132,7 +134,7 @@ class Tuner:
     @property
     def _headroom_pa(self) -> float:
         settings = self._session.rig.settings
-        return settings.limits.max_current_pa - abs(settings.holding_pa)
+        return min(settings.limits.max_current_pa - abs(settings.holding_pa), settings.reach_pa)
 
     @property
     def _at_current_limit(self) -> bool:

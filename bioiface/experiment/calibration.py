@@ -73,7 +73,8 @@ class Staircase:
 
     def find(self, bias_pa: float, highest_pa: Callable[[], float]) -> None:
         silent_pa, scale_pa = None, min(self._scale_pa, highest_pa())
-        while not self._fires(scale_pa, bias_pa):
+        # One spike may be the cell's own, and would end the climb far too low.
+        while not (self._fires(scale_pa, bias_pa) and self._fires(scale_pa, bias_pa)):
             if scale_pa * 1.01 >= highest_pa():
                 raise RigError(
                     f"the cell did not fire at a scale of {scale_pa:.3g} pA, the highest that the "

@@ -136,13 +136,22 @@ class Player:
         return self._session.store_trial(record, capture)
 
     def track_health(self, since_last_check: Sequence[TrialRecord]) -> None:
+        doubt = None
         try:
-            self._session.track_health()
+            if doubt := self._session.doubt_after_a_pulse():
+                self._session.check_cell()
         except CellCheckError as error:
-            # The fault came at some time since the last good pulse, so these cannot be trusted.
-            finding = Finding("health", f"Straight after this sweep, {error}", rejects=True)
-            self._session.amend(
-                replace(record, findings=(*record.findings, finding)) for record in since_last_check
-            )
+            self._reject(since_last_check, str(error))
             self._session.decide("stop", str(error))
             raise
+        except (RigError, KeyboardInterrupt):
+            # An operator who sees the cell go is likely to stop the run before the check ends.
+            if doubt:
+                self._reject(since_last_check, doubt)
+            raise
+
+    def _reject(self, records: Sequence[TrialRecord], problem: str) -> None:
+        """The fault came at some time since the last good pulse, so these cannot be trusted."""
+        finding = Finding("health", f"Straight after this sweep, {problem}", rejects=True)
+        with uninterrupted():
+            self._session.amend([replace(r, findings=(*r.findings, finding)) for r in records])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
-from bioiface.base.errors import BioifaceError, InputError
+from bioiface.base.errors import BioifaceError, InputError, RigError
 from bioiface.experiment.auto import Tuner
 from bioiface.experiment.observer import Confirm, Observer
 from bioiface.experiment.player import Player
@@ -91,12 +91,12 @@ def _record(
                 session.decide("resume", f"The rig file changed: {'; '.join(changes)}.")
             _play_trials(session, job.controller)
         except (BioifaceError, KeyboardInterrupt) as error:
-            again = (
-                ""
-                if job.controller
-                else f' To go on, repeat the command with --out "{job.out}" --resume.'
-            )
-            error.add_note(f"Every finished trial is safe in {job.out}.{again}")
+            note = f"Every finished trial is safe in {job.out}."
+            if job.controller is None:
+                note += f' To go on, repeat the command with --out "{job.out}" --resume.'
+            if isinstance(error, RigError):
+                note += " A new cell needs a new folder."
+            error.add_note(note)
             raise
 
 
@@ -112,7 +112,7 @@ def _play_trials(session: Session, controller: Controller | None) -> None:
         return
     if session.real_time:
         player.expected_rest_mv = session.check_cell().rest_mv
-        session.schedule_after(0.0)
+        session.schedule_a_rest()
     for is_done, group in itertools.groupby(plan.trials, lambda trial: trial.number in done):
         trials = list(group)
         if is_done:

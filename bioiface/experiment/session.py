@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from typing import Literal
 
@@ -16,7 +16,7 @@ from bioiface.io.run_writer import RunWriter
 from bioiface.protocol.plan import Plan
 from bioiface.protocol.trial import Trial
 from bioiface.rig.adapter import Capture, Moment, Stimulus, Watch
-from bioiface.rig.cell_check import PULSES_AVERAGED, CellCheckError
+from bioiface.rig.cell_check import PULSES_AVERAGED, PULSES_TO_BE_SURE, CellCheckError
 from bioiface.rig.chain import Chain, unbranched
 from bioiface.rig.gate import Rig
 
@@ -36,7 +36,8 @@ class Session:
         self._origin = writer.before.header.started_at.timestamp()
         self._model_clock_s = 0.0
         self._probes = 0
-        self._deadline = time.monotonic()
+        # On Windows before Python 3.13, time.monotonic() moves in steps of 16 ms.
+        self._deadline = time.perf_counter()
         observer.started(plan, rig.rate_hz, self.status)
 
     @property
@@ -62,13 +63,18 @@ class Session:
         self.observer.waiting()
         if not self.real_time:
             return
-        self._deadline = max(self._deadline, time.monotonic())
-        while (left_s := self._deadline - time.monotonic()) > 0:
+        self._deadline = max(self._deadline, time.perf_counter())
+        while (left_s := self._deadline - time.perf_counter()) > 0:
             time.sleep(min(left_s, _POLL_S))
             self.observer.waiting()
 
     def schedule_after(self, duration_s: float) -> None:
         self._deadline += duration_s + self.plan.protocol.timing.interval_s
+
+    def schedule_a_rest(self) -> None:
+        """The next sweep starts one interval from now."""
+        self._deadline = time.perf_counter()
+        self.schedule_after(0.0)
 
     def watch(self, trial: Trial | None, chain: Chain | None) -> Watch | None:
         """Announces a sweep. A simulation is over too soon to be watched block by block."""
@@ -85,7 +91,7 @@ class Session:
             except SweepLostError as error:
                 log.warning("A sweep was lost and is played again: %s", error)
                 self.decide("repeat lost sweep", str(error))
-                self._deadline = time.monotonic() + self.plan.protocol.timing.interval_s
+                self.schedule_a_rest()
                 self.wait_for_turn()
         try:
             return play()
@@ -104,15 +110,17 @@ class Session:
 
     def check_cell(self) -> PulseResponse:
         """Measure the cell with several pulses, and stop if it is not a plausible one."""
-        response = self._pulses(PULSES_AVERAGED)
-        if problem := self.rig.settings.cell_check.problem(response):
+        check, response = self.rig.settings.cell_check, self._pulses(PULSES_AVERAGED)
+        # The answer is a millivolt or two, which a second of synaptic input can hide. Rest is sure.
+        if check.problem(response) and check.rests_plausibly(response):
+            response = self._pulses(PULSES_TO_BE_SURE)
+        if problem := check.problem(response):
             raise CellCheckError(f"the cell failed its check: {problem}")
         return response
 
-    def track_health(self) -> None:
-        """One pulse is too noisy to give a cell up on, so a bad one calls for the full check."""
-        if self.rig.settings.cell_check.problem(self._pulses(1)):
-            self.check_cell()
+    def doubt_after_a_pulse(self) -> str | None:
+        """One pulse is too noisy to give a cell up on, so a doubt calls for `check_cell`."""
+        return self.rig.settings.cell_check.problem(self._pulses(1))
 
     def _pulses(self, count: int) -> PulseResponse:
         played: list[tuple[Capture, float]] = []
@@ -141,9 +149,11 @@ class Session:
         self._tell(record, capture.sweep)
         return record
 
-    def amend(self, records: Iterable[TrialRecord]) -> None:
+    def amend(self, records: Sequence[TrialRecord]) -> None:
         for record in records:
             self.writer.note(record)
+        # Only now, since a display may stop the run.
+        for record in records:
             self._tell(record)
 
     def decide(self, action: str, reason: str, **values: float) -> None:

@@ -67,12 +67,10 @@ def _summarise(plan: Plan, rig: RigSettings) -> Summary:
         for scale_pa in (sorted(plan.scales_pa) if is_fixed else ())
     ]
     for scale in reversed(scales):
-        try:
-            limits.check_current(
-                np.array([scale.min_current_pa, scale.max_current_pa]), rig.holding_pa
-            )
-        except InputError as error:
-            raise InputError(f"at a scale of {scale.scale_pa:g} pA, {error}") from None
+        at = f"at a scale of {scale.scale_pa:g} pA"
+        _require_within(rig, at, scale.min_current_pa, scale.max_current_pa)
+    if rig.real_time or protocol.scales_pa == "auto":
+        _require_within(rig, "at pulse_pa under [cell_check]", rig.cell_check.pulse_pa, 0.0)
     require_small_enough(len(plan.slots[0]), plan.timeline, rig.rate_hz)
     plan.require_playable()
     return Summary(
@@ -86,3 +84,16 @@ def _summarise(plan: Plan, rig: RigSettings) -> Summary:
         floor_pa=protocol.floor_pa,
         scales=tuple(scales),
     )
+
+
+def _require_within(rig: RigSettings, at: str, lowest_pa: float, highest_pa: float) -> None:
+    try:
+        rig.limits.check_current(np.array([lowest_pa, highest_pa]), rig.holding_pa)
+    except InputError as error:
+        raise InputError(f"{at}, {error}") from None
+    if (peak_pa := max(-lowest_pa, highest_pa)) > rig.reach_pa:
+        raise InputError(
+            f"{at}, the current reaches {peak_pa:,.1f} pA, and the board's range ends at "
+            f"{rig.reach_pa:,g} pA. Lower it, raise command_range_v under [board], or set the "
+            "amplifier to more pA per volt."
+        )

@@ -1,8 +1,10 @@
 import errno
+import itertools
 import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -60,7 +62,7 @@ def test_trials_start_on_deadlines_that_saving_does_not_shift(tmp_path, monkeypa
     class Clock(Observer):
         now, starts, time = 0.0, [], staticmethod(time.time)
 
-        def monotonic(self):
+        def perf_counter(self):
             return self.now
 
         def sleep(self, seconds):
@@ -177,3 +179,17 @@ def test_a_fault_that_only_the_next_pulse_shows_rejects_the_sweep_before_it(tmp_
     mended = small.played(tmp_path, settings=small.rig("serial-emulated"), resume=True)
     assert (len(mended.attempts), accuracies(mended)) == (9, {3: 0, 9: 1})
     assert "emulator.fault" in next(d.reason for d in mended.decisions if d.action == "resume")
+
+
+def test_files_that_a_virus_scanner_holds_for_a_moment_cost_nothing(
+    tmp_path, unbroken, monkeypatch
+):
+    opener, tries = Path.open, itertools.count()
+
+    def held_at_first(path, mode="r", *arguments, **options):
+        if mode in ("ab", "rb+") and next(tries) % 2 == 0:
+            raise PermissionError(13, "Access is denied")
+        return opener(path, mode, *arguments, **options)
+
+    monkeypatch.setattr(Path, "open", held_at_first)
+    small.assert_same_data(small.played(tmp_path), unbroken)
