@@ -20,6 +20,7 @@ from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.observer import Observer, Status
 from bioiface.io.records import Entry, TrialRecord
 from bioiface.protocol.plan import Plan
+from bioiface.protocol.tasks.relay import RelayProtocol
 from bioiface.protocol.trial import Trial
 from bioiface.rig.chain import Chain
 
@@ -34,7 +35,7 @@ _QUEUED_BLOCKS, _QUEUED_SWEEPS = 4000, 4
 def live_display(terminal: TerminalDisplay) -> Iterator[Observer]:
     if importlib.util.find_spec("pyqtgraph") is None:
         raise InputError(
-            '--live needs the live extra. In the bioiface folder, run: pip install ".[live]"'
+            '--live needs the live extra. In the bioiface folder, run: pip install -e ".[live]"'
         )
     window = subprocess.Popen(
         [sys.executable, "-m", "bioiface.display.window"],
@@ -46,6 +47,18 @@ def live_display(terminal: TerminalDisplay) -> Iterator[Observer]:
         yield display
     finally:
         display.close()
+
+
+def _heard(plan: Plan, trial: Trial) -> tuple[str, list[tuple[int, int]]]:
+    """A trial in words, and the nodes that the cell hears after each input; the last go on."""
+    protocol = plan.protocol
+    if trial.control:
+        return "feedback cut", [trial.slot.nodes]
+    if not isinstance(protocol, RelayProtocol):
+        return f"item {trial.item}, patch {trial.patch}", [trial.slot.nodes]
+    sequence, patches = protocol.relay.sequence, protocol.relay.patches(protocol.network.nodes)
+    nodes = [(patches[item - 1].start, patches[item - 1].stop) for item in sequence]
+    return f"items {', '.join(map(str, sequence))}", nodes
 
 
 class LiveDisplay(Observer):
@@ -93,13 +106,13 @@ class LiveDisplay(Observer):
         if sweep is not None and sweep.current_pa is not None:
             record = entry if isinstance(entry, TrialRecord) else None
             self._announce(record.trial if record else None)
-            spikes = {"spike_times_s": record.spike_times_s if record else ()}
+            spikes = {"spike_times_s": record.spike_times_s if record else None}
             traces = (sweep.vm_mv.astype(np.float32), sweep.current_pa.astype(np.float32))
             self._queue.append(Message("sweep", spikes, traces))
         status, details = self._terminal.status, self._terminal.details()
         values = {"done": status.trials_done, "total": status.planned_trials, "details": details}
         decision = status.last_decision
-        note = f"{decision.action}: {decision.reason}" if decision else ""
+        note = f"{decision.action.capitalize()}: {decision.reason}" if decision else ""
         self._queue.append(Message("status", {**values, "decision": note}))
         self.waiting()
 
@@ -115,10 +128,9 @@ class LiveDisplay(Observer):
         if trial is None or self._plan is None or not self._plan.patch_nodes:
             return
         states = self._plan.design(trial.condition, trial.repeat)[trial.slot.episode]
-        label = (
-            f"Trial {trial.number}: item {trial.item}, patch {trial.patch}, {trial.scale_pa:g} pA"
-        )
-        values = {"label": label, "timeline": asdict(trial.timeline), "nodes": trial.slot.nodes}
+        what, nodes = _heard(self._plan, trial)
+        label = f"Trial {trial.number}: {what}, {trial.scale_pa:g} pA"
+        values = {"label": label, "timeline": asdict(trial.timeline), "nodes": nodes}
         self._queue.append(Message("trial", values, (states,)))
 
     def _send(self) -> None:

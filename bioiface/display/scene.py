@@ -1,6 +1,7 @@
 """What the live window shows, kept up to date from a run's messages. No Qt here."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,11 @@ _PHASE_COLUMNS, _PHASE_ROWS = 700, 400
 _SPIKE_MV = -10.0
 
 
+def _crossings(vm_mv: Floats, before_mv: float) -> Floats:
+    rising = (vm_mv >= _SPIKE_MV) & (np.append(before_mv, vm_mv[:-1]) < _SPIKE_MV)
+    return rising.astype(np.float32)
+
+
 class Scene:
     """Sweeps are laid end to end. A sweep under way is a preview, replaced once it is stored."""
 
@@ -25,7 +31,7 @@ class Scene:
         self.status: dict[str, Any] = {"done": 0, "total": 1, "details": [], "decision": ""}
         self.label = "Getting ready"
         self.timeline: Timeline | None = None
-        self.heard_nodes = (0, 0)
+        self._heard_nodes: list[list[int]] = []
         self.network = Network()
         # Rows: Vm, current, and 1 at a spike.
         self._past = np.empty((3, 0), dtype=np.float32)
@@ -53,6 +59,15 @@ class Scene:
             self._phases = np.angle(states[:, :: -(-self.network.nodes // _PHASE_ROWS)])
         return self._phases
 
+    def heard(self) -> list[tuple[float, float, int, int]]:
+        """Each stretch in which the cell hears one patch: from, to, and that patch's nodes."""
+        if self.timeline is None:
+            return []
+        switches_s = self.timeline.inputs_s[1 : len(self._heard_nodes)]
+        edges_s = pairwise((self.timeline.start_s, *switches_s, self.timeline.stop_s))
+        stretches = zip(edges_s, self._heard_nodes, strict=False)
+        return [(from_s, to_s, low, high) for (from_s, to_s), (low, high) in stretches]
+
     def _take_run(self, rate_hz: float, network: dict[str, Any]) -> None:
         self.rate_hz, self.network = rate_hz, Network(**network)
 
@@ -60,9 +75,9 @@ class Scene:
         self.status = status
 
     def _take_trial(
-        self, states: Complexes, label: str, timeline: dict[str, Any], nodes: list[int]
+        self, states: Complexes, label: str, timeline: dict[str, Any], nodes: list[list[int]]
     ) -> None:
-        self.label, self.heard_nodes = label, (nodes[0], nodes[1])
+        self.label, self._heard_nodes = label, nodes
         self._states, self._phases, self._trial_is_next = states, None, True
         self.timeline = Timeline(**timeline)
 
@@ -82,8 +97,7 @@ class Scene:
         follower = self._follower
         switches = len(follower.switches) if follower else 0
         current_pa = follower(vm_mv) if follower else None
-        before_mv = np.append(self._under_way[0, -1:] if self._under_way.size else 0, vm_mv[:-1])
-        spikes = (vm_mv >= _SPIKE_MV) & (before_mv < _SPIKE_MV)
+        spikes = _crossings(vm_mv, self._under_way[0, -1] if self._under_way.size else 0.0)
         rows = [vm_mv, np.full(len(vm_mv), np.nan) if current_pa is None else current_pa, spikes]
         self._under_way = np.hstack([self._under_way, np.array(rows, dtype=np.float32)])
         if self.cursor_s is not None:
@@ -91,9 +105,15 @@ class Scene:
             if follower and len(follower.switches) > switches:
                 self._follow_inputs(follower)
 
-    def _take_sweep(self, vm_mv: Floats, current_pa: Floats, spike_times_s: list[float]) -> None:
-        spikes = np.zeros(len(vm_mv), dtype=np.float32)
-        spikes[(np.array(spike_times_s) * self.rate_hz).astype(int)] = 1
+    def _take_sweep(
+        self, vm_mv: Floats, current_pa: Floats, spike_times_s: list[float] | None
+    ) -> None:
+        """A probe stores no spike times, so it keeps the marks of its preview."""
+        if spike_times_s is None:
+            spikes = _crossings(vm_mv, 0.0)
+        else:
+            spikes = np.zeros(len(vm_mv), dtype=np.float32)
+            spikes[(np.array(spike_times_s) * self.rate_hz).astype(int)] = 1
         self._keep(np.array([vm_mv, current_pa, spikes]))
         self.cursor_s, self._trial_is_next = None, False
 

@@ -7,7 +7,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.observer import Observer, Status
-from bioiface.io.records import Entry
+from bioiface.io.records import Entry, ProbeRecord
 from bioiface.protocol.plan import Plan
 
 _REDRAW_S = 0.1
@@ -36,6 +36,7 @@ class TerminalDisplay(Observer):
         self._drawn = time.monotonic()
         self._first_done: tuple[float, int] | None = None
         self._time_left_s: float | None = None
+        self._calibrating = False
 
     def close(self) -> None:
         if self._bar.live.is_started:
@@ -48,7 +49,9 @@ class TerminalDisplay(Observer):
             parts.append(f"{status.sets_right}/{status.sets_scored} sets right ({share:.0%})")
         if health := status.health:
             parts.append(f"{health['rest_mv']:.0f} mV, {health['input_resistance_mohm']:.0f} MOhm")
-        if self._time_left_s is not None:
+        if self._calibrating:
+            parts.append("finding the firing scale")
+        elif self._time_left_s is not None:
             minutes, seconds = divmod(round(self._time_left_s), 60)
             parts.append(f"{minutes}:{seconds:02d} left")
         return parts
@@ -63,6 +66,12 @@ class TerminalDisplay(Observer):
 
     def recorded(self, entry: Entry, sweep: Sweep | None) -> None:
         done, total, now = self.status.trials_done, self.status.planned_trials, time.monotonic()
+        # What comes before the first trial happens once, and says nothing of the pace.
+        is_before_trials = self._first_done is not None and done == self._first_done[1]
+        if is_before_trials:
+            self._first_done = now, done
+        is_calibration = isinstance(entry, ProbeRecord) and entry.purpose == "calibration"
+        self._calibrating = is_before_trials and is_calibration
         if entry.entry == "trial" and self._first_done and done > self._first_done[1]:
             began, done_before = self._first_done
             self._time_left_s = (now - began) / (done - done_before) * (total - done)

@@ -39,6 +39,7 @@ class Window(QtWidgets.QWidget):
         )
         # So that a stray space bar cannot end a run.
         self.stop_button.setFocusPolicy(QtCore.Qt.FocusPolicy.NoFocus)
+        self.stop_button.clicked.connect(lambda: self.stop_button.setText("Stopping"))
         self.stop_button.clicked.connect(lambda: stop())
         layout = QtWidgets.QGridLayout(self)
         layout.addWidget(self._details, 0, 0)
@@ -60,15 +61,17 @@ class Window(QtWidgets.QWidget):
         vm.setYRange(-130, 55)
         current.setLabel("bottom", "Seconds ago, with the pauses between sweeps left out")
         self._raster.setLabel("bottom", "Time in the trial (s)")
+        self._raster.getAxis("bottom").enableAutoSIPrefix(False)
+        self._raster.setRange(xRange=(0, 5), yRange=(0, self._scene.network.nodes), padding=0)
+        self._raster.setTitle("The network's phases appear with the first trial")
         thinned = {"autoDownsample": True, "downsampleMethod": "peak", "connect": "finite"}
-        self._vm = vm.plot(pen=_INK, **thinned)
-        self._current = current.plot(pen=_BLUE, **thinned)
+        # A thin pen leaves gaps where a quiet trace moves by less than a pixel.
+        self._vm = vm.plot(pen=pg.mkPen(_INK, width=1.5), **thinned)
+        self._current = current.plot(pen=pg.mkPen(_BLUE, width=1.5), **thinned)
         self._spikes = vm.plot(pen=None, symbol="t", symbolBrush=_RED, symbolPen=None, symbolSize=9)
         self._image = pg.ImageItem(colorMap=pg.colormap.get("CET-C2"))
         self._cursor = pg.InfiniteLine(pen=pg.mkPen("k", width=3))
-        self._heard = pg.LinearRegionItem(
-            orientation="horizontal", movable=False, brush=(0, 0, 0, 0), pen=pg.mkPen("k", width=2)
-        )
+        self._heard = pg.PlotCurveItem(pen=pg.mkPen("k", width=3), connect="finite")
         for item in (self._image, self._cursor, self._heard):
             self._raster.addItem(item)
         return plots
@@ -92,9 +95,15 @@ class Window(QtWidgets.QWidget):
         self._image.setImage(phases, levels=(-math.pi, math.pi))
         span_s, nodes = timeline.stop_s - timeline.start_s, scene.network.nodes
         self._image.setRect(timeline.start_s, 0, span_s, nodes)
-        self._heard.setRegion(scene.heard_nodes)
+        boxes = scene.heard()
+        self._heard.setData(
+            [x for left, right, _, _ in boxes for x in (left, right, right, left, left, math.nan)],
+            [y for _, _, low, high in boxes for y in (low, low, high, high, low, math.nan)],
+        )
         self._raster.setRange(xRange=(0, timeline.duration_s), yRange=(0, nodes), padding=0)
-        self._raster.setTitle(f"The network's phases. {scene.label} (between the lines)")
+        self._raster.setTitle(
+            f"{scene.label}. The network's phases; the cell hears the boxed nodes"
+        )
 
 
 def _ask_to_stop() -> None:

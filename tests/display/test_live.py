@@ -1,6 +1,7 @@
 import io
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from bioiface.display.live import LiveDisplay
 from bioiface.display.messages import Message, read_messages, write_message
 from bioiface.display.scene import Scene
 from bioiface.display.terminal import TerminalDisplay
+from bioiface.experiment.observer import Status
+from bioiface.io.records import ProbeRecord
 from tests.support import small
 from tests.support.serial_rig import needs_emulator
 
@@ -78,6 +81,35 @@ def test_the_preview_follows_a_closed_loop(relay_scene):
     assert len(spikes_s) == len(run.trials[0].spike_times_s)
     assert np.nanmax(current_pa) == pytest.approx(sweep.current_pa.max(), rel=0.2)
     assert scene.status["details"][0] == "1/1 sets right (100%)"
+
+
+@needs_emulator
+def test_the_boxes_follow_the_patch_that_the_cell_hears(relay_scene):
+    scene, run = relay_scene
+    timeline = run.trials[0].trial.timeline
+    assert scene.heard() == [
+        (timeline.start_s, timeline.inputs_s[1], 40, 80),
+        (timeline.inputs_s[1], timeline.stop_s, 120, 160),
+    ]
+
+
+def test_a_probes_spike_keeps_its_mark():
+    scene, vm_mv = Scene(), np.array([-70.0, 20.0, 10.0, -70.0])
+    scene.take(Message("sweep", {"spike_times_s": None}, (vm_mv, np.zeros(4))))
+    assert scene.traces()[3].tolist() == [-3.0]
+
+
+def test_calibration_is_named_and_left_out_of_the_time_left(monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: 0.0)
+    monkeypatch.setattr("bioiface.display.terminal.time", clock)
+    terminal, status = TerminalDisplay(), Status(planned_trials=11)
+    terminal.started(None, 10_000, status)
+    clock.monotonic = lambda: 40.0
+    terminal.recorded(ProbeRecord("calibration", 0.0, {}), None)
+    assert terminal.details() == ["finding the firing scale"]
+    clock.monotonic, status.trials_done = lambda: 45.0, 1
+    terminal.recorded(SimpleNamespace(entry="trial"), None)
+    assert terminal.details() == ["0:50 left"]
 
 
 @needs_emulator
