@@ -30,7 +30,13 @@ def locate(kind: Kind, name_or_path: str | Path) -> Path:
     near = [f"{path}{end}" for end in (".toml", ".txt") if Path(f"{path}{end}").is_file()]
     near += difflib.get_close_matches(path.stem, names, n=1)
     hint = f" Did you mean {near[0]}?" if near else ""
+    other: Kind = "rig" if kind == "protocol" else "protocol"
+    if str(name_or_path) in bundled_names(other):
+        cause = f"this is a {other}, not a {kind}."
+    elif path.is_dir() and not near:
+        cause = f"this is a folder, not a {kind} file."
+    else:
+        cause = f"no such {kind} file.{hint}"
     raise InputError(
-        f"{name_or_path}: no such {kind} file.{hint} "
-        f"Give a file's path, or a bundled name: {', '.join(names)}."
+        f"{name_or_path}: {cause} Give a file's path, or a bundled name: {', '.join(names)}."
     )

@@ -3,7 +3,7 @@
 import difflib
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -15,6 +15,7 @@ from bioiface.base.text import read_text
 
 MAX_SETTINGS_BYTES = 1_000_000
 _MAX_PROBLEMS_SHOWN = 5
+_FILE_KINDS = {"task": "a protocol", "kind": "a rig file"}
 _SYNTAX_HINTS = (
     (r"=\s*[-+]?\d+,\d", "Write decimals with a point, as in 1.5."),
     (r"[“”‘’„]", 'Use straight quotes (").'),
@@ -61,6 +62,7 @@ def choose(
     value = values.get(key)
     if isinstance(value, str) and value in choices:
         return choices[value]
+    _refuse_other_file(values, [key], source)
     cause = f"'{key}' is missing" if value is None else f"{key} = {value!r} is not known"
     if value is None and (misspelt := difflib.get_close_matches(key, list(values), n=1)):
         cause += f" (is '{misspelt[0]}' misspelt?)"
@@ -68,11 +70,23 @@ def choose(
     raise InputError(f"{source}: {cause}. Start the file with {key} = one of {listed}.")
 
 
+def _refuse_other_file(
+    values: Mapping[str, Any], own_keys: Collection[str], source: str | Path
+) -> None:
+    marks = [key for key in _FILE_KINDS if key in values]
+    if marks and not any(key in own_keys for key in marks):
+        raise InputError(
+            f"{source}: this looks like {_FILE_KINDS[marks[0]]}, since it sets '{marks[0]}', "
+            "and another kind of file goes here. --help shows which."
+        ) from None
+
+
 def validate(model: type[SettingsT], values: Mapping[str, Any], source: str | Path) -> SettingsT:
     """Build `model` from `values`; `source` names their origin in the error."""
     try:
         return model.model_validate(values)
     except ValidationError as error:
+        _refuse_other_file(values, model.model_fields, source)
         # A misspelt key comes first, since it often explains a missing one.
         details = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
         problems = dict.fromkeys(_explain(model, detail) for detail in details)

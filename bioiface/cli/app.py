@@ -3,6 +3,7 @@
 import io
 import logging
 import sys
+from typing import Annotated
 
 import typer
 
@@ -15,6 +16,7 @@ app = typer.Typer(
     help="Play a complex-valued neural network into a neuron, and score how well it decodes.",
     no_args_is_help=True,
     add_completion=False,
+    context_settings={"help_option_names": ["--help", "-h"]},
     pretty_exceptions_enable=False,
     # Plain help: rich would double the time that --help takes.
     rich_markup_mode=None,
@@ -24,6 +26,23 @@ for module in (run, results, spikes, export, sweep, fit):
 app.add_typer(clampex.commands, name="clampex", help="Play a protocol through Clampex.")
 app.add_typer(rig.commands, name="rig", help="Check a rig.")
 app.add_typer(message.commands, name="message", help="Pass a message through the network.")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"bioiface {version('bioiface')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:
