@@ -6,14 +6,8 @@ from typing import Annotated
 import typer
 
 from bioiface.cli.output import ProtocolArgument, progress_bar
-from bioiface.cli.read_options import (
-    ChannelOption,
-    CurrentChannelOption,
-    RateOption,
-    ScaleToMvOption,
-    ScaleToPaOption,
-    SweepColumnsFlag,
-)
+from bioiface.cli.read_options import with_read_flags
+from bioiface.io.recordings.options import ReadOptions
 
 commands = typer.Typer(no_args_is_help=True)
 
@@ -48,6 +42,7 @@ def export(
 
 
 @commands.command("import")
+@with_read_flags
 def import_(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder that was exported.")],
     files: Annotated[
@@ -67,28 +62,15 @@ def import_(
         bool,
         typer.Option("--keep-mismatched", help="Store sweeps that fail verification as rejected."),
     ] = False,
-    channel: ChannelOption = None,
-    current_channel: CurrentChannelOption = None,
-    scale_to_mv: ScaleToMvOption = None,
-    scale_to_pa: ScaleToPaOption = None,
-    rate_hz: RateOption = None,
-    sweep_columns: SweepColumnsFlag = False,
+    *,
+    options: ReadOptions,
 ) -> None:
     """Verify Clampex's recordings and store them as a run, then score it and write its report."""
     from bioiface.cli.results import print_scores
     from bioiface.experiment.clampex.importing import import_clampex
-    from bioiface.io.recordings.options import ReadOptions
     from bioiface.results.report import write_report
     from bioiface.results.scores import score
 
-    options = ReadOptions(
-        channel=channel,
-        current_channel=current_channel,
-        scale_to_mv=scale_to_mv,
-        scale_to_pa=scale_to_pa,
-        rate_hz=rate_hz,
-        sweep_columns=sweep_columns,
-    )
     with progress_bar("Importing") as progress:
         run = import_clampex(
             folder,

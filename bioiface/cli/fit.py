@@ -8,14 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bioiface.cli.output import JsonFlag, print_json, print_table, progress_bar
-from bioiface.cli.read_options import (
-    ChannelOption,
-    CurrentChannelOption,
-    RateOption,
-    ScaleToMvOption,
-    ScaleToPaOption,
-    SweepColumnsFlag,
-)
+from bioiface.cli.read_options import with_read_flags
+from bioiface.io.recordings.options import ReadOptions
 
 if TYPE_CHECKING:
     from bioiface.cells.fit_check import Prediction
@@ -25,6 +19,7 @@ commands = typer.Typer()
 
 
 @commands.command()
+@with_read_flags
 def fit(
     file: Annotated[
         Path, typer.Argument(metavar="FILE", help="A recording with its current, or a run folder.")
@@ -34,26 +29,13 @@ def fit(
         Path | None,
         typer.Option("--test", metavar="FILE", help="A second recording, to predict and not fit."),
     ] = None,
-    channel: ChannelOption = None,
-    current_channel: CurrentChannelOption = None,
-    scale_to_mv: ScaleToMvOption = None,
-    scale_to_pa: ScaleToPaOption = None,
-    rate_hz: RateOption = None,
-    sweep_columns: SweepColumnsFlag = False,
+    *,
+    options: ReadOptions,
     as_json: JsonFlag = False,
 ) -> None:
     """Fit a model cell to a recording, and write a rig file for `run` and `sweep`."""
     from bioiface.experiment import fitting
-    from bioiface.io.recordings.options import ReadOptions
 
-    options = ReadOptions(
-        channel=channel,
-        current_channel=current_channel,
-        scale_to_mv=scale_to_mv,
-        scale_to_pa=scale_to_pa,
-        rate_hz=rate_hz,
-        sweep_columns=sweep_columns,
-    )
     with progress_bar("Fitting") as progress:
         result = fitting.fit(file, out, test=test, options=options, progress=progress)
     if as_json:

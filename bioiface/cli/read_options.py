@@ -1,31 +1,47 @@
-"""The flags of every command that reads a recording. Each is a field of `ReadOptions`."""
+"""The flags of every command that reads a recording."""
 
-from typing import Annotated
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Annotated, Any
 
 import typer
 
-ChannelOption = Annotated[
-    int | None,
-    typer.Option("--channel", metavar="N", help="The channel that holds Vm, counting from 0."),
-]
-CurrentChannelOption = Annotated[
-    int | None,
-    typer.Option("--current-channel", metavar="N", help="The channel that holds the current."),
-]
-ScaleToMvOption = Annotated[
-    float | None,
-    typer.Option(
-        "--scale-to-mv", metavar="X", help="Multiply Vm by X to get mV, if its unit is wrong."
-    ),
-]
-ScaleToPaOption = Annotated[
-    float | None,
-    typer.Option("--scale-to-pa", metavar="X", help="Multiply the current channel by X to get pA."),
-]
-RateOption = Annotated[
-    float | None,
-    typer.Option("--rate-hz", metavar="HZ", help="The sampling rate, if the file gives none."),
-]
-SweepColumnsFlag = Annotated[
-    bool, typer.Option("--sweep-columns", help="The columns of a text file are sweeps.")
-]
+from bioiface.io.recordings.options import ReadOptions
+
+# For each field of ReadOptions: what stands for its value in the help, and the help.
+_FLAGS = {
+    "channel": ("N", "The channel that holds Vm, counting from 0."),
+    "current_channel": ("N", "The channel that holds the current."),
+    "scale_to_mv": ("X", "Multiply Vm by X to get mV, if its unit is wrong."),
+    "scale_to_pa": ("X", "Multiply the current channel by X to get pA."),
+    "rate_hz": ("HZ", "The sampling rate, if the file gives none."),
+    "sweep_columns": (None, "The columns of a text file are sweeps."),
+}
+
+
+def with_read_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Show a command's keyword `options` to Typer as one flag for each field of ReadOptions."""
+
+    @functools.wraps(command)
+    def with_flags(**values: Any) -> None:
+        options = ReadOptions(**{name: values.pop(name) for name in _FLAGS})
+        command(options=options, **values)
+
+    parameters = []
+    for parameter in inspect.signature(command, eval_str=True).parameters.values():
+        parameters += _flags(parameter) if parameter.name == "options" else [parameter]
+    with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return with_flags
+
+
+def _flags(options: inspect.Parameter) -> list[inspect.Parameter]:
+    flags = []
+    for field in fields(ReadOptions):
+        metavar, meaning = _FLAGS[field.name]
+        option = typer.Option(f"--{field.name.replace('_', '-')}", metavar=metavar, help=meaning)
+        annotation = Annotated[field.type, option]  # type: ignore[name-defined]
+        flags.append(options.replace(name=field.name, default=field.default, annotation=annotation))
+    return flags

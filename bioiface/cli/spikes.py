@@ -8,14 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bioiface.cli.output import JsonFlag, print_json, print_table
-from bioiface.cli.read_options import (
-    ChannelOption,
-    CurrentChannelOption,
-    RateOption,
-    ScaleToMvOption,
-    ScaleToPaOption,
-    SweepColumnsFlag,
-)
+from bioiface.cli.read_options import with_read_flags
+from bioiface.io.recordings.options import ReadOptions
 
 if TYPE_CHECKING:
     from bioiface.io.recordings.summary import RecordingSummary, SweepSummary
@@ -24,31 +18,19 @@ commands = typer.Typer()
 
 
 @commands.command()
+@with_read_flags
 def spikes(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A current-clamp recording.")],
-    channel: ChannelOption = None,
-    current_channel: CurrentChannelOption = None,
-    scale_to_mv: ScaleToMvOption = None,
-    scale_to_pa: ScaleToPaOption = None,
-    rate_hz: RateOption = None,
-    sweep_columns: SweepColumnsFlag = False,
+    *,
+    options: ReadOptions,
     as_json: JsonFlag = False,
 ) -> None:
     """Find the spikes in a recording, and measure the cell and each sweep's quality.
 
     Reads ABF, ATF, NWB, text and CSV, Igor, WinWCP, AxoGraph and Spike2.
     """
-    from bioiface.io.recordings.options import ReadOptions
     from bioiface.io.recordings.summary import summarise_recording
 
-    options = ReadOptions(
-        channel=channel,
-        current_channel=current_channel,
-        scale_to_mv=scale_to_mv,
-        scale_to_pa=scale_to_pa,
-        rate_hz=rate_hz,
-        sweep_columns=sweep_columns,
-    )
     summary = summarise_recording(file, options)
     if as_json:
         print_json(summary.to_json())
