@@ -13,6 +13,7 @@ from bioiface.base.atomic import refuse_existing, write_atomically
 from bioiface.base.errors import InputError
 from bioiface.base.text import read_text
 from bioiface.cvnn.message import Ciphertext, MessageKey
+from bioiface.io.headers import too_new
 
 VERSION = 1
 # The longest message takes 12 MB, and four times that in UTF-32.
@@ -73,10 +74,7 @@ def _read(path: Path, kind: str, build: Callable[[dict[str, Any]], ContentT]) ->
         raise InputError(f"{path}: not a {kind} file. {fix}")
     version = document.get("version")
     if isinstance(version, int) and version > VERSION:
-        raise InputError(
-            f"{path}: its format is version {version}, and this bioiface reads up to {VERSION}. "
-            "Update bioiface."
-        )
+        raise too_new(path, version, VERSION)
     try:
         if document.pop("sha256", None) != _checksum(document) or version != VERSION:
             raise InputError("it does not match its checksum.")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
@@ -11,11 +10,11 @@ from pydantic import Field, TypeAdapter, ValidationError
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
-from bioiface.base.settings import MAX_SETTINGS_BYTES
-from bioiface.base.text import read_text
 from bioiface.ephys.sweep import Sweep
 from bioiface.io.array_files import read_arrays
+from bioiface.io.headers import read_header
 from bioiface.io.journal import read_lines
+from bioiface.io.not_a_run import why_not_a_run
 from bioiface.io.records import (
     FORMAT,
     FORMAT_VERSION,
@@ -133,19 +132,5 @@ def design_name(key: DesignKey) -> str:
 def _read_header(folder: Path) -> Header:
     path = folder / HEADER_FILE
     if not path.is_file():
-        cause = f"not a run folder: it holds no {HEADER_FILE}" if folder.exists() else "no such run"
-        raise InputError(
-            f"{folder}: {cause}. Give the folder that `run` or `clampex import` wrote."
-        )
-    text = read_text(path, MAX_SETTINGS_BYTES)
-    try:
-        values = json.loads(text)
-        newer = values["format"] == FORMAT and values["format_version"] > FORMAT_VERSION
-        if not newer:
-            return HEADER.validate_json(text)
-    except (ValueError, KeyError, TypeError, RecursionError):
-        raise InputError(f"{path}: damaged, or not ours. Restore it from a copy.") from None
-    raise InputError(
-        f"{path}: has format version {values['format_version']}, and this bioiface reads up to "
-        f"{FORMAT_VERSION}. Upgrade bioiface."
-    )
+        raise InputError(f"{folder}: {why_not_a_run(folder)}")
+    return read_header(path, HEADER, FORMAT, FORMAT_VERSION)

@@ -1,7 +1,6 @@
 """A sweep folder: sweep.json, cells.npz, and a file for each part, whole or not there at all."""
 
 import contextlib
-import json
 import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -15,9 +14,8 @@ from pydantic import PositiveInt, TypeAdapter
 from bioiface.base.arrays import Floats, Ints
 from bioiface.base.atomic import write_atomically
 from bioiface.base.errors import InputError
-from bioiface.base.settings import MAX_SETTINGS_BYTES
-from bioiface.base.text import read_text
 from bioiface.io.array_files import read_arrays, write_arrays
+from bioiface.io.headers import read_header
 from bioiface.io.records import package_versions
 from bioiface.io.run_writer import locked
 from bioiface.io.sweep_grid import Grid, Part
@@ -145,10 +143,4 @@ def _read_header(path: Path) -> SweepHeader:
     file = path / HEADER_FILE
     if not file.is_file():
         raise InputError(f"{path}: not a sweep folder, as it has no {HEADER_FILE}. Check the name.")
-    text = read_text(file, MAX_SETTINGS_BYTES)
-    with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):
-        if json.loads(text)["format_version"] <= FORMAT_VERSION:
-            return _HEADER.validate_json(text)
-    raise InputError(
-        f"{file}: is damaged, or from a newer bioiface. Restore it from a copy, or upgrade."
-    )
+    return read_header(file, _HEADER, FORMAT, FORMAT_VERSION)

@@ -112,7 +112,7 @@ def test_swapped_files_and_a_newer_version_are_named(folder):
         read_key(folder / "ciphertext")
     document = json.loads((folder / "key").read_bytes())
     assert decrypt_with(folder, "key", sealed(document)) == "HI"
-    with pytest.raises(InputError, match=r"version 2.*Update"):
+    with pytest.raises(InputError, match=r"version 2.*Upgrade"):
         decrypt_with(folder, "key", sealed({**document, "version": 2}))
 
 

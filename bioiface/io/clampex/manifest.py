@@ -1,7 +1,6 @@
 """What an export folder says about itself. These classes are a stored format: only add to them."""
 
 import hashlib
-import json
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -10,9 +9,10 @@ from pydantic import TypeAdapter
 
 from bioiface.base.atomic import write_atomically
 from bioiface.base.errors import InputError
-from bioiface.base.text import read_text, require_file
+from bioiface.base.text import require_file
 from bioiface.io.array_files import read_arrays, write_arrays
 from bioiface.io.clampex.layout import Layout
+from bioiface.io.headers import read_header
 from bioiface.io.records import package_versions
 from bioiface.io.run_folder import DESIGNS_FILE, design_name
 from bioiface.protocol.kinds import parse_protocol
@@ -124,19 +124,9 @@ def _parse(folder: Path) -> Manifest:
         raise InputError(
             f"{folder}: {cause}. Give the folder that `clampex export` wrote, then the recordings."
         )
-    text = read_text(path, _MAX_MANIFEST_BYTES)
-    try:
-        values = json.loads(text)
-        if values["format"] != FORMAT:
-            raise ValueError
-        if values["format_version"] <= FORMAT_VERSION:
-            manifest = _MANIFEST.validate_json(text)
-            if not 0 < manifest.layout.trial.start < manifest.layout.trial.stop:
-                raise ValueError
-            return manifest
-    except (ValueError, KeyError, TypeError, RecursionError):
-        raise InputError(f"{path}: damaged, or not ours. {_RESTORE}") from None
-    raise InputError(
-        f"{path}: has format version {values['format_version']}, and this bioiface reads up to "
-        f"{FORMAT_VERSION}. Upgrade bioiface."
+    manifest = read_header(
+        path, _MANIFEST, FORMAT, FORMAT_VERSION, max_bytes=_MAX_MANIFEST_BYTES, fix=_RESTORE
     )
+    if not 0 < manifest.layout.trial.start < manifest.layout.trial.stop:
+        raise InputError(f"{path}: damaged: its sweeps hold no trial. {_RESTORE}")
+    return manifest

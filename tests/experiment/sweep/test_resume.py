@@ -11,17 +11,17 @@ from tests.support.sweeps import command, everything, small_rig, small_sweep
 # Stops for good in the middle of writing the third part, and says so.
 STALLS = """
 import sys, time
-from bioiface.base import atomic
+from pathlib import Path
 from bioiface.cli.app import main
-real, parts = atomic._replace, []
+real, parts = Path.replace, []
 def replace(partial, path):
     parts.extend([path] * (path.parent.name == "parts"))
     if len(parts) == 3:
         partial.write_bytes(partial.read_bytes()[:100])
         print("stalled", "dask" in sys.modules or "distributed" in sys.modules, flush=True)
         time.sleep(600)
-    real(partial, path)
-atomic._replace = replace
+    return real(partial, path)
+Path.replace = replace
 main()
 """
 
@@ -40,6 +40,11 @@ def test_a_killed_sweep_resumes_to_the_same_result_and_never_imports_dask(tmp_pa
     assert steps == [(done, 8) for done in range(2, 9)]
     whole = everything(small_sweep(tmp_path / "whole", **options))
     assert everything(resumed) == everything(bioiface.load_sweep(out)) == whole
+
+
+def test_scoring_a_sweep_folder_points_to_its_own_scores(tmp_path):
+    with pytest.raises(bioiface.InputError, match=r"is a sweep folder.*report\.html.*--resume"):
+        bioiface.score(small_sweep(tmp_path).path)
 
 
 def test_an_interrupted_sweep_says_how_to_go_on(tmp_path):
@@ -81,9 +86,16 @@ def test_a_folder_is_never_overwritten_or_mixed(tmp_path):
         small_sweep(tmp_path, resume=True)
 
 
-@pytest.mark.parametrize("change", [{"format_version": 2}, {"rows_per_part": 0}, {"vary": 3}])
-def test_a_newer_or_damaged_header_is_refused(change, tmp_path):
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"format_version": 2}, "Upgrade"),
+        ({"rows_per_part": 0}, "damaged"),
+        ({"vary": 3}, "damaged"),
+    ],
+)
+def test_a_newer_or_damaged_header_is_refused(change, words, tmp_path):
     header = small_sweep(tmp_path).path / "sweep.json"
     header.write_text(json.dumps(json.loads(header.read_text()) | change))
-    with pytest.raises(bioiface.InputError, match="damaged, or from a newer"):
+    with pytest.raises(bioiface.InputError, match=f"sweep.json: .*{words}"):
         bioiface.load_sweep(tmp_path)
