@@ -12,6 +12,7 @@ from bioiface.base.atomic import refuse_existing, write_atomically
 from bioiface.base.errors import InputError
 from bioiface.io.records import TrialRecord
 from bioiface.io.run_folder import Run, load_run
+from bioiface.io.run_sets import flaw, started_sets
 from bioiface.protocol.trial import Trial
 
 Value = str | bool | int | float | None
@@ -30,7 +31,7 @@ MEANINGS = {
     "all_spikes": "Spikes in the whole sweep.",
     "latency_s": "From the start of scoring to the first scored spike, in s.",
     "correct": "Whether the cell fired where it should, and nowhere else that is scored.",
-    "scored": "Whether the set is whole and has no rejected trial, so that it counts.",
+    "scored": "Whether the set is whole, at one scale, with no rejected trial, so that it counts.",
     "rejected": "Whether the sweep failed a check.",
     "attempts": "How often the trial was played.",
     "rest_mv": "Median Vm before the stimulus, in mV.",
@@ -128,6 +129,8 @@ def export_csv(
     if table not in _TABLES:
         raise InputError(f"there is no table {table!r}. Choose one of {', '.join(_TABLES)}.")
     run, path = load_run(run), Path(path)
+    if path.suffix.lower() in (".xlsx", ".xls", ".nwb"):
+        raise InputError(f"{path}: the table is CSV, which Excel opens. End the name in .csv.")
     require_exportable(run, path)
     name, rows = run.path.resolve().name, _TABLES[table](run)
     first = next(rows, None)
@@ -172,9 +175,7 @@ def _identity(trial: Trial) -> Row:
 
 
 def _sets(run: Run) -> Iterator[tuple[list[TrialRecord], bool]]:
-    for _, members in itertools.groupby(run.trials, lambda record: record.trial.set):
-        records = list(members)
-        yield records, sum(not r.rejected for r in records) == records[0].trial.set_size
+    return ((records, not flaw(records)) for records in started_sets(run).values())
 
 
 def _scored_records(run: Run) -> Iterator[tuple[TrialRecord, bool]]:

@@ -2,7 +2,6 @@
 
 import bisect
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ import numpy as np
 from bioiface.base.errors import InputError
 from bioiface.io.records import TrialRecord
 from bioiface.io.run_folder import Run
+from bioiface.io.run_sets import flaw, started_sets
 from bioiface.results.sets import Sets, expectations, make_sets
 
 WholeSet = list[TrialRecord]
@@ -33,11 +33,6 @@ class Collected:
     def controls(self) -> list[WholeSet]:
         return [records for records in self.whole if records[0].trial.control]
 
-    @property
-    def sweeps(self) -> list[TrialRecord]:
-        """Every attempt, once: the journal enters a sweep again when a later check rejects it."""
-        return list({record.file: record for record in self.run.attempts}.values())
-
 
 def collect(run: Run) -> Collected:
     if not run.protocol.slots(0)[0].windows:
@@ -45,26 +40,14 @@ def collect(run: Run) -> Collected:
             f"{run.path}: a {run.protocol.task} run has no right answer to score. "
             "Read it with bioiface.load_run, or use `bioiface export`."
         )
-    started: dict[int, WholeSet] = defaultdict(list)
-    for record in run.trials:
-        started[record.trial.set].append(record)
-    left_out = {number: why for number, records in started.items() if (why := _flaw(records))}
+    started = started_sets(run)
+    left_out = {number: why for number, records in started.items() if (why := flaw(records))}
     whole = [
         sorted(records, key=lambda record: (record.trial.patch, record.trial.item))
         for number, records in started.items()
         if number not in left_out
     ]
     return Collected(run, whole, left_out, max(0, run.header.planned_sets - len(started)))
-
-
-def _flaw(records: WholeSet) -> str:
-    if any(record.rejected for record in records):
-        return "a trial was rejected"
-    if len(records) < records[0].trial.set_size:
-        return "a trial is missing"
-    if len({record.trial.scale_pa for record in records}) > 1:
-        return "its trials were played at different scales"
-    return ""
 
 
 def should_fire(record: TrialRecord) -> bool:

@@ -27,7 +27,7 @@ def at_scale(sets: list[WholeSet], scale_pa: float | None) -> list[WholeSet]:
 
 def example_set(collected: Collected, scale_pa: float | None) -> WholeSet:
     """The first whole set at a scale, right or wrong. Failing that, the last sweep played."""
-    return next(iter(at_scale(collected.scored, scale_pa)), collected.sweeps[-1:])
+    return next(iter(at_scale(collected.scored, scale_pa)), collected.run.attempts[-1:])
 
 
 def example_traces(collected: Collected, records: WholeSet) -> list[Trace]:

@@ -26,7 +26,7 @@ def measured_values(collected: Collected, name: str) -> list[float]:
     pulses = (probe for probe in collected.run.probes if probe.purpose == "health")
     values = [pulse.measures[name] for pulse in pulses if name in pulse.measures]
     if name == "rest_mv" and not values:
-        return [record.rest_mv for record in collected.sweeps if record.rest_mv is not None]
+        return [record.rest_mv for record in collected.run.attempts if record.rest_mv is not None]
     return values
 
 
@@ -52,7 +52,7 @@ def cell_section(collected: Collected) -> Section:
 
 
 def course_section(collected: Collected) -> Section:
-    run, sweeps = collected.run, collected.sweeps
+    run, sweeps = collected.run, collected.run.attempts
     floor_pa = run.protocol.floor_pa
     facts = [
         ["Ended", f"{run.ending.status.capitalize()}. {run.ending.reason}"],
@@ -92,7 +92,7 @@ def _rejections(collected: Collected) -> Table:
             "lost" if last[record.trial.number].rejected else "played again",
             " ".join(finding.message for finding in record.findings if finding.rejects),
         ]
-        for record in collected.sweeps
+        for record in collected.run.attempts
         if record.rejected
     ]
     caption = "Rejected sweeps, which stay in the run folder"
@@ -100,7 +100,7 @@ def _rejections(collected: Collected) -> Table:
 
 
 def _warnings(collected: Collected) -> Table:
-    found = [(r, f) for r in collected.sweeps for f in r.findings if not f.rejects]
+    found = [(r, f) for r in collected.run.attempts for f in r.findings if not f.rejects]
     firsts = {f.check: f"Trial {r.trial.number}: {f.message}" for r, f in reversed(found)}
     rows = [
         [check.replace("_", " "), f"{count:,}", firsts[check]]

@@ -1,4 +1,4 @@
-"""Whole sets as arrays, and the one definition of a right answer. Runs and sweeps share it."""
+"""Whole sets as arrays, judged as `Slot.is_right` judges a trial. Runs and sweeps share this."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields

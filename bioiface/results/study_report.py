@@ -78,7 +78,7 @@ def _quality_table(scores: Scores) -> Table:
             cell.name,
             cell.status,
             str(collected.run.protocol.seed),
-            str(sum(record.rejected for record in collected.sweeps)),
+            str(sum(record.rejected for record in collected.run.attempts)),
             str(cell.sets_left_out),
             str(cell.sets_not_played),
             *(median(collected, name) for name in _PROPERTIES),

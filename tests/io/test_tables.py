@@ -1,4 +1,5 @@
 import csv
+from dataclasses import replace
 
 import pytest
 
@@ -42,6 +43,14 @@ def test_sets_agree_with_the_scores(run, tmp_path):
     assert column(rows, "correct") == ["1", "0", "", ""]
     scores = bioiface.score(run).to_json()
     assert (scores["scales"][0]["accuracy"], scores["sets_left_out"]) == (0.5, 2)
+
+
+def test_a_set_played_at_two_scales_counts_in_neither_table_nor_scores(run, tmp_path):
+    mixed = bioiface.load_run(run.path)
+    first = mixed.trials[0]
+    mixed.trials[0] = replace(first, trial=replace(first.trial, scale_pa=7.0))
+    assert column(table(mixed, tmp_path / "s.csv", table="sets"), "scored") == list("0100")
+    assert bioiface.score(mixed).sets_left_out == 3
 
 
 def test_windows_and_spikes(run, tmp_path):

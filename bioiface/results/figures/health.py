@@ -44,7 +44,7 @@ def course_figure(collected: Collected) -> Figure:
 
 def health_figure(collected: Collected) -> Figure:
     """Rest before each sweep, and what the health pulses measured."""
-    sweeps = [record for record in collected.sweeps if record.rest_mv is not None]
+    sweeps = [record for record in collected.run.attempts if record.rest_mv is not None]
     series = {"rest_mv": [(record.start_s, record.rest_mv) for record in sweeps]}
     pulses = [probe for probe in collected.run.probes if probe.purpose == "health"]
     for name in _PLOTTED:
