@@ -1,6 +1,6 @@
 """The call that joins the layers of a sweep: play, then score and report."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from bioiface.base.errors import InputError
 from bioiface.experiment.runner import default_folder
 from bioiface.experiment.sweep import checks
-from bioiface.experiment.sweep.runner import Progress, SweepJob, play_sweep
+from bioiface.experiment.sweep.runner import SweepJob, play_sweep
 from bioiface.io.sweep_grid import Grid
 from bioiface.protocol.kinds import ProtocolSource, load_protocol, parse_protocol, source_name
 from bioiface.results.sweep_scores import SweepResult
@@ -29,7 +29,7 @@ def sweep(
     resume: bool = False,
     threads: int | None = None,
     scheduler: str | None = None,
-    progress: Progress | None = None,
+    progress: Callable[[int, int], None] | None = None,
 ) -> SweepResult:
     """Play a protocol to model cells into the folder `out`, and write its report.html there.
 

@@ -62,7 +62,7 @@ def export_clampex(
 
 
 def _require_open_loop(protocol: Protocol) -> None:
-    if protocol.task in ("relay", "controller"):
+    if protocol.closed_loop:
         raise InputError(
             f'task = "{protocol.task}" is a closed loop: its current depends on the cell, and '
             "Clampex can only play a fixed file. Use `bioiface run` with an NI or serial rig."

@@ -77,10 +77,12 @@ def import_clampex(
                 if progress is not None:
                     progress(done + 1, len(paths))
             importer.conclude(writer)
-        if (stored := len(importer.stored)) < len(plan.trials):
-            reason = f"The recordings hold {stored:,} of the {len(plan.trials):,} planned sweeps."
-            log.warning("%s Only whole sets are scored.", reason)
-            RunWriter(Run(partial)).note(Ending("interrupted", reason))
+            if (stored := len(importer.stored)) < len(plan.trials):
+                reason = (
+                    f"The recordings hold {stored:,} of the {len(plan.trials):,} planned sweeps."
+                )
+                log.warning("%s Only whole sets are scored.", reason)
+                writer.ending = Ending("interrupted", reason)
     return Run(out)
 
 

@@ -31,8 +31,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-Progress = Callable[[int, int], None]
-
 
 @dataclass(frozen=True)
 class SweepJob:
@@ -47,7 +45,7 @@ class SweepJob:
     scheduler: str | None
 
 
-def play_sweep(job: SweepJob, progress: Progress | None) -> SweepFolder:
+def play_sweep(job: SweepJob, progress: Callable[[int, int], None] | None) -> SweepFolder:
     """All that can be refused is, before the folder is made."""
     checks.require_within_limits(job.grid, job.rig.rate_hz)
     before = _sweep_to_resume(job)
@@ -70,7 +68,9 @@ def play_sweep(job: SweepJob, progress: Progress | None) -> SweepFolder:
     return to
 
 
-def _play_missing(folder: SweepFolder, workers: Workers, progress: Progress) -> None:
+def _play_missing(
+    folder: SweepFolder, workers: Workers, progress: Callable[[int, int], None]
+) -> None:
     from bioiface.experiment.sweep.jobs import jobs_for
     from bioiface.experiment.sweep.workers import play_jobs
 
