@@ -73,7 +73,8 @@ def read_atf(path: Path) -> AtfFile:
     record_lines = [lines[place] for place in filled[2 : 2 + int(counts[1])]]
     table = read_table(path, header_lines=filled[2 + int(counts[1])] + 1)
     columns, titles = table.columns, table.titles[1:]
-    if columns.count != int(counts[2]) or not titles:
+    has_comments = "comment" in lines[filled[2 + int(counts[1])]].lower()
+    if int(counts[2]) not in (columns.count, columns.count + has_comments) or not titles:
         raise damaged(path, f"its header promises {counts[2]} columns, but it has {columns.count}")
     records = {}
     for line in record_lines:

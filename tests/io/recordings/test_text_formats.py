@@ -251,3 +251,11 @@ def test_edited_text_is_read_or_refused_by_name(tmp_path_factory, seed, edits):
         json.dumps(summarise_recording(path).to_json(), allow_nan=False)
     except InputError as error:
         assert "cell.txt" in str(error)
+
+
+def test_an_atf_file_may_end_each_row_with_a_comment(tmp_path):
+    rows = [f'{n / 1e4}\t{-70 + n % 3}\t"{"wash" * (n == 50)}"' for n in range(100)]
+    head = ["ATF\t1.0", "0\t3", '"Time (s)"\t"IN 0 (mV)"\t"Comment ()"']
+    (tmp_path / "a.atf").write_text("\n".join([*head, *rows, ""]))
+    (sweep,) = read_recording(tmp_path / "a.atf").sweeps
+    assert sweep.vm_mv.tolist() == [-70 + n % 3 for n in range(100)]
