@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bioiface.base.arrays import Bools, Complexes, Floats
+from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
 
 THRESHOLD = 0.7
@@ -25,10 +25,6 @@ def order_parameter(states: Complexes, patches: Sequence[slice]) -> Floats:
         states, amplitudes, out=np.ones(amplitudes.shape, complex), where=amplitudes > 0
     )
     return np.stack([np.abs(phasors[..., patch].mean(axis=-1)) for patch in patches], axis=-1)
-
-
-def read_out(states: Complexes, patches: Sequence[slice], threshold: float = THRESHOLD) -> Bools:
-    return order_parameter(states, patches) > threshold
 
 
 def similarity(target: Complexes, states: Complexes) -> Floats:

@@ -10,7 +10,7 @@ from bioiface.cvnn.gates import (
     truth_table,
 )
 from bioiface.cvnn.network import Network
-from bioiface.cvnn.readout import order_parameter, read_out
+from bioiface.cvnn.readout import THRESHOLD, order_parameter
 from bioiface.cvnn.targets import asynchronous_state
 from tests.support.dense import propagator
 
@@ -53,7 +53,7 @@ def test_the_papers_xor(three_seconds):
     state = asynchronous_state(201, rng)
     weights = paper_xor_weights(NETWORK, state, 3.0, rng)
     ends = np.array([three_seconds @ apply_gate(state, weights, row) for row in truth_table("xor")])
-    assert read_out(ends, [CLUSTER])[:, 0].tolist() == ANSWERS["xor"]
+    assert (order_parameter(ends, [CLUSTER]) > THRESHOLD)[:, 0].tolist() == ANSWERS["xor"]
     assert np.angle(ends[1, CLUSTER]) == pytest.approx(1.5)
     assert np.angle(ends[2, CLUSTER]) == pytest.approx(-1.5)
 

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from bioiface.base.errors import InputError
 from bioiface.cvnn.inputs import apply_input, input_between, weighted_input
-from bioiface.cvnn.readout import drive, order_parameter, patch_slices, read_out, similarity
+from bioiface.cvnn.readout import THRESHOLD, drive, order_parameter, patch_slices, similarity
 from bioiface.cvnn.targets import chimera
 
 WEIGHTS = np.array([[1, 2j], [3, 4], [5j, 6]])
@@ -50,8 +50,8 @@ def test_the_readout_hears_phases_and_not_amplitudes():
     state, patches = np.array([1j, 9j, 1, -9, 2, 5j, 0, 1]), patch_slices(8, 4)
     assert_allclose(order_parameter(state, patches), [1, 0, 0.5**0.5, 1], atol=1e-15)
     assert_allclose(drive(state, patches), [0, 0, 1, 2])
-    assert read_out(state, patches).tolist() == [True, False, True, True]
-    assert read_out(state, patches, threshold=0.8).tolist() == [True, False, False, True]
+    assert (order_parameter(state, patches) > THRESHOLD).tolist() == [True, False, True, True]
+    assert (order_parameter(state, patches) > 0.8).tolist() == [True, False, False, True]
 
 
 def test_similarity_ignores_a_common_shift():

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bioiface.cells.batch import simulate_batch
-from bioiface.cvnn.readout import read_out
+from bioiface.cvnn.readout import THRESHOLD, order_parameter
 from bioiface.protocol.kinds import load_protocol
 from bioiface.protocol.plan import Plan
 from bioiface.rig.kinds import load_rig
@@ -48,7 +48,7 @@ def test_the_network_shows_any_sequence_and_then_nothing(sequence, targets):
     update = {"sequence": sequence, "delay_s": 1.0}
     plan = Plan(load_protocol({"task": "update", "targets": targets, "update": update}))
     states = plan.states(0, 1, [*plan.timeline.targets_s, plan.timeline.stop_s])
-    shown = read_out(states, [slice(*slot.nodes) for slot in plan.slots[0]])
+    shown = order_parameter(states, [slice(*slot.nodes) for slot in plan.slots[0]]) > THRESHOLD
     assert [list(np.flatnonzero(row) + 1) for row in shown] == [*([i] for i in sequence), []]
 
 
@@ -60,7 +60,9 @@ def test_a_truth_table_is_one_set(kind, ones):
     assert [slot.item for slot in slots if slot.windows[0].should_fire] == ones
     for slot in slots:
         state = plan.states(0, 1, plan.timeline.targets_s, slot.episode)
-        assert read_out(state, [slice(*slot.nodes)]).item() == (slot.item in ones)
+        assert (order_parameter(state, [slice(*slot.nodes)]).item() > THRESHOLD) == (
+            slot.item in ones
+        )
 
 
 @pytest.mark.parametrize("design", ["cancelling", "paper"])
