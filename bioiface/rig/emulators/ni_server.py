@@ -203,7 +203,7 @@ def main() -> None:
     sys.stdin.buffer.read()
     # The guard is a client too, and has its turn after the run has gone.
     server.wait_for_clients_to_leave()
-    # The run waits for us, and unloading numba takes half a second.
+    # Unloading numba takes half a second.
     os._exit(0)
 
 

@@ -41,7 +41,8 @@ class NiAdapter(Adapter):
             if self._settings.emulator is not None:
                 module = "bioiface.rig.emulators.ni_server"
                 emulator = Helper(module, "NI emulator", shares_stderr=False)
-                stack.callback(emulator.close)
+                # Last, after the guard. It would wait for a call that Ctrl-C left connected.
+                stack.callback(emulator.kill)
             self._guard = Guard()
             stack.callback(self._guard.close)
             address = emulator.start(self._settings.model_dump_json()) if emulator else None

@@ -48,6 +48,10 @@ class Helper:
             self._process.kill()
             self._process.wait()
 
+    def kill(self) -> None:
+        self._process.kill()
+        self.close()
+
 
 def _spawn(module: str, stderr: int | None) -> subprocess.Popen[bytes]:
     def spawn(flags: int = 0) -> subprocess.Popen[bytes]:
