@@ -40,9 +40,14 @@ class Summary:
         return asdict(self)
 
     def __str__(self) -> str:
+        current = (
+            f"Peak current {self.peak_current_pa:,.0f} pA"
+            if self.scales
+            else "The current is chosen during the run"
+        )
         return (
             f"{self.task}: {self.trials:,} trials in {self.sets:,} sets, {self.trial_s:g} s each, "
-            f"{self.duration_s / 60:.1f} min in all. Peak current {self.peak_current_pa:,.0f} pA; "
+            f"{self.duration_s / 60:.1f} min in all. {current}; "
             f"the rig's limit is {self.limit_pa:,g} pA."
         )
 

@@ -11,6 +11,7 @@ from bioiface.rig.adapter import Adapter, Capture, Moment, Stimulus, Watch
 from bioiface.rig.awake import awake
 from bioiface.rig.chain import Chain
 from bioiface.rig.controller import Controller, Supervisor
+from bioiface.rig.hardware import HardwareSettings
 from bioiface.rig.lock import claim
 from bioiface.rig.settings import RigSettings
 from bioiface.rig.signals import interruptible, uninterrupted
@@ -30,6 +31,8 @@ def open_rig(settings: RigSettings) -> Iterator["Rig"]:
         if settings.device is not None:
             stack.enter_context(claim(settings.device))
             stack.enter_context(awake())
+        if isinstance(settings, HardwareSettings) and settings.emulator is not None:
+            log.warning("This rig is emulated. To use the real one, delete its file's [emulator].")
         adapter = settings.adapter()
         adapter.open()
         stack.callback(adapter.close)

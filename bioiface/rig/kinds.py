@@ -26,7 +26,12 @@ def load_rig(rig: RigSource) -> RigSettings:
     if isinstance(rig, Mapping):
         return parse_rig(rig, "rig")
     path = locate("rig", rig)
-    return parse_rig(read_toml(path), path)
+    try:
+        return parse_rig(read_toml(path), path)
+    except InputError as error:
+        if path != Path(rig):
+            error.add_note(f"This is a starting file: fill in a copy, from `bioiface copy {rig}`.")
+        raise
 
 
 def parse_rig(values: Mapping[str, Any], source: str | Path) -> RigSettings:
