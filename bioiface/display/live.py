@@ -38,9 +38,10 @@ def live_display(terminal: TerminalDisplay) -> Iterator[Observer]:
             '--live needs the live extra. In the bioiface folder, run: pip install -e ".[live]"'
         )
     window = subprocess.Popen(
-        [sys.executable, "-m", "bioiface.display.window"],
+        [sys.executable, "-P", "-m", "bioiface.display.window"],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
+        creationflags=getattr(subprocess, "BELOW_NORMAL_PRIORITY_CLASS", 0),
     )
     display = LiveDisplay(terminal, window)
     try:
@@ -129,7 +130,7 @@ class LiveDisplay(Observer):
             return
         states = self._plan.design(trial.condition, trial.repeat)[trial.slot.episode]
         what, nodes = _heard(self._plan, trial)
-        label = f"Trial {trial.number}: {what}, {trial.scale_pa:g} pA"
+        label = f"Trial {trial.number}: {what}, at {trial.scale_pa:g} pA"
         values = {"label": label, "timeline": asdict(trial.timeline), "nodes": nodes}
         self._queue.append(Message("trial", values, (states,)))
 

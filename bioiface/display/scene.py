@@ -28,7 +28,7 @@ class Scene:
 
     def __init__(self) -> None:
         self.rate_hz = 1.0
-        self.status: dict[str, Any] = {"done": 0, "total": 1, "details": [], "decision": ""}
+        self.status: dict[str, Any] = {"done": 0, "total": 0, "details": [], "decision": ""}
         self.label = "Getting ready"
         self.timeline: Timeline | None = None
         self._heard_nodes: list[list[int]] = []

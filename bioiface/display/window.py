@@ -1,6 +1,7 @@
 """The live window, in a process of its own: messages on standard input, Stop on standard output."""
 
 import math
+import os
 import queue
 import signal
 import sys
@@ -14,7 +15,7 @@ from bioiface.base.arrays import Floats
 from bioiface.display.messages import STOP, Message, read_messages
 from bioiface.display.scene import SHOWN_S, Scene
 
-_FRAME_MS = 66
+_FRAME_MS = 100
 _INK, _BLUE, _RED = "#222222", "#1f6fb2", "#c62828"
 _AXIS_WIDTH = 60
 
@@ -114,6 +115,9 @@ def _ask_to_stop() -> None:
 def main() -> None:
     # Ctrl-C reaches every process of the terminal. The run closes this one when it is done.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if sys.platform != "win32":
+        # Drawing must yield to a closed loop. On Windows, the run starts us at a low priority.
+        os.nice(10)
     app, scene = pg.mkQApp("bioiface"), Scene()
     window = Window(scene, _ask_to_stop)
     inbox: queue.Queue[Message | None] = queue.Queue(maxsize=100)
