@@ -50,7 +50,8 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             # A legacy Windows console cannot show every character.
             stream.reconfigure(errors="backslashreplace")
-    logging.getLogger("bioiface").addHandler(logging.StreamHandler())
+    # This handler looks up standard error each time, so a warning prints above a progress bar.
+    logging.getLogger("bioiface").addHandler(logging.lastResort or logging.StreamHandler())
     try:
         app(prog_name="bioiface")
     except BioifaceError as error:

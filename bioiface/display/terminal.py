@@ -1,6 +1,8 @@
 """Progress, running accuracy and the cell's health, on standard error."""
 
+import statistics
 import time
+from collections import deque
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
@@ -13,6 +15,8 @@ from bioiface.protocol.plan import Plan
 _REDRAW_S = 0.1
 # Where there is no terminal to redraw, as in a log file, a line is printed this often.
 _LOG_EVERY_S = 30.0
+# One small pulse gives the resistance only to within a quarter or so.
+_PULSES_IN_MEDIAN = 5
 
 
 class TerminalDisplay(Observer):
@@ -37,6 +41,7 @@ class TerminalDisplay(Observer):
         self._first_done: tuple[float, int] | None = None
         self._time_left_s: float | None = None
         self._calibrating = False
+        self._resistances_mohm: deque[float] = deque(maxlen=_PULSES_IN_MEDIAN)
 
     def close(self) -> None:
         if self._bar.live.is_started:
@@ -48,7 +53,8 @@ class TerminalDisplay(Observer):
             share = status.sets_right / status.sets_scored
             parts.append(f"{status.sets_right}/{status.sets_scored} sets right ({share:.0%})")
         if health := status.health:
-            parts.append(f"{health['rest_mv']:.0f} mV, {health['input_resistance_mohm']:.0f} MOhm")
+            recent_mohm = self._resistances_mohm or [health["input_resistance_mohm"]]
+            parts.append(f"{health['rest_mv']:.0f} mV, {statistics.median(recent_mohm):.0f} MOhm")
         if self._calibrating:
             parts.append("finding the firing scale")
         elif self._time_left_s is not None:
@@ -66,6 +72,8 @@ class TerminalDisplay(Observer):
 
     def recorded(self, entry: Entry, sweep: Sweep | None) -> None:
         done, total, now = self.status.trials_done, self.status.planned_trials, time.monotonic()
+        if isinstance(entry, ProbeRecord) and entry.purpose == "health":
+            self._resistances_mohm.append(entry.measures["input_resistance_mohm"])
         # What comes before the first trial happens once, and says nothing of the pace.
         is_before_trials = self._first_done is not None and done == self._first_done[1]
         if is_before_trials:

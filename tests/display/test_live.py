@@ -99,6 +99,15 @@ def test_a_probes_spike_keeps_its_mark():
     assert scene.traces()[3].tolist() == [-3.0]
 
 
+def test_one_noisy_pulse_does_not_move_the_resistance_shown():
+    terminal = TerminalDisplay()
+    for mohm in (100.0, 104.0, 160.0):
+        pulse = ProbeRecord("health", 0.0, {"rest_mv": -70.0, "input_resistance_mohm": mohm})
+        terminal.status.add(pulse)
+        terminal.recorded(pulse, None)
+    assert terminal.details() == ["-70 mV, 104 MOhm"]
+
+
 def test_calibration_is_named_and_left_out_of_the_time_left(monkeypatch):
     clock = SimpleNamespace(monotonic=lambda: 0.0)
     monkeypatch.setattr("bioiface.display.terminal.time", clock)
