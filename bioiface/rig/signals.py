@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from types import FrameType
 
 # SIGHUP is a closed terminal on POSIX, and SIGBREAK is Ctrl-Break on Windows.
-_STOP_SIGNALS = [
+STOP_SIGNALS = [
     getattr(signal, name)
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
     if hasattr(signal, name)
@@ -20,7 +20,7 @@ def _handled_by(handler: Callable[[int, FrameType | None], None]) -> Iterator[No
         yield
         return
     with contextlib.ExitStack() as restore:
-        for number in _STOP_SIGNALS:
+        for number in STOP_SIGNALS:
             previous = signal.getsignal(number)
             # nohup ignores SIGHUP on purpose.
             if previous is signal.SIG_IGN and number.name == "SIGHUP":

@@ -8,6 +8,7 @@ import sys
 from typing import IO, cast
 
 from bioiface.base.errors import RigError
+from bioiface.rig.signals import STOP_SIGNALS
 
 _READY = "ready:"
 _EXIT_WAIT_S = 15.0
@@ -76,9 +77,8 @@ def _spawn(module: str, stderr: int | None) -> subprocess.Popen[bytes]:
 
 def take_orders() -> bytes:
     """In the helper: ignore requests to stop that are meant for the run, and read the orders."""
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
     orders = sys.stdin.buffer.readline()
     if not orders.endswith(b"\n"):
         sys.exit()

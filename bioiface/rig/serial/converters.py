@@ -13,8 +13,9 @@ class Converters:
 
     def __init__(self, settings: SerialSettings, info: Info) -> None:
         calibration, amplifier, limits = settings.calibration, settings.amplifier, settings.limits
-        self._zero_code = float(calibration.dac_zero_code)
-        self._codes_per_pa = amplifier.command_v(np.ones(1))[0] / calibration.dac_v_per_code
+        # As arrays, which numpy would otherwise make of them for every block.
+        self._zero_code = np.array(float(calibration.dac_zero_code))
+        self._codes_per_pa = np.array(amplifier.command_v(np.ones(())) / calibration.dac_v_per_code)
         dac_steps = np.arange(1 << info.dac_bits) - calibration.dac_zero_code
         adc_steps = np.arange(1 << info.adc_bits) - calibration.adc_zero_code
         # Adding 0.0 turns the -0.0 of an inverting circuit into 0.0.

@@ -132,7 +132,8 @@ def _open_branch(link: Link, index: int, armed: range, samples: int) -> None:
 
 
 def _queue(link: Link, index: int, codes: Ints, last: bool) -> None:
-    for start in range(0, max(len(codes), 1), messages.CODES_PER_FRAME):
-        stop = start + messages.CODES_PER_FRAME
-        head = messages.DATA.pack(index, last and stop >= len(codes))
-        link.send(Type.DATA, head + codes[start:stop].tobytes())
+    most = messages.CODES_PER_FRAME
+    while len(codes) > most:
+        link.send(Type.DATA, messages.DATA.pack(index, False) + codes[:most].tobytes())
+        codes = codes[most:]
+    link.send(Type.DATA, messages.DATA.pack(index, last) + codes.tobytes())

@@ -38,9 +38,12 @@ class FrameReader:
 
 
 def _decode(escaped: bytes) -> Frame | None:
-    if escaped.count(_ESCAPE) != escaped.count(_ESCAPED_END) + escaped.count(_ESCAPED_ESCAPE):
+    whole = escaped
+    if escapes := escaped.count(_ESCAPE):
+        whole = escaped.replace(_ESCAPED_END, _END).replace(_ESCAPED_ESCAPE, _ESCAPE)
+    # Each sound escape takes up two bytes for one.
+    if len(escaped) - len(whole) != escapes:
         return None
-    whole = escaped.replace(_ESCAPED_END, _END).replace(_ESCAPED_ESCAPE, _ESCAPE)
     if not _HEADER.size + _CRC.size <= len(whole) <= _MAX_FRAME:
         return None
     body, crc = whole[: -_CRC.size], whole[-_CRC.size :]

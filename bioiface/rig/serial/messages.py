@@ -4,6 +4,8 @@ import struct
 from enum import IntEnum
 from typing import NamedTuple
 
+import numpy as np
+
 from bioiface.rig.serial.frames import MAX_PAYLOAD
 
 VERSION = 1
@@ -44,7 +46,7 @@ ZEROED = struct.Struct("<H")
 SWITCH = struct.Struct("<I")
 SAMPLES = struct.Struct("<I")
 END = struct.Struct("<IH")
-CODE = "<u2"
+CODE = np.dtype("<u2")
 CODES_PER_FRAME = (MAX_PAYLOAD - DATA.size) // 2
 
 

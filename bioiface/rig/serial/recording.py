@@ -54,7 +54,7 @@ class Recording:
         if frame.type == Type.SAMPLES:
             (first,) = messages.SAMPLES.unpack_from(frame.payload)
             pairs = frame.payload[messages.SAMPLES.size :]
-            if first != len(self) or len(pairs) % _SAMPLE_BYTES:
+            if first * _SAMPLE_BYTES != len(self._pairs) or len(pairs) % _SAMPLE_BYTES:
                 raise _lost("samples missing")
             self._pairs += pairs
         elif frame.type == Type.SWITCH:
