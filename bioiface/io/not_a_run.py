@@ -18,8 +18,9 @@ def why_not_a_run(path: Path) -> str:
         )
     if (path / "sweep.json").is_file():
         return (
-            "this is a sweep, not a run. Its scores are in its report.html, and repeating its "
-            "`bioiface sweep` command with --out and --resume prints them again."
+            f"this is a sweep folder, not a run. Its scores are in {path / 'report.html'}. To "
+            "print them or to finish it, repeat the sweep's command with this folder as --out, and "
+            "--resume."
         )
     if (path / "manifest.json").is_file():
         return (

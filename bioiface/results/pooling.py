@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from bioiface.base.errors import InputError
-from bioiface.io import sweep_folder
 from bioiface.io.run_folder import HEADER_FILE, Run, load_run
 
 log = logging.getLogger(__name__)
@@ -60,12 +59,6 @@ def _listed(runs: Any) -> Iterator[Path | Run]:
             yield run
         elif (Path(run) / HEADER_FILE).exists():
             yield Path(run)
-        elif (Path(run) / sweep_folder.HEADER_FILE).exists():
-            raise InputError(
-                f"{run}: this is a sweep folder, not a run. Its scores are in "
-                f"{Path(run) / sweep_folder.REPORT_FILE}. To print them or to finish it, repeat "
-                "the sweep's command with this folder as --out, and --resume."
-            )
         else:
             within = sorted(header.parent for header in Path(run).glob(f"*/{HEADER_FILE}"))
             yield from within or [Path(run)]
