@@ -23,7 +23,8 @@ def install(extras: str) -> None:
     if not PYTHON.exists():
         venv.create(ENVIRONMENT, with_pip=True)
     print(f"Installing into {ENVIRONMENT}. The first time takes a few minutes.", flush=True)
-    python("-m", "pip", "install", "--quiet", "--editable", f".{extras}")
+    # Not editable: on Windows, Python 3.11 cannot find such an install under a path with accents.
+    python("-m", "pip", "install", "--quiet", f".{extras}")
 
 
 def main(arguments: list[str]) -> None:

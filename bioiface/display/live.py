@@ -35,7 +35,7 @@ _QUEUED_BLOCKS, _QUEUED_SWEEPS = 4000, 4
 def live_display(terminal: TerminalDisplay) -> Iterator[Observer]:
     if importlib.util.find_spec("pyqtgraph") is None:
         raise InputError(
-            '--live needs the live extra. In the bioiface folder, run: pip install -e ".[live]"'
+            '--live needs the live extra. In the bioiface folder, run: pip install ".[live]"'
         )
     window = subprocess.Popen(
         [sys.executable, "-P", "-m", "bioiface.display.window"],

@@ -45,7 +45,7 @@ def _connect(address: str) -> Any:
     except ImportError:
         raise InputError(
             "--scheduler needs Dask, which is not installed. Install the extra named cluster: "
-            'in the bioiface folder, run pip install -e ".[cluster]". Or leave out --scheduler.'
+            'in the bioiface folder, run pip install ".[cluster]". Or leave out --scheduler.'
         ) from None
     example = "Give the address that the scheduler printed, as in tcp://HOST:8786."
     if not address.rpartition(":")[2].isdigit():

@@ -94,7 +94,7 @@ class NiSettings(HardwareSettings):
         except ImportError as error:
             raise InputError(
                 f"an NI rig needs the 'ni' extra, which is not installed ({error}). "
-                'In bioiface\'s folder, run: pip install -e ".[ni]"'
+                'In bioiface\'s folder, run: pip install ".[ni]"'
             ) from None
         from bioiface.rig.ni.adapter import NiAdapter
 
