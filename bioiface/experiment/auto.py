@@ -22,6 +22,8 @@ _BIAS_GAIN = 0.8
 _SURE_TO_FIRE = 1.4
 # Room for targets whose trough is deeper than those seen in calibration.
 _TROUGH_MARGIN = 1.04
+# Room for noise, in SDs, and for the error of a resistance that small pulses measured.
+_NOISE_MARGIN, _RESISTANCE_MARGIN = 2.0, 1.25
 
 
 class Tuner:
@@ -150,10 +152,12 @@ class Tuner:
     def _scale_at_vm_limit_pa(self) -> float:
         limits, floor_pa = self._session.rig.settings.limits, self._session.plan.protocol.floor_pa
         room_mv = self._rest_mv - max(self._auto.min_vm_mv, limits.min_vm_mv + 5)
-        if floor_pa is not None and -floor_pa * self._cell.input_resistance_mohm / 1000 < room_mv:
+        room_mv -= _NOISE_MARGIN * self._cell.noise_mv
+        most_mohm = _RESISTANCE_MARGIN * self._cell.input_resistance_mohm
+        if floor_pa is not None and -floor_pa * most_mohm / 1000 < room_mv:
             return math.inf
         mv_per_pa = self._staircase.trough_mv_per_pa * self._prediction.deepest * _TROUGH_MARGIN
-        return room_mv / mv_per_pa if mv_per_pa > 0 else math.inf
+        return max(room_mv, 1.0) / mv_per_pa if mv_per_pa > 0 else math.inf
 
 
 def _round_down(value: float) -> float:
