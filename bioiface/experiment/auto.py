@@ -19,7 +19,8 @@ from bioiface.io.records import TrialRecord
 # Smaller changes are within the staircase's own jitter, and would only scatter the scales.
 _SCALE_DEADBAND, _REST_DEADBAND_MV = 1.06, 1.0
 _BIAS_GAIN = 0.8
-_SURE_TO_FIRE = 1.4
+_SURE_TO_FIRE, _LEAST_ROOM = 1.4, 1.25
+_LIFT_MV, _HIGHEST_HOLD_MV, _PROBES_AFTER_A_LIFT = 4.0, -60.0, 2
 # Room for targets whose trough is deeper than those seen in calibration.
 _TROUGH_MARGIN = 1.04
 # Room for noise, in SDs, and for the error of a resistance that small pulses measured.
@@ -46,7 +47,9 @@ class Tuner:
         player.expected_rest_mv = self._rest_mv
         self._prediction = predict(session.plan, self._cell.tau_ms, session.rig.rate_hz)
         self._staircase = Staircase(session, self._prediction, self._cell)
-        self._staircase.find(player.bias_pa, self._highest_scale_pa)
+        while not self._staircase.find(player.bias_pa, self._highest_scale_pa):
+            if not self._make_room():
+                raise self._out_of_room()
         session.decide(
             "calibrate",
             "A coherent patch of a calibration target fires the cell half of the time here.",
@@ -86,8 +89,7 @@ class Tuner:
         self._rest_mv = rest_mv
         if abs(self._hold_mv - rest_mv) < _REST_DEADBAND_MV:
             return
-        mv_per_pa, bound_pa = self._cell.input_resistance_mohm / 1000, self._auto.max_bias_pa
-        bound_pa = min(bound_pa, self._headroom_pa / 2)
+        mv_per_pa, bound_pa = self._cell.input_resistance_mohm / 1000, self._bias_bound_pa
         wanted_pa = self._player.bias_pa + gain * (self._hold_mv - rest_mv) / mv_per_pa
         bias_pa = float(np.clip(wanted_pa, -bound_pa, bound_pa))
         if bias_pa == self._player.bias_pa:
@@ -99,16 +101,40 @@ class Tuner:
         self._player.bias_pa = bias_pa
         self._session.decide("set bias", reason, bias_pa=bias_pa)
 
+    def _make_room(self) -> bool:
+        """Hold the cell a little higher: it fires on a smaller swing, whose trough is shallower."""
+        is_ours_to_move = self._auto.hold_mv is None and not self._at_current_limit
+        if not is_ours_to_move or self._hold_mv + _LIFT_MV > _HIGHEST_HOLD_MV:
+            return False
+        if self._player.bias_pa >= self._bias_bound_pa:
+            return False
+        self._hold_mv += _LIFT_MV
+        reason = f"Firing the cell surely would take Vm under {self._auto.min_vm_mv:g} mV."
+        self._session.decide("raise held potential", reason, hold_mv=self._hold_mv)
+        before_mv = self._rest_mv
+        self._hold(before_mv, gain=1.0)
+        self._player.expected_rest_mv = self._rest_mv
+        self._staircase.rest_rose(self._rest_mv - before_mv)
+        return True
+
+    def _out_of_room(self) -> RigError:
+        return RigError(
+            f"the cell did not fire at a scale of {self._highest_scale_pa():.3g} pA, the highest "
+            "that the current limit and min_vm_mv under [auto] allow. Set floor_pa in the "
+            "protocol, raise hold_mv or max_bias_pa under [auto], or raise max_current_pa in the "
+            "rig file."
+        )
+
     def _choose_scale(self) -> None:
+        staircase, least = self._staircase, _LEAST_ROOM * self._prediction.low
+        while self._highest_scale_pa() < least * staircase.firing_scale_pa and self._make_room():
+            for _ in range(_PROBES_AFTER_A_LIFT):
+                staircase.follow(self._player.bias_pa, self._highest_scale_pa())
         firing_pa = self._staircase.firing_scale_pa
         low_pa, high_pa = (firing_pa * end for end in (self._prediction.low, self._prediction.high))
         highest_pa = self._highest_scale_pa()
         if highest_pa < firing_pa:
-            raise RigError(
-                f"the cell needs a scale of {firing_pa:.3g} pA to fire, and the current limit and "
-                f"min_vm_mv under [auto] allow only {highest_pa:.3g}. Set floor_pa in the "
-                "protocol, raise hold_mv under [auto], or raise max_current_pa in the rig file."
-            )
+            raise self._out_of_room()
         middle_pa = math.sqrt(low_pa * high_pa)
         safe_middle_pa = math.sqrt(low_pa * min(high_pa, highest_pa))
         # A limit cuts the window short, but coming near it costs no accuracy, and missing does.
@@ -137,6 +163,10 @@ class Tuner:
     def _headroom_pa(self) -> float:
         settings = self._session.rig.settings
         return min(settings.limits.max_current_pa - abs(settings.holding_pa), settings.reach_pa)
+
+    @property
+    def _bias_bound_pa(self) -> float:
+        return min(self._auto.max_bias_pa, self._headroom_pa / 2)
 
     @property
     def _at_current_limit(self) -> bool:

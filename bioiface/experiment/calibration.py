@@ -67,20 +67,19 @@ class Staircase:
         # How far a probe's trough lies under its baseline, for each pA of scale.
         self.trough_mv_per_pa = 0.0
         self._session, self._probe = session, prediction.probe
-        swing_mv_per_pa = prediction.probe_peak * cell.input_resistance_mohm / 1000
-        self._scale_pa = _FIRST_SWING_MV / swing_mv_per_pa
+        self._swing_mv_per_pa = prediction.probe_peak * cell.input_resistance_mohm / 1000
+        self._scale_pa = _FIRST_SWING_MV / self._swing_mv_per_pa
         self._step, self._last_fired = _STEP, False
 
-    def find(self, bias_pa: float, highest_pa: Callable[[], float]) -> None:
-        silent_pa, scale_pa = None, min(self._scale_pa, highest_pa())
+    def find(self, bias_pa: float, highest_pa: Callable[[], float]) -> bool:
+        """Climb until the cell fires. False if the highest scale allowed came first."""
+        scale_pa = min(self._scale_pa, highest_pa())
+        silent_pa = scale_pa / _CLIMB if self.trough_mv_per_pa else None
         # One spike may be the cell's own, and would end the climb far too low.
         while not (self._fires(scale_pa, bias_pa) and self._fires(scale_pa, bias_pa)):
             if scale_pa * 1.01 >= highest_pa():
-                raise RigError(
-                    f"the cell did not fire at a scale of {scale_pa:.3g} pA, the highest that the "
-                    "current limit and min_vm_mv under [auto] allow. Set floor_pa in the protocol, "
-                    "raise hold_mv under [auto], or raise max_current_pa in the rig file."
-                )
+                self._scale_pa = scale_pa
+                return False
             silent_pa, scale_pa = scale_pa, min(scale_pa * _CLIMB, highest_pa())
         if silent_pa is None:
             raise RigError(
@@ -97,6 +96,13 @@ class Staircase:
             self.follow(bias_pa, highest_pa())
             estimates_pa.append(self.firing_scale_pa)
         self.firing_scale_pa = float(np.mean(estimates_pa))
+        return True
+
+    def rest_rose(self, rise_mv: float) -> None:
+        """The cell is that much nearer its threshold, and needs a smaller swing."""
+        share = max(1 - rise_mv / (self._swing_mv_per_pa * self._scale_pa), 0.5)
+        self._scale_pa *= share
+        self.firing_scale_pa *= share
 
     def follow(self, bias_pa: float, highest_pa: float) -> None:
         """One probe, then a step down if it fired or up if not. Steps grow while they agree."""

@@ -88,6 +88,16 @@ def test_a_cell_that_cannot_fire_within_the_limits_is_not_pushed(tmp_path):
     assert 140 < max(np.abs(run.sweep(probe).current_pa).max() for probe in run.probes) <= 150
 
 
+def test_a_cell_far_from_threshold_is_held_higher_not_driven_deeper(tmp_path):
+    cell = {"resistance_mohm": 300, "rest_mv": -80, "reset_mv": -80, "threshold_mv": -38}
+    run = small.played(tmp_path / "a", auto(), small.rig(cell=cell))
+    assert -76.5 < decided(run, "raise held potential", "hold_mv")[-1] <= -60
+    assert accuracy(run) == 1
+    assert min(record.min_vm_mv for record in run.trials) > -120
+    with pytest.raises(RigError, match="raise hold_mv"):
+        small.played(tmp_path / "b", auto(auto={"hold_mv": -80}), small.rig(cell=cell))
+
+
 def test_a_resumed_simulation_makes_the_same_decisions(tmp_path):
     drifting = small.rig(drift={"over_s": 60.0, "rest_mv": 4.0})
     with pytest.raises(KeyboardInterrupt):
