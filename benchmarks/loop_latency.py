@@ -21,6 +21,7 @@ from bioiface.base.arrays import Floats
 from bioiface.rig.adapter import Capture, Moment
 from bioiface.rig.chain import Branch, Chain
 from bioiface.rig.gate import Rig, open_rig
+from bioiface.rig.settings import Loop
 
 THRESHOLD_MV = -20.0
 # Either level fires the cell of `lif` about every 20 ms.
@@ -143,9 +144,11 @@ def main() -> None:
     parser.add_argument("rig", help="an emulated rig")
     parser.add_argument("--spikes", type=int, default=1000)
     parser.add_argument("--rate", type=float, default=20_000, help="in Hz")
+    parser.add_argument("--lead-ms", type=float, default=5, help="for the controller")
     options = parser.parse_args()
 
     settings, paced = emulated_rig(options.rig, options.rate, clock="real"), Stopwatch()
+    settings = settings.model_copy(update={"loop": Loop(lead_ms=options.lead_ms)})
     with open_rig(settings) as rig:
         block_ms, lead_ms = (samples * 1000 / rig.rate_hz for samples in (rig.block, rig.lead))
         print(f"{options.rig} at {rig.rate_hz:g} Hz, block {block_ms:g} ms, lead {lead_ms:g} ms")

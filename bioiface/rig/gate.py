@@ -48,6 +48,7 @@ class Rig:
         self.rate_hz = adapter.rate_hz
         self.batch_samples = adapter.batch_samples
         self.block, self.lead = settings.loop.samples(adapter.rate_hz)
+        self.switch_lead = settings.loop.switch_samples(adapter.rate_hz)
         self._adapter = adapter
         self._told_of_failure = False
 
@@ -83,7 +84,7 @@ class Rig:
             self._check(branch.current_pa)
         with self._zero_on_error():
             guarded = self._guarded(watch)
-            return self._adapter.play_chain(chain, guarded, self.block, self.lead, moment)
+            return self._adapter.play_chain(chain, guarded, self.block, self.switch_lead, moment)
 
     def control(
         self, controller: Controller, samples: int, moment: Moment, watch: Watch | None = None

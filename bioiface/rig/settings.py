@@ -14,10 +14,14 @@ from bioiface.rig.limits import Limits
 
 
 class Loop(Settings):
-    """A closed loop through the host has lead_ms - block_ms to answer each block."""
+    """A controller has lead_ms - block_ms to answer each block.
+
+    A chain aims its switch switch_ms ahead. That can be short: a late host only delays it.
+    """
 
     block_ms: float = Field(1.0, ge=0.1, le=100)
     lead_ms: float = Field(5.0, ge=0.1, le=1000)
+    switch_ms: float = Field(5.0, ge=0.1, le=100)
 
     @model_validator(mode="after")
     def _leaves_time_to_answer(self) -> Self:
@@ -29,6 +33,9 @@ class Loop(Settings):
         """The block and the lead."""
         block = max(1, round(self.block_ms * rate_hz / 1000))
         return block, max(block, round(self.lead_ms * rate_hz / 1000))
+
+    def switch_samples(self, rate_hz: float) -> int:
+        return max(self.samples(rate_hz)[0], round(self.switch_ms * rate_hz / 1000))
 
 
 class RigSettings(Settings):

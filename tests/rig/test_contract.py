@@ -170,7 +170,7 @@ def test_only_an_armed_spike_switches_a_chain(rig):
     crossings = np.flatnonzero((vm_mv[1:] >= -20) & (vm_mv[:-1] < -20)) + 1
     assert crossings[0] < first.armed.start
     assert switch.spike_sample == crossings[crossings >= first.armed.start][0]
-    assert 0 < switch.input_sample - switch.spike_sample <= rig.lead
+    assert 0 < switch.input_sample - switch.spike_sample <= rig.switch_lead
     expected_pa = np.append(first.current_pa[: switch.input_sample], second.current_pa)
     assert sent_pa[: len(expected_pa)] == pytest.approx(expected_pa, abs=DAC_STEP_PA)
     assert not sent_pa[len(expected_pa) :].any()

@@ -135,7 +135,7 @@ def test_a_reply_past_the_range_flags_the_trial(rig, log):
 def test_on_time_a_chain_switches_as_the_reference_does(rig):
     chain = three_branches()
     capture = rig.play_chain(chain, Moment())
-    follower = ChainFollower(chain, rig.lead)
+    follower = ChainFollower(chain, rig.switch_lead)
     for first in range(0, len(capture.sweep.vm_mv), rig.block):
         follower(capture.sweep.vm_mv[first : first + rig.block])
     assert list(capture.switches) == follower.switches
@@ -180,7 +180,7 @@ def test_in_real_time_a_late_host_delays_a_switch_and_ends_a_stream(tmp_path):
     with open_rig(settings) as rig:
         capture = rig.play_chain(chain, Moment(), lambda vm: vm.max() > -20 and time.sleep(0.03))
         assert capture.fault is None
-        assert capture.switches[0].input_sample - capture.switches[0].spike_sample > rig.lead
+        assert capture.switches[0].input_sample - capture.switches[0].spike_sample > rig.switch_lead
         assert_really_sent(capture, expected_pa(chain, capture))
 
         capture = rig.control(Controller(lambda block: 70), 50_000, Moment(), slow_after(20))
