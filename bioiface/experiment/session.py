@@ -89,7 +89,7 @@ class Session:
             try:
                 return play()
             except SweepLostError as error:
-                log.warning("A sweep was lost and is played again: %s", error)
+                log.warning("A sweep is played again, because %s", error)
                 self.decide("repeat lost sweep", str(error))
                 self.schedule_a_rest()
                 self.wait_for_turn()
