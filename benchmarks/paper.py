@@ -37,7 +37,7 @@ def margins(plan: Plan) -> tuple[float, float, float]:
             wanted = np.array([slot.windows[epoch].should_fire for slot in slots])
             ones += orders[: len(targets_s), wanted].ravel().tolist()
             zeros += orders[: len(targets_s), ~wanted].ravel().tolist()
-            zeros_ever.append(orders[:, ~wanted].max(initial=0))
+            zeros_ever.append(float(orders[:, ~wanted].max(initial=0)))
     return min(ones), max(zeros), max(zeros_ever)
 
 

@@ -19,4 +19,4 @@ def chimera(
     """One phase in `cluster` and random phases elsewhere, with uniform random amplitudes."""
     phases = rng.uniform(-np.pi, np.pi, nodes)
     phases[cluster] = phase
-    return rng.uniform(*amplitudes, nodes) * np.exp(1j * phases)
+    return np.asarray(rng.uniform(*amplitudes, nodes) * np.exp(1j * phases), dtype=complex)

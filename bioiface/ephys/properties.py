@@ -172,6 +172,6 @@ def _fit_with_tau(
     since_on_s, since_off_s = np.maximum(times_s, 0), np.maximum(times_s - pulse_s, 0)
     charge = np.exp(-since_off_s / tau_s) - np.exp(-since_on_s / tau_s)
     on = (times_s > 0) & (times_s <= pulse_s)
-    design = np.column_stack([np.ones_like(times_s), on, charge])
+    design = np.column_stack([np.ones_like(times_s), on.astype(float), charge])
     weights = np.linalg.lstsq(design, vm_mv)[0]
     return float(np.sum((design @ weights - vm_mv) ** 2)), weights

@@ -35,7 +35,8 @@ def spike_peak_indices(vm_mv: Floats, rate_hz: float) -> Ints:
     if len(vm_mv) < 3 or vm_mv.max() < _PEAK_LEVELS_MV[0]:
         return np.empty(0, dtype=np.intp)
     envelope = _Envelope(vm_mv, rate_hz)
-    blocks, found = envelope.candidates(), [np.empty(0, dtype=np.intp)]
+    blocks = envelope.candidates()
+    found: list[Ints] = [np.empty(0, dtype=np.intp)]
     at_once = max(1, int(_SAMPLES_AT_ONCE / (_REACH_S * rate_hz)))
     for first in range(0, len(blocks), at_once):
         part = blocks[first : first + at_once]
@@ -96,7 +97,7 @@ class _Envelope:
         last = len(self._means) - 1
         reach = blocks + side * len(self._steps) // 2
         sides = np.where((reach < 0) | (reach > last), -side, side)
-        around = np.clip(blocks[:, None] + sides[:, None] * self._steps, 0, last)
+        around = np.clip(blocks[:, None] + sides[:, None] * self._steps, 0, last).astype(np.intp)
         ranked_mv = np.sort(self._means[around], axis=1)
         return ranked_mv[:, len(self._steps) // 4], ranked_mv[:, len(self._steps) // 2]
 

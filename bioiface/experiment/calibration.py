@@ -56,7 +56,9 @@ def predict(plan: Plan, tau_ms: float, rate_hz: float) -> Prediction:
     probe = cued[len(cued) // 2][1]
     swing = _charge(probe, tau_ms, rate_hz)
     peak = float(swing.max())
-    return Prediction(probe, peak, peak / cued[0][0], peak / uncued_peak, trough / swing.min())
+    return Prediction(
+        probe, peak, peak / cued[0][0], peak / uncued_peak, trough / float(swing.min())
+    )
 
 
 class Staircase:

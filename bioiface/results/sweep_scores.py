@@ -136,7 +136,8 @@ class SweepResult:
             if not (headline := point.summary.headline) or not point.cells:
                 return (-1,)
             ratio = round(point.median_window_ratio or 0, 9)
-            return point.decoding_share or 0, ratio, headline.accuracy, point.cells.accuracy.mean()
+            mean = float(point.cells.accuracy.mean())
+            return point.decoding_share or 0, ratio, headline.accuracy, mean
 
         return max(self.points, key=merit)
 

@@ -93,7 +93,7 @@ class Response:
         places = np.flatnonzero(usable)
         swing = np.interp(np.arange(len(usable)), places, level_mv[places] - level_mv[places[0]])
 
-        def slowed(values: Floats) -> list[Floats]:
+        def slowed(values: np.ndarray) -> list[Floats]:
             kept = (np.exp(-bin_s / tau_s) for tau_s in _SLOW_CURRENTS_S)
             return [lfilter([1 - share], [1, -share], values) for share in kept]
 

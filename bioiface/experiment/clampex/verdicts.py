@@ -37,7 +37,8 @@ class Match:
         self.fit = response.fit(own)
         self.products = response.products(own)
         by_delay, by_column = response.explained_by_delay(own), response.explained_by_each(stimuli)
-        on_time = max(self.fit.explained, by_delay[np.r_[-slack_bins : slack_bins + 1]].max())
+        within_slack = float(by_delay[np.r_[-slack_bins : slack_bins + 1]].max())
+        on_time = max(self.fit.explained, within_slack)
         delay = int(by_delay.argmax())
         delay -= len(by_delay) * (2 * delay >= len(by_delay))
         # Columns of one waveform at several scales tie: take the nearest.

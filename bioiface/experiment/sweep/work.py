@@ -90,9 +90,9 @@ class Batch:
 
         keep(np.arange(len(spikes)), first)
         busy = np.flatnonzero(spikes > _SPIKES_EXPECTED)
-        step = max(LANES, _MAX_TIMES_HELD // max(spikes.max(), 1))
+        step = max(LANES, _MAX_TIMES_HELD // max(int(spikes.max()), 1))
         for trials in (busy[start : start + step] for start in range(0, len(busy), step)):
-            keep(trials, self._simulate(slot, waveform, trials, spikes[trials].max()))
+            keep(trials, self._simulate(slot, waveform, trials, int(spikes[trials].max())))
         return times_s
 
     def _simulate(self, slot: int, waveform: Floats, trials: Ints, spikes_kept: int) -> Responses:

@@ -54,7 +54,7 @@ def time_step(
             if odd.any() and not rounded:
                 raise _uneven(path, first + 1 + int(odd.argmax()), "skips or repeats")
             errors = np.abs(times - origin - step * (first - start + np.arange(len(times))))
-            if errors.max() > 1.01 * max(step, gaps[gaps > 0].min(initial=gaps.max())):
+            if errors.max() > 1.01 * max(step, float(gaps[gaps > 0].min(initial=gaps.max()))):
                 raise _uneven(path, first + int(errors.argmax()), "is off the regular steps")
             worst = max(worst, float(errors.max()))
     return step, max(worst / span, 1e-9)
