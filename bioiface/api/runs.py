@@ -8,7 +8,7 @@ from bioiface.base.errors import BioifaceError, InputError, RigError
 from bioiface.base.settings import validate
 from bioiface.display.terminal import TerminalDisplay
 from bioiface.experiment.observer import Observer
-from bioiface.experiment.runner import Job, default_folder, play
+from bioiface.experiment.runner import Job, output_folder, play
 from bioiface.io.run_folder import Run
 from bioiface.protocol.kinds import ProtocolSource, load_protocol, source_name
 from bioiface.protocol.plan import Plan
@@ -34,10 +34,8 @@ def run(
     from bioiface.results.report import write_report
 
     settings = load_protocol(protocol, seed)
-    if resume and out is None:
-        raise InputError("--resume needs the run's folder: add --out.")
     source = source_name(protocol)
-    folder = default_folder("runs", Path(source).stem) if out is None else Path(out)
+    folder = output_folder("run", source, out, resume)
     try:
         finished = _play(Job(Plan(settings), load_rig(rig), folder, source, resume), live, yes)
     except RigError as error:
@@ -72,7 +70,7 @@ def run_controller(
         "controller": {"name": type(controller).__name__, "duration_s": duration_s},
     }
     protocol = validate(ControllerProtocol, values, "run_controller")
-    folder = default_folder("runs", "controller") if out is None else Path(out)
+    folder = output_folder("run", "controller", out)
     return _play(
         Job(Plan(protocol), load_rig(rig), folder, "controller", controller=controller), live, yes
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bioiface.base.errors import InputError
-from bioiface.experiment.runner import default_folder
+from bioiface.experiment.runner import output_folder
 from bioiface.experiment.sweep import checks
 from bioiface.experiment.sweep.runner import SweepJob, play_sweep
 from bioiface.io.sweep_grid import Grid
@@ -47,18 +47,16 @@ def sweep(
         raise InputError(
             "--threads is for this PC, and a cluster's workers set their own: drop it."
         )
-    if resume and out is None:
-        raise InputError("--resume needs the sweep's folder: add --out.")
+    source = source_name(protocol)
+    folder = output_folder("sweep", source, out, resume)
     settings = load_protocol(protocol, seed)
     if scales_pa is not None:
         values = settings.model_dump() | {"scales_pa": _listed("--scales", scales_pa)}
         settings = parse_protocol(values, "--scales")
-    source = source_name(protocol)
     checks.require_open_loop(settings, source)
     model = checks.model_rig(load_rig(rig), str(rig) if isinstance(rig, str | Path) else "rig")
     varied = {key: _listed(f"--vary {key}", values) for key, values in (vary or {}).items()}
     grid = Grid(settings, varied, cells, seeds)
-    folder = default_folder("sweeps", Path(source).stem) if out is None else Path(out)
     job = SweepJob(grid, model, folder, source, resume, threads, scheduler)
     result = SweepResult(play_sweep(job, progress))
     from bioiface.results.sweep_report import write_sweep_report

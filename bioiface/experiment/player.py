@@ -43,13 +43,11 @@ class Player:
 
     def play(self, trials: Sequence[Trial]) -> list[TrialRecord]:
         """The last attempt at each trial."""
-        size = self.batch_size
-        return [
-            record
-            for start in range(0, len(trials), size)
-            for first in self._first_attempts(trials[start : start + size])
-            for record in [self._repeated_while_rejected(first)]
-        ]
+        size, records = self.batch_size, []
+        for start in range(0, len(trials), size):
+            for first in self._first_attempts(trials[start : start + size]):
+                records.append(self._repeated_while_rejected(first))
+        return records
 
     def _first_attempts(self, trials: Sequence[Trial]) -> list[TrialRecord]:
         if len(trials) == 1:

@@ -34,10 +34,15 @@ class Job:
     controller: Controller | None = None
 
 
-def default_folder(parent: str, name: str) -> Path:
-    stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
+def output_folder(kind: str, source: str, out: str | Path | None, resume: bool = False) -> Path:
+    """`out`, or else a new name under runs/ or sweeps/ for a `kind` of "run" or "sweep"."""
+    if out is not None:
+        return Path(out)
+    if resume:
+        raise InputError(f"--resume needs the {kind}'s folder: add --out.")
+    stem = f"{Path(source).stem}-{datetime.now():%Y%m%d-%H%M%S}"
     names = itertools.chain([stem], (f"{stem}-{count}" for count in itertools.count(2)))
-    return next(path for path in (Path(parent, name) for name in names) if not path.exists())
+    return next(path for path in (Path(f"{kind}s", name) for name in names) if not path.exists())
 
 
 def play(job: Job, observer: Observer, confirm: Confirm) -> Run:
