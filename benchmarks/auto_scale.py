@@ -12,16 +12,16 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import RigError
-from bioiface.cells.batch import simulate_batch
+from bioiface.cells.engines.batch import simulate_batch
 from bioiface.cells.parameters import Cell
 from bioiface.cells.population import draw_cells
 from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, play
-from bioiface.io.run_folder import Run
-from bioiface.protocol.plan import Plan
-from bioiface.protocol.tasks.memory import MemoryProtocol
 from bioiface.rig.kinds import load_rig
 from bioiface.rig.simulated import Drift, SimulatedSettings
+from bioiface.store.run import Run
+from bioiface.tasks.memory import MemoryTask
+from bioiface.tasks.plan import Plan
 
 RATE_HZ = 10_000.0
 FIXED_SCALES_PA = np.geomspace(1, 25, 32)
@@ -102,7 +102,7 @@ def main() -> None:
     for start in range(0, len(cells), CELLS_PER_SEED):
         seed, group = 1000 * options.seed + start, cells[start : start + CELLS_PER_SEED]
         plan = Plan(
-            MemoryProtocol(
+            MemoryTask(
                 seed=seed, repeats=options.repeats, scales_pa="auto", targets=options.targets
             )
         )

@@ -14,13 +14,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from bioiface.base.arrays import Floats, Ints
-from bioiface.cells.batch import simulate_batch
-from bioiface.cells.brian_setup import load_brian2
+from bioiface.cells.engines.batch import simulate_batch
+from bioiface.cells.engines.brian_setup import load_brian2
+from bioiface.cells.engines.scheme import columns_of, grid_for
 from bioiface.cells.parameters import SPIKE_AT_SLOPES, AdexCell, Cell, LifCell
 from bioiface.cells.population import draw_cells
-from bioiface.cells.scheme import columns_of, grid_for
-from bioiface.protocol.kinds import load_protocol
-from bioiface.protocol.plan import Plan
+from bioiface.tasks.loading import load_protocol
+from bioiface.tasks.plan import Plan
 
 RATE_HZ = 20_000
 CELLS, SCALES_PA = 200, np.geomspace(1, 20, 32)

@@ -9,8 +9,8 @@ from collections import Counter
 from pathlib import Path
 
 from bioiface.cli.output import print_table
-from bioiface.io.recordings.options import ReadOptions
-from bioiface.io.recordings.summary import summarise_recording
+from bioiface.readers.options import ReadOptions
+from bioiface.readers.summary import summarise_recording
 
 
 def main(folder: Path) -> None:

@@ -11,14 +11,14 @@ import numpy as np
 
 from benchmarks.clampex_cells import KINDS, RATE_HZ, Patch, random_patch
 from bioiface.base.arrays import Floats
+from bioiface.clampex.currents import currents_of
+from bioiface.clampex.exporting import export_clampex
+from bioiface.clampex.manifest import read_manifest
+from bioiface.clampex.verifier import Verifier
 from bioiface.cli.output import print_table
 from bioiface.ephys.quality import QualityLimits
 from bioiface.ephys.sweep import Sweep
-from bioiface.experiment.clampex.currents import currents_of
-from bioiface.experiment.clampex.exporting import export_clampex
-from bioiface.experiment.clampex.verifier import Verifier
 from bioiface.experiment.measure import measure_trial
-from bioiface.io.clampex.manifest import read_manifest
 from tests.support.clampex import command, read_columns
 
 CELLS_PER_EXPORT = 6

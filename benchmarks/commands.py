@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 from bioiface.cells.parameters import LifCell
-from bioiface.experiment.summary import check
+from bioiface.experiment.check import check
 from tests.support import clampex
 
 # ru_maxrss would count the memory of the process that started this one.

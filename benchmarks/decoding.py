@@ -10,11 +10,11 @@ import numpy as np
 from bioiface.base.arrays import Bools, Floats
 from bioiface.base.bundled import locate
 from bioiface.base.settings import read_toml, validate
-from bioiface.cells.batch import simulate_batch
+from bioiface.cells.engines.batch import simulate_batch
 from bioiface.cells.parameters import AdexCell, LifCell
 from bioiface.cvnn.gates import GateKind
-from bioiface.protocol.kinds import load_protocol
-from bioiface.protocol.plan import Plan
+from bioiface.tasks.loading import load_protocol
+from bioiface.tasks.plan import Plan
 
 # The current holds little above 11 Hz, and computing it is most of the work.
 RATE_HZ = 2000

@@ -6,12 +6,12 @@ import time
 import numpy as np
 
 from bioiface.base.arrays import Ints
-from bioiface.cells import brian
-from bioiface.cells.batch import simulate_batch
+from bioiface.cells.engines import brian
+from bioiface.cells.engines.batch import simulate_batch
 from bioiface.cells.parameters import AdexCell, Cell, LifCell
 from bioiface.cells.population import draw_cells
-from bioiface.protocol.kinds import load_protocol
-from bioiface.protocol.plan import Plan
+from bioiface.tasks.loading import load_protocol
+from bioiface.tasks.plan import Plan
 
 RATE_HZ = 10_000
 CELLS = 4

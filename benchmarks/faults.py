@@ -16,8 +16,8 @@ import tomli_w
 
 from bioiface.base.bundled import locate
 from bioiface.base.settings import read_toml
-from bioiface.io.run_folder import Run, load_run
 from bioiface.rig.cell_check import BASELINE_S, PULSE_S, PULSES_AVERAGED, RECOVERY_S
+from bioiface.store.run import Run, load_run
 
 IN_THE_RIG = ("underflow", "overflow", "unplug", "corrupt-byte", "drop-byte", "in-use")
 ON_THE_BENCH = ("voltage-clamp", "gain-times-ten", "lost-seal")

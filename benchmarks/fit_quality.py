@@ -13,13 +13,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bioiface.cells.fit import fit_cell
-from bioiface.cells.fit_data import RATE_HZ, Evoked, prepare
+from bioiface.cells.engines.stepper import SteppedCell
 from bioiface.cells.parameters import AdexCell, Cell, LifCell, input_resistance_mohm, rheobase_pa
-from bioiface.cells.stepper import SteppedCell
 from bioiface.ephys.sweep import Sweep
-from bioiface.experiment.fitting import predict_with
-from bioiface.io.recordings.reader import read_recording
+from bioiface.fitting.data import RATE_HZ, Evoked, prepare
+from bioiface.fitting.fit import predict_with
+from bioiface.fitting.optimiser import fit_cell
+from bioiface.readers.reader import read_recording
 
 REQUIRED_RATIO, MOST_S = 0.65, 60
 STEP_FILES = ("171116sh_0018.abf", "2019_07_24_0055_fsi.abf", "18711001.nwb")

@@ -16,13 +16,13 @@ import numpy as np
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, play
-from bioiface.io.records import Entry, TrialRecord
-from bioiface.io.run_folder import HEADER_FILE, Run
-from bioiface.protocol.plan import Plan
-from bioiface.protocol.tasks.memory import Memory, MemoryProtocol
 from bioiface.rig.kinds import parse_rig
+from bioiface.store.records import Entry, TrialRecord
+from bioiface.store.run import HEADER_FILE, Run
+from bioiface.tasks.memory import Memory, MemoryTask
+from bioiface.tasks.plan import Plan
 
-PROTOCOL = MemoryProtocol(repeats=1, scales_pa=[4, 8, 14], memory=Memory(cues=[2], delay_s=1))
+PROTOCOL = MemoryTask(repeats=1, scales_pa=[4, 8, 14], memory=Memory(cues=[2], delay_s=1))
 RIG = parse_rig({"kind": "simulated", "engine": "numba", "cell": {"noise_pa": 5}}, "benchmark")
 
 

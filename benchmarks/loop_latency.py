@@ -20,7 +20,7 @@ from benchmarks.emulated import emulated_rig
 from bioiface.base.arrays import Floats
 from bioiface.rig.adapter import Capture, Moment
 from bioiface.rig.chain import Branch, Chain
-from bioiface.rig.gate import Rig, open_rig
+from bioiface.rig.open_rig import Rig, open_rig
 from bioiface.rig.settings import Loop
 
 THRESHOLD_MV = -20.0

@@ -13,8 +13,8 @@ from bioiface.cvnn.message import ALPHABET, MessageKey
 from bioiface.cvnn.network import Network
 from bioiface.cvnn.readout import THRESHOLD, order_parameter
 from bioiface.cvnn.targets import chimera
-from bioiface.protocol.kinds import load_protocol
-from bioiface.protocol.plan import Plan
+from bioiface.tasks.loading import load_protocol
+from bioiface.tasks.plan import Plan
 
 REQUIRED = 0.99
 STEP_S = 0.02

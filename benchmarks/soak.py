@@ -17,7 +17,7 @@ from bioiface.base.arrays import Floats
 from bioiface.base.errors import SweepLostError
 from bioiface.cells.parameters import LifCell
 from bioiface.rig.adapter import Stimulus
-from bioiface.rig.gate import open_rig
+from bioiface.rig.open_rig import open_rig
 
 # Fast, so that one sample of current moves Vm far more than the electrode's noise does.
 CELL = LifCell(resistance_mohm=100, tau_ms=0.5, threshold_mv=-15)

@@ -23,7 +23,7 @@ _CHILD = "--child"
 
 def timed_command(times_file: Path) -> None:
     """The real command, with the processor time inside the compiled loop added up."""
-    from bioiface.cells import kernels
+    from bioiface.cells.engines import kernels
     from bioiface.cli.app import main
 
     spikes, spent_s = kernels.spikes, []

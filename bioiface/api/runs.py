@@ -9,12 +9,12 @@ from bioiface.base.settings import validate
 from bioiface.display.terminal import TerminalDisplay
 from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, output_folder, play
-from bioiface.io.run_folder import Run
-from bioiface.protocol.kinds import ProtocolSource, load_protocol, source_name
-from bioiface.protocol.plan import Plan
-from bioiface.protocol.tasks.controller import ControllerProtocol
 from bioiface.rig.controller import Controller
 from bioiface.rig.kinds import RigSource, load_rig
+from bioiface.store.run import Run
+from bioiface.tasks.controller import ControllerTask
+from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name
+from bioiface.tasks.plan import Plan
 
 
 def run(
@@ -31,7 +31,7 @@ def run(
 
     Before current flows on real hardware the operator is asked, unless `yes` is set.
     """
-    from bioiface.results.report import write_report
+    from bioiface.report.write import write_report
 
     settings = load_protocol(protocol, seed)
     source = source_name(protocol)
@@ -69,7 +69,7 @@ def run_controller(
         "timing": {"interval_s": interval_s},
         "controller": {"name": type(controller).__name__, "duration_s": duration_s},
     }
-    protocol = validate(ControllerProtocol, values, "run_controller")
+    protocol = validate(ControllerTask, values, "run_controller")
     folder = output_folder("run", "controller", out)
     return _play(
         Job(Plan(protocol), load_rig(rig), folder, "controller", controller=controller), live, yes

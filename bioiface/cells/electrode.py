@@ -7,7 +7,7 @@ from pydantic import Field
 
 from bioiface.base.arrays import Floats, Ints
 from bioiface.base.settings import Settings
-from bioiface.cells.noise import normal, scramble
+from bioiface.cells.engines.noise import normal, scramble
 
 PEAK_MV = 35.0
 _RISE_MS, _FALL_MS = 0.2, 1.4

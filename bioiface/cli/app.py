@@ -8,7 +8,8 @@ from typing import Annotated
 import typer
 
 from bioiface.base.errors import BioifaceError, InputError
-from bioiface.cli import clampex, export, fit, message, results, rig, run, spikes, sweep
+from bioiface.cli import clampex, export, fit, message, results, rig, run, spikes
+from bioiface.cli import scan as sweep
 
 EXIT_FAILED, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
 

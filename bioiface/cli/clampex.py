@@ -7,7 +7,7 @@ import typer
 
 from bioiface.cli.output import ProtocolArgument, progress_bar
 from bioiface.cli.read_options import with_read_flags
-from bioiface.io.recordings.options import ReadOptions
+from bioiface.readers.options import ReadOptions
 
 commands = typer.Typer(no_args_is_help=True)
 
@@ -28,8 +28,8 @@ def export(
     ] = None,
 ) -> None:
     """Write a protocol as ATF stimulus files, with a sheet of the Clampex settings."""
-    from bioiface.experiment.clampex.exporting import export_clampex
-    from bioiface.io.clampex.sheet import SHEET_FILE
+    from bioiface.clampex.exporting import export_clampex
+    from bioiface.clampex.sheet import SHEET_FILE
 
     with progress_bar("Writing stimulus files") as progress:
         manifest = export_clampex(
@@ -66,10 +66,10 @@ def import_(
     options: ReadOptions,
 ) -> None:
     """Verify Clampex's recordings and store them as a run, then score it and write its report."""
+    from bioiface.clampex.importing import import_clampex
     from bioiface.cli.results import print_scores
-    from bioiface.experiment.clampex.importing import import_clampex
-    from bioiface.results.report import write_report
-    from bioiface.results.scores import score
+    from bioiface.report.write import write_report
+    from bioiface.scoring.scores import score
 
     with progress_bar("Importing") as progress:
         run = import_clampex(

@@ -41,8 +41,8 @@ def export(
     if csv is None and (table is not None or decimal_comma):
         raise InputError("--table and --decimal-comma shape a CSV file. Add --csv FILE.")
 
-    from bioiface.io.nwb.writer import export_nwb
-    from bioiface.io.tables import export_csv
+    from bioiface.exports.csv_tables import export_csv
+    from bioiface.exports.nwb.writer import export_nwb
 
     if csv is not None:
         export_csv(run, csv, table=table or "trials", decimal_comma=decimal_comma)

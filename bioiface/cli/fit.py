@@ -9,11 +9,11 @@ import typer
 
 from bioiface.cli.output import JsonFlag, print_json, print_table, progress_bar
 from bioiface.cli.read_options import with_read_flags
-from bioiface.io.recordings.options import ReadOptions
+from bioiface.readers.options import ReadOptions
 
 if TYPE_CHECKING:
-    from bioiface.cells.fit_check import Prediction
-    from bioiface.experiment.fitting import Fit
+    from bioiface.fitting.fit import Fit
+    from bioiface.fitting.prediction import Prediction
 
 commands = typer.Typer()
 
@@ -34,7 +34,7 @@ def fit(
     as_json: JsonFlag = False,
 ) -> None:
     """Fit a model cell to a recording, and write a rig file for `run` and `sweep`."""
-    from bioiface.experiment import fitting
+    from bioiface.fitting import fit as fitting
 
     with progress_bar("Fitting") as progress:
         result = fitting.fit(file, out, test=test, options=options, progress=progress)

@@ -16,7 +16,7 @@ def keygen(
 ) -> None:
     """Make a key. This is a demonstration, not cryptography."""
     from bioiface.cvnn.message import MessageKey
-    from bioiface.io.message_files import write_key
+    from bioiface.store.message_files import write_key
 
     write_key(out, MessageKey.generate())
     print(f"Key: {out}")
@@ -29,7 +29,7 @@ def encrypt(
     out: Annotated[Path, typer.Option("--out", metavar="FILE", help="The file to write.")],
 ) -> None:
     """Turn a text into inputs to the network. This keeps no secret safe."""
-    from bioiface.io.message_files import read_key, write_ciphertext
+    from bioiface.store.message_files import read_key, write_ciphertext
 
     write_ciphertext(out, read_key(key).encrypt(text))
     print(f"Ciphertext: {out}")
@@ -41,6 +41,6 @@ def decrypt(
     key: KeyOption,
 ) -> None:
     """Run the network, and print the letters that appear in it."""
-    from bioiface.io.message_files import read_ciphertext, read_key
+    from bioiface.store.message_files import read_ciphertext, read_key
 
     print(read_key(key).decrypt(read_ciphertext(file)))

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from bioiface.io.recordings.options import ReadOptions
+from bioiface.readers.options import ReadOptions
 
 # For each field of ReadOptions: what stands for its value in the help, and the help.
 _FLAGS = {

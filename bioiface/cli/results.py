@@ -12,9 +12,9 @@ from bioiface.base.errors import InputError
 from bioiface.cli.output import JsonFlag, print_json, print_table
 
 if TYPE_CHECKING:
-    from bioiface.results.scores import Scores
-    from bioiface.results.summary import Summary
-    from bioiface.results.tables import Table
+    from bioiface.report.tables import Table
+    from bioiface.scoring.scores import Scores
+    from bioiface.scoring.summary import Summary
 
 commands = typer.Typer()
 
@@ -35,7 +35,7 @@ GroupOption = Annotated[
 @commands.command()
 def score(runs: RunsArgument = None, group: GroupOption = None, as_json: JsonFlag = False) -> None:
     """Score a run, or pool many with the cell as the unit."""
-    from bioiface.results import scores
+    from bioiface.scoring import scores
 
     found = scores.score(_grouped(runs, group))
     if as_json:
@@ -54,7 +54,7 @@ def report(
     ] = None,
 ) -> None:
     """Write one self-contained HTML report, with its figures as SVG beside it."""
-    from bioiface.results.report import write_report
+    from bioiface.report.write import write_report
 
     print(f"Report: {write_report(_grouped(runs, group), out)}")
 
@@ -77,8 +77,8 @@ def _grouped(runs: list[Path] | None, groups: list[str] | None) -> dict[str, lis
 
 def print_scores(scores: Scores) -> None:
     """The accuracy table and the verdict."""
-    from bioiface.results import tables
-    from bioiface.results.verdict import harmful_scales_pa, verdict
+    from bioiface.report import tables
+    from bioiface.report.verdict import harmful_scales_pa, verdict
 
     is_study = len(scores.cells) > 1
     if is_study:
@@ -98,7 +98,7 @@ def print_scores(scores: Scores) -> None:
 
 def print_summary(summary: Summary, harmful_pa: Collection[float] = ()) -> None:
     """The tables alone, for sets that come from no run folder."""
-    from bioiface.results import tables
+    from bioiface.report import tables
 
     print_captioned(tables.accuracy_table(summary, harmful_pa))
     print_captioned(tables.epoch_table(summary))

@@ -70,7 +70,7 @@ def copy(
     ] = None,
 ) -> None:
     """Copy a bundled protocol, rig or NWB details, as a commented file to start from."""
-    from bioiface.io.starting_files import copy_starting_file, starting_names
+    from bioiface.cli.starting_files import copy_starting_file, starting_names
 
     if name is None:
         for kind, names in starting_names().items():

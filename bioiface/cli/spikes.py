@@ -9,10 +9,10 @@ import typer
 
 from bioiface.cli.output import JsonFlag, print_json, print_table
 from bioiface.cli.read_options import with_read_flags
-from bioiface.io.recordings.options import ReadOptions
+from bioiface.readers.options import ReadOptions
 
 if TYPE_CHECKING:
-    from bioiface.io.recordings.summary import RecordingSummary, SweepSummary
+    from bioiface.readers.summary import RecordingSummary, SweepSummary
 
 commands = typer.Typer()
 
@@ -29,7 +29,7 @@ def spikes(
 
     Reads ABF, ATF, NWB, text and CSV, Igor, WinWCP, AxoGraph and Spike2.
     """
-    from bioiface.io.recordings.summary import summarise_recording
+    from bioiface.readers.summary import summarise_recording
 
     summary = summarise_recording(file, options)
     if as_json:

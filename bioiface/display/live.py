@@ -18,11 +18,11 @@ from bioiface.display.messages import STOP, Message, write_message
 from bioiface.display.terminal import TerminalDisplay
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.observer import Observer, Status
-from bioiface.io.records import Entry, TrialRecord
-from bioiface.protocol.plan import Plan
-from bioiface.protocol.tasks.relay import RelayProtocol
-from bioiface.protocol.trial import Trial
 from bioiface.rig.chain import Chain
+from bioiface.store.records import Entry, TrialRecord
+from bioiface.tasks.plan import Plan
+from bioiface.tasks.relay import RelayTask
+from bioiface.tasks.trial import Trial
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ def _heard(plan: Plan, trial: Trial) -> tuple[str, list[tuple[int, int]]]:
     protocol = plan.protocol
     if trial.control:
         return "feedback cut", [trial.slot.nodes]
-    if not isinstance(protocol, RelayProtocol):
+    if not isinstance(protocol, RelayTask):
         return f"item {trial.item}, patch {trial.patch}", [trial.slot.nodes]
     sequence, patches = protocol.relay.sequence, protocol.relay.patches(protocol.network.nodes)
     nodes = [(patches[item - 1].start, patches[item - 1].stop) for item in sequence]

@@ -9,9 +9,9 @@ import numpy as np
 from bioiface.base.arrays import Complexes, Floats
 from bioiface.cvnn.network import Network
 from bioiface.display.messages import Message
-from bioiface.protocol.trial import Timeline
-from bioiface.protocol.waveforms import states_at
 from bioiface.rig.chain import Branch, Chain, ChainFollower
+from bioiface.tasks.trial import Timeline
+from bioiface.tasks.waveforms import states_at
 
 SHOWN_S = 10.0
 _PHASE_COLUMNS, _PHASE_ROWS = 700, 400

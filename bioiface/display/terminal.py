@@ -9,8 +9,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.observer import Observer, Status
-from bioiface.io.records import Entry, ProbeRecord
-from bioiface.protocol.plan import Plan
+from bioiface.store.records import Entry, ProbeRecord
+from bioiface.tasks.plan import Plan
 
 _REDRAW_S = 0.1
 # Where there is no terminal to redraw, as in a log file, a line is printed this often.

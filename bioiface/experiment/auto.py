@@ -14,7 +14,7 @@ from bioiface.base.errors import RigError
 from bioiface.experiment.calibration import Staircase, predict
 from bioiface.experiment.player import Player
 from bioiface.experiment.session import Session
-from bioiface.io.records import TrialRecord
+from bioiface.store.records import TrialRecord
 
 # Smaller changes are within the staircase's own jitter, and would only scatter the scales.
 _SCALE_DEADBAND, _REST_DEADBAND_MV = 1.06, 1.0

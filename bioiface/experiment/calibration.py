@@ -12,9 +12,9 @@ from bioiface.ephys.properties import PulseResponse
 from bioiface.ephys.spikes import detect_spikes
 from bioiface.experiment.relay import biased
 from bioiface.experiment.session import Session
-from bioiface.protocol.plan import Plan
-from bioiface.protocol.trial import Window
-from bioiface.protocol.waveforms import sample_at
+from bioiface.tasks.plan import Plan
+from bioiface.tasks.trial import Window
+from bioiface.tasks.waveforms import sample_at
 
 # A probe is silence, then the stretch of a cued patch around its strongest swing, then silence.
 _SETTLE_S, _BEFORE_PEAK_S, _AFTER_PEAK_S, _SILENCE_S = 0.25, 0.45, 0.2, 0.1

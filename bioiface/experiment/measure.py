@@ -8,9 +8,9 @@ from bioiface.base.arrays import Floats
 from bioiface.ephys.quality import Finding, QualityLimits, check_sweep
 from bioiface.ephys.spikes import detect_spikes
 from bioiface.ephys.sweep import Sweep
-from bioiface.io.records import TrialRecord
-from bioiface.protocol.trial import Trial
-from bioiface.protocol.waveforms import sample_at
+from bioiface.store.records import TrialRecord
+from bioiface.tasks.trial import Trial
+from bioiface.tasks.waveforms import sample_at
 
 
 def measure_trial(

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 from bioiface.base.arrays import Floats
 from bioiface.ephys.sweep import Sweep
-from bioiface.io.records import Decision, Entry, ProbeRecord, TrialRecord
-from bioiface.protocol.plan import Plan
-from bioiface.protocol.trial import Trial
 from bioiface.rig.chain import Chain
+from bioiface.store.records import Decision, Entry, ProbeRecord, TrialRecord
+from bioiface.tasks.plan import Plan
+from bioiface.tasks.trial import Trial
 
 
 @dataclass

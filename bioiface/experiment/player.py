@@ -10,15 +10,15 @@ from bioiface.ephys.quality import Finding
 from bioiface.experiment.measure import measure_trial
 from bioiface.experiment.relay import biased, chain_for, handovers_in, judged
 from bioiface.experiment.session import TRIES, Session
-from bioiface.io.records import TrialRecord
-from bioiface.protocol.tasks.relay import RelayProtocol
-from bioiface.protocol.trial import Trial
-from bioiface.protocol.waveforms import sample_at
 from bioiface.rig.adapter import Capture, Moment, Stimulus
 from bioiface.rig.cell_check import CellCheckError
 from bioiface.rig.chain import Chain, unbranched
 from bioiface.rig.controller import Controller
 from bioiface.rig.signals import uninterrupted
+from bioiface.store.records import TrialRecord
+from bioiface.tasks.relay import RelayTask
+from bioiface.tasks.trial import Trial
+from bioiface.tasks.waveforms import sample_at
 
 log = logging.getLogger(__name__)
 
@@ -107,7 +107,7 @@ class Player:
 
     def _chain(self, trial: Trial) -> Chain:
         protocol, rate_hz = self._plan.protocol, self._rig.rate_hz
-        if isinstance(protocol, RelayProtocol):
+        if isinstance(protocol, RelayTask):
             longest_pa = self._plan.current_pa(trial, rate_hz)
             return chain_for(protocol, trial, longest_pa, rate_hz, self.bias_pa)
         return unbranched(self._current_pa(trial))
@@ -117,7 +117,7 @@ class Player:
 
     def _store(self, trial: Trial, capture: Capture, moment: Moment) -> TrialRecord:
         protocol = self._plan.protocol
-        if isinstance(protocol, RelayProtocol):
+        if isinstance(protocol, RelayTask):
             inputs_s = [handover.input_s for handover in handovers_in(capture)]
             trial = protocol.as_played(trial, inputs_s, capture.sweep.duration_s)
         record = measure_trial(
@@ -129,7 +129,7 @@ class Player:
             self.bias_pa,
             self.expected_rest_mv,
         )
-        if isinstance(protocol, RelayProtocol):
+        if isinstance(protocol, RelayTask):
             record = judged(protocol, record, capture)
         return self._session.store_trial(record, capture)
 

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from bioiface.base.arrays import Floats
-from bioiface.io.records import Handover, TrialRecord
-from bioiface.protocol.tasks.relay import RelayProtocol
-from bioiface.protocol.trial import Trial
-from bioiface.protocol.waveforms import sample_at
 from bioiface.rig.adapter import Capture
 from bioiface.rig.chain import Branch, Chain, unbranched
+from bioiface.store.records import Handover, TrialRecord
+from bioiface.tasks.relay import RelayTask
+from bioiface.tasks.trial import Trial
+from bioiface.tasks.waveforms import sample_at
 
 
 def chain_for(
-    protocol: RelayProtocol, trial: Trial, longest_pa: Floats, rate_hz: float, bias_pa: float
+    protocol: RelayTask, trial: Trial, longest_pa: Floats, rate_hz: float, bias_pa: float
 ) -> Chain:
     """Cuts the longest chain's current at each input: a reply does not depend on when it comes."""
     if trial.control:
@@ -45,6 +45,6 @@ def handovers_in(capture: Capture) -> tuple[Handover, ...]:
     )
 
 
-def judged(protocol: RelayProtocol, record: TrialRecord, capture: Capture) -> TrialRecord:
+def judged(protocol: RelayTask, record: TrialRecord, capture: Capture) -> TrialRecord:
     trial = protocol.with_windows(record.trial, record.spike_times_s)
     return replace(record, trial=trial, handovers=handovers_in(capture))

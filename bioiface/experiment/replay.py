@@ -7,13 +7,13 @@ import numpy as np
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.experiment.relay import chain_for
-from bioiface.io.records import TrialRecord
-from bioiface.io.run_folder import Run, load_run
-from bioiface.protocol.tasks.controller import ControllerProtocol
-from bioiface.protocol.tasks.relay import RelayProtocol
-from bioiface.protocol.waveforms import sample_at
 from bioiface.rig.controller import Controller, ask
 from bioiface.rig.settings import Loop
+from bioiface.store.records import TrialRecord
+from bioiface.store.run import Run, load_run
+from bioiface.tasks.controller import ControllerTask
+from bioiface.tasks.relay import RelayTask
+from bioiface.tasks.waveforms import sample_at
 
 
 def replay(run: str | Path | Run, trial: int, controller: Controller | None = None) -> Floats:
@@ -25,9 +25,9 @@ def replay(run: str | Path | Run, trial: int, controller: Controller | None = No
     record = next((record for record in run.trials if record.trial.number == trial), None)
     if record is None:
         raise InputError(f"{run.path}: holds no trial {trial}. Trials count from 1.")
-    if isinstance(run.protocol, RelayProtocol):
+    if isinstance(run.protocol, RelayTask):
         return _replay_relay(run, run.protocol, record)
-    if not isinstance(run.protocol, ControllerProtocol) or controller is None:
+    if not isinstance(run.protocol, ControllerTask) or controller is None:
         raise InputError(f"{run.path}: replay needs a relay, or a controller and one of its runs.")
     vm_mv, rate_hz = run.sweep(record).vm_mv, run.header.rate_hz
     block, lead = Loop(**run.header.rig["loop"]).samples(rate_hz)
@@ -37,7 +37,7 @@ def replay(run: str | Path | Run, trial: int, controller: Controller | None = No
     return _fitted([np.zeros(lead), *replies], len(vm_mv))
 
 
-def _replay_relay(run: Run, protocol: RelayProtocol, record: TrialRecord) -> Floats:
+def _replay_relay(run: Run, protocol: RelayTask, record: TrialRecord) -> Floats:
     """Spikes are found in Vm afresh. Only each hand-over's latency comes from the record."""
     vm_mv, rate_hz, trial = run.sweep(record).vm_mv, run.header.rate_hz, record.trial
     waveform = run.plan.waveforms(trial.condition, trial.repeat, rate_hz)[0]

@@ -4,13 +4,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from bioiface.base.errors import InputError
-from bioiface.io.run_folder import Run
-from bioiface.protocol.settings import Protocol
 from bioiface.rig.kinds import parse_rig
 from bioiface.rig.settings import RigSettings
+from bioiface.store.run import Run
+from bioiface.tasks.task import Task
 
 
-def rig_changes(run: Run, protocol: Protocol, rig: RigSettings) -> list[str]:
+def rig_changes(run: Run, protocol: Task, rig: RigSettings) -> list[str]:
     """What changed on a bench, where a port or a gain may have been put right meanwhile.
 
     Any other change would mix two experiments in one folder, and is refused.

@@ -7,19 +7,19 @@ from pathlib import Path
 
 from bioiface.base.errors import BioifaceError, InputError, RigError
 from bioiface.experiment.auto import Tuner
+from bioiface.experiment.check import summarise
 from bioiface.experiment.observer import Confirm, Observer
 from bioiface.experiment.player import Player
 from bioiface.experiment.resume import rig_changes
 from bioiface.experiment.session import Session
-from bioiface.experiment.summary import summarise
-from bioiface.io.records import TrialRecord
-from bioiface.io.run_folder import HEADER_FILE, Run
-from bioiface.io.run_writer import header_for, require_unused, writing_run
-from bioiface.protocol.plan import Plan
-from bioiface.protocol.tasks.controller import ControllerProtocol
 from bioiface.rig.controller import Controller
-from bioiface.rig.gate import Rig, open_rig
+from bioiface.rig.open_rig import Rig, open_rig
 from bioiface.rig.settings import RigSettings
+from bioiface.store.records import TrialRecord
+from bioiface.store.run import HEADER_FILE, Run
+from bioiface.store.writer import header_for, require_unused, writing_run
+from bioiface.tasks.controller import ControllerTask
+from bioiface.tasks.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def output_folder(kind: str, source: str, out: str | Path | None, resume: bool =
 
 def play(job: Job, observer: Observer, confirm: Confirm) -> Run:
     """Everything that can be refused or computed is, before the rig opens."""
-    if isinstance(job.plan.protocol, ControllerProtocol) and job.controller is None:
+    if isinstance(job.plan.protocol, ControllerTask) and job.controller is None:
         raise InputError(f"{job.source}: a controller runs from Python: use run_controller().")
     before = _run_to_resume(job)
     changes = rig_changes(before, job.plan.protocol, job.rig) if before else []

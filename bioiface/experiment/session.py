@@ -11,14 +11,14 @@ from bioiface.base.errors import RigError, SweepLostError
 from bioiface.ephys.properties import PulseResponse
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.observer import Observer, Status
-from bioiface.io.records import Decision, Entry, ProbeRecord, TrialRecord
-from bioiface.io.run_writer import RunWriter
-from bioiface.protocol.plan import Plan
-from bioiface.protocol.trial import Trial
 from bioiface.rig.adapter import Capture, Moment, Stimulus, Watch
 from bioiface.rig.cell_check import PULSES_AVERAGED, PULSES_TO_BE_SURE, CellCheckError
 from bioiface.rig.chain import Chain, unbranched
-from bioiface.rig.gate import Rig
+from bioiface.rig.open_rig import Rig
+from bioiface.store.records import Decision, Entry, ProbeRecord, TrialRecord
+from bioiface.store.writer import RunWriter
+from bioiface.tasks.plan import Plan
+from bioiface.tasks.trial import Trial
 
 log = logging.getLogger(__name__)
 

@@ -10,8 +10,8 @@ from pydantic import Field, model_validator
 from bioiface.base.arrays import Floats
 from bioiface.base.settings import Settings
 from bioiface.cells.electrode import Electrode
+from bioiface.cells.engines.stepper import SteppedCell
 from bioiface.cells.parameters import Cell, LifCell
-from bioiface.cells.stepper import SteppedCell
 from bioiface.ephys.quality import QualityLimits
 from bioiface.ephys.sweep import Sweep
 from bioiface.rig.adapter import Adapter, Capture, Moment, Respond, Stimulus, Watch
@@ -143,7 +143,7 @@ class SimulatedAdapter(Adapter):
         settings = self._settings
         if settings.engine == "numba":
             return [self._stepped(m).step(row) for m, row in zip(moments, sent_pa, strict=True)]
-        from bioiface.cells.brian import simulate
+        from bioiface.cells.engines.brian import simulate
 
         cells = [settings.drift.cell_at(settings.cell, moment.at_s) for moment in moments]
         seeds = [moment.seed for moment in moments]

@@ -1,8 +1,8 @@
 import pytest
 
 from bioiface.base.errors import InputError
-from bioiface.protocol.kinds import load_protocol
 from bioiface.rig.kinds import load_rig
+from bioiface.tasks.loading import load_protocol
 
 RIG = '# Zoë\'s cell, 100 MΩ\nkind = "simulated"\n\n[cell]\ntau_ms = 12.5\n'
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from bioiface.base.errors import InputError
-from bioiface.cells import brian, kernels, lanes
-from bioiface.cells.batch import simulate_batch
 from bioiface.cells.electrode import Electrode
+from bioiface.cells.engines import brian, kernels, lanes
+from bioiface.cells.engines.batch import simulate_batch
 from bioiface.cells.parameters import LifCell
 from bioiface.cells.population import draw_cells
 from tests.support.cells import CELLS, swinging_pa

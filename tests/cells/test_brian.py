@@ -9,11 +9,11 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from bioiface.base.errors import InputError
-from bioiface.cells import brian
-from bioiface.cells.brian_setup import cache_folder
 from bioiface.cells.electrode import Electrode
+from bioiface.cells.engines import brian
+from bioiface.cells.engines.brian_setup import cache_folder
+from bioiface.cells.engines.stepper import SteppedCell
 from bioiface.cells.parameters import AdexCell, LifCell
-from bioiface.cells.stepper import SteppedCell
 from bioiface.ephys.spikes import detect_spikes
 from tests.support.cells import CELLS, MOVING, swinging_pa
 
@@ -115,7 +115,7 @@ def test_bad_and_empty_currents():
 
 SIMULATE = """
 import numpy as np
-from bioiface.cells import brian
+from bioiface.cells.engines import brian
 from bioiface.cells.parameters import AdexCell
 def simulate(samples):
     return brian.simulate([AdexCell(noise_pa=9)] * 2, np.full((2, samples), 700.0), 1e4, [1, 2])

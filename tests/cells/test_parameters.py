@@ -6,10 +6,10 @@ import pytest
 from bioiface.base.bundled import locate
 from bioiface.base.errors import InputError
 from bioiface.base.settings import Settings, read_toml, validate
-from bioiface.cells.batch import simulate_batch
+from bioiface.cells.engines.batch import simulate_batch
+from bioiface.cells.engines.stepper import SteppedCell
 from bioiface.cells.parameters import AdexCell, Cell, LifCell, input_resistance_mohm, rheobase_pa
 from bioiface.cells.population import draw_cells
-from bioiface.cells.stepper import SteppedCell
 from tests.support.cells import CELLS, MOVING
 
 

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bioiface.base.errors import InputError
-from bioiface.cells import brian
 from bioiface.cells.electrode import Electrode
+from bioiface.cells.engines import brian
+from bioiface.cells.engines.stepper import SteppedCell
 from bioiface.cells.parameters import LifCell
-from bioiface.cells.stepper import SteppedCell
 from tests.support.cells import CELLS, swinging_pa
 
 CLEAN = Electrode(noise_mv=0, step_mv=0)

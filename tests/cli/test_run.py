@@ -6,8 +6,8 @@ import sys
 import pytest
 
 from bioiface.base.bundled import bundled_names
-from bioiface.protocol.kinds import load_protocol
 from bioiface.rig.kinds import load_rig
+from bioiface.tasks.loading import load_protocol
 from tests.support import small
 
 

@@ -12,7 +12,7 @@ from bioiface.display.messages import Message, read_messages, write_message
 from bioiface.display.scene import Scene
 from bioiface.display.terminal import TerminalDisplay
 from bioiface.experiment.observer import Status
-from bioiface.io.records import ProbeRecord
+from bioiface.store.records import ProbeRecord
 from tests.support import small
 from tests.support.serial_rig import needs_emulator
 

@@ -3,7 +3,7 @@ import pytest
 
 import bioiface
 from bioiface.cvnn.readout import order_parameter, patch_slices
-from bioiface.protocol.waveforms import states_at
+from bioiface.tasks.waveforms import states_at
 from tests.support import small
 
 

@@ -8,9 +8,9 @@ import pytest
 import bioiface
 from bioiface.base.errors import InputError, RigError
 from bioiface.experiment.observer import Observer
-from bioiface.io.run_writer import writing_run
 from bioiface.rig.cell_check import CellCheck
 from bioiface.rig.simulated import SimulatedAdapter
+from bioiface.store.writer import writing_run
 from tests.support import small
 from tests.support.serial_rig import needs_emulator
 

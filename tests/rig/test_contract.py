@@ -8,8 +8,8 @@ from bioiface.ephys.spikes import detect_spikes
 from bioiface.rig.adapter import Moment, Stimulus
 from bioiface.rig.cell_check import PULSES_AVERAGED
 from bioiface.rig.chain import Branch, Chain
-from bioiface.rig.gate import open_rig
 from bioiface.rig.limits import VmLimitError
+from bioiface.rig.open_rig import open_rig
 from tests.support import small
 
 DAC_STEP_PA = 0.6

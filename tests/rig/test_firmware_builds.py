@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from bioiface.base.errors import RigError
-from bioiface.rig.emulators import serial_core
-from bioiface.rig.emulators.serial_core import FIRMWARE, Core, build, compiler
+from bioiface.emulators.serial import core as serial_core
+from bioiface.emulators.serial.core import FIRMWARE, Core, build, compiler
 from tests.support.serial_rig import needs_emulator
 
 SUPPORT = Path(__file__).parents[1] / "support"

@@ -2,7 +2,7 @@ import subprocess
 
 import pytest
 
-from bioiface.rig.gate import open_rig
+from bioiface.rig.open_rig import open_rig
 from tests.support import small
 
 pytest.importorskip("nidaqmx")

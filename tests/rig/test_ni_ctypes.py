@@ -15,11 +15,11 @@ from nidaqmx.constants import WaitMode
 from nidaqmx.error_codes import DAQmxErrors as Code
 
 from bioiface.base.errors import SweepLostError
+from bioiface.emulators.ni.board import EmulatedBoard
+from bioiface.emulators.ni.server import Service
+from bioiface.emulators.ni.tasks import DriverError, require
 from bioiface.rig.adapter import Moment
-from bioiface.rig.emulators.ni_board import EmulatedBoard
-from bioiface.rig.emulators.ni_server import Service
-from bioiface.rig.emulators.ni_tasks import DriverError, require
-from bioiface.rig.gate import open_rig
+from bioiface.rig.open_rig import open_rig
 from tests.rig.test_ni_adapter import assert_really_sent, expected_pa, three_branches
 from tests.support.ni_rig import logged_pa, ni_settings, step
 
@@ -112,7 +112,7 @@ def connect(tmp_path, monkeypatch):
         monkeypatch.setattr(_library_interpreter, "_was_runtime_environment_set", None)
         # The guard's process could not reach this library.
         monkeypatch.setattr("bioiface.rig.ni.adapter.Guard", mock.Mock)
-        monkeypatch.setattr("bioiface.rig.gate.claim", mock.MagicMock())
+        monkeypatch.setattr("bioiface.rig.open_rig.claim", mock.MagicMock())
         return open_rig(settings.model_copy(update={"emulator": None})), library
 
     return connect

@@ -14,10 +14,10 @@ from nidaqmx.stream_readers import AnalogMultiChannelReader  # noqa: E402
 from nidaqmx.stream_writers import AnalogMultiChannelWriter  # noqa: E402
 
 from bioiface.base.errors import RigError  # noqa: E402
+from bioiface.emulators.ni.board import EmulatedBoard  # noqa: E402
+from bioiface.emulators.ni.server import Service  # noqa: E402
+from bioiface.emulators.ni.transport import Server  # noqa: E402
 from bioiface.rig.amplifier import Amplifier  # noqa: E402
-from bioiface.rig.emulators.ni_board import EmulatedBoard  # noqa: E402
-from bioiface.rig.emulators.ni_grpc import Server  # noqa: E402
-from bioiface.rig.emulators.ni_server import Service  # noqa: E402
 from bioiface.rig.ni.board import Board  # noqa: E402
 from bioiface.rig.ni.errors import explained  # noqa: E402
 from bioiface.rig.ni.telegraph import telegraphed  # noqa: E402

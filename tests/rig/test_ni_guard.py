@@ -11,7 +11,7 @@ import pytest
 
 from bioiface.base.errors import RigError
 from bioiface.rig.adapter import Moment
-from bioiface.rig.gate import open_rig
+from bioiface.rig.open_rig import open_rig
 from tests.support.ni_rig import logged_pa, ni_settings, ni_values, step, wait_for
 
 pytest.importorskip("nidaqmx", reason="needs the ni extra")
@@ -23,7 +23,7 @@ import json, sys, time
 import numpy as np
 from bioiface.base.errors import SweepLostError
 from bioiface.rig.adapter import Stimulus
-from bioiface.rig.gate import open_rig
+from bioiface.rig.open_rig import open_rig
 from bioiface.rig.kinds import parse_rig
 
 with open_rig(parse_rig(json.loads(sys.argv[1]), "test rig")) as rig:

@@ -10,8 +10,8 @@ import serial
 from bioiface.base.errors import InputError, RigError, SweepLostError
 from bioiface.rig.adapter import Moment, Stimulus
 from bioiface.rig.chain import Branch, Chain, ChainFollower
-from bioiface.rig.gate import open_rig
 from bioiface.rig.limits import VmLimitError
+from bioiface.rig.open_rig import open_rig
 from bioiface.rig.serial import link
 from bioiface.rig.serial.frames import FrameReader, encode
 from tests.support.serial_rig import (

@@ -11,11 +11,11 @@ import psutil
 import pytest
 
 from bioiface.base.errors import InputError, RigError, SweepLostError
-from bioiface.cells.stepper import SteppedCell
+from bioiface.cells.engines.stepper import SteppedCell
+from bioiface.emulators.serial.launch import emulated_port
 from bioiface.rig.adapter import Moment, Stimulus
 from bioiface.rig.chain import Branch, Chain
-from bioiface.rig.emulators.serial_launch import emulated_port
-from bioiface.rig.gate import ZeroingError, open_rig
+from bioiface.rig.open_rig import ZeroingError, open_rig
 from bioiface.rig.serial.calibrate import calibrate
 from tests.support.serial_rig import emulated, needs_emulator
 
@@ -150,7 +150,7 @@ def test_a_stall_counts_against_the_host_but_not_one_of_the_emulator(tmp_path):
 HOST = """
 import sys, numpy as np
 from bioiface.rig.adapter import Stimulus
-from bioiface.rig.gate import open_rig
+from bioiface.rig.open_rig import open_rig
 from tests.support.serial_rig import emulated
 with open_rig(emulated({"clock": sys.argv[1], "output_log": sys.argv[2]})) as rig:
     rig.play(Stimulus(np.append(np.full(200_000, 120.0), 0)), lambda vm_mv: sys.stdin.read())

@@ -8,10 +8,10 @@ import numpy as np
 
 from bioiface.ephys.quality import Finding
 from bioiface.ephys.sweep import Sweep
-from bioiface.io.records import TrialRecord
-from bioiface.io.run_writer import header_for, writing_run
-from bioiface.protocol.kinds import parse_protocol
-from bioiface.protocol.plan import Plan
+from bioiface.store.records import TrialRecord
+from bioiface.store.writer import header_for, writing_run
+from bioiface.tasks.loading import parse_protocol
+from bioiface.tasks.plan import Plan
 
 RATE_HZ = 200.0
 LATENCY_S = 0.125

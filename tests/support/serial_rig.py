@@ -9,7 +9,7 @@ import pytest
 
 from bioiface.base.bundled import locate
 from bioiface.base.settings import read_toml
-from bioiface.rig.emulators.serial_core import Core, build, compiler
+from bioiface.emulators.serial.core import Core, build, compiler
 from bioiface.rig.kinds import parse_rig
 
 needs_emulator = pytest.mark.skipif(

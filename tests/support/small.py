@@ -9,9 +9,9 @@ from bioiface.base.bundled import locate
 from bioiface.base.settings import read_toml
 from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, play
-from bioiface.protocol.kinds import parse_protocol
-from bioiface.protocol.plan import Plan
 from bioiface.rig.kinds import parse_rig
+from bioiface.tasks.loading import parse_protocol
+from bioiface.tasks.plan import Plan
 from tests.support.serial_rig import needs_emulator
 
 needs_ni = pytest.mark.skipif(not importlib.util.find_spec("nidaqmx"), reason="needs the ni extra")

@@ -7,11 +7,11 @@ import numpy as np
 
 from bioiface.ephys.quality import Finding
 from bioiface.ephys.sweep import Sweep
-from bioiface.io.records import Decision, Handover, ProbeRecord, TrialRecord
-from bioiface.io.run_folder import load_run
-from bioiface.io.run_writer import header_for, writing_run
-from bioiface.protocol.kinds import load_protocol
-from bioiface.protocol.plan import Plan
+from bioiface.store.records import Decision, Handover, ProbeRecord, TrialRecord
+from bioiface.store.run import load_run
+from bioiface.store.writer import header_for, writing_run
+from bioiface.tasks.loading import load_protocol
+from bioiface.tasks.plan import Plan
 
 RATE_HZ = 2000.0
 STARTED_AT = datetime(2024, 3, 5, 14, 0, tzinfo=UTC)

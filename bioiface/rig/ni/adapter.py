@@ -39,7 +39,7 @@ class NiAdapter(Adapter):
         with contextlib.ExitStack() as stack, explained(self._wiring.name):
             emulator = None
             if self._settings.emulator is not None:
-                module = "bioiface.rig.emulators.ni_server"
+                module = "bioiface.emulators.ni.server"
                 emulator = Helper(module, "NI emulator", shares_stderr=False)
                 # Last, after the guard. It would wait for a call that Ctrl-C left connected.
                 stack.callback(emulator.kill)

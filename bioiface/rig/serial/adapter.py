@@ -39,7 +39,7 @@ class SerialAdapter(Adapter):
         with contextlib.ExitStack() as stack:
             port = self._settings.port
             if port is None:
-                from bioiface.rig.emulators.serial_launch import emulated_port
+                from bioiface.emulators.serial.launch import emulated_port
 
                 port = stack.enter_context(emulated_port(self._settings, self.rate_hz))
             self._link = stack.enter_context(contextlib.closing(Link(port)))

@@ -11,8 +11,8 @@ from bioiface.base.arrays import Floats, Ints
 from bioiface.base.errors import BioifaceError, InputError
 from bioiface.rig.adapter import Stimulus
 from bioiface.rig.amplifier import Amplifier
-from bioiface.rig.gate import open_rig
 from bioiface.rig.limits import Limits, VmLimitError
+from bioiface.rig.open_rig import open_rig
 from bioiface.rig.serial.adapter import greet
 from bioiface.rig.serial.link import Link
 from bioiface.rig.serial.settings import Calibration, SerialSettings

@@ -1,0 +1,89 @@
+"""`clampex export`: a protocol as stimulus files."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bioiface.base.arrays import Floats
+from bioiface.base.atomic import write_atomically
+from bioiface.base.errors import InputError
+from bioiface.clampex.atf import DECIMALS, write_stimulus
+from bioiface.clampex.currents import Currents, currents_of
+from bioiface.clampex.layout import Layout, lay_out, split_into_files
+from bioiface.clampex.manifest import Column, Manifest, StimulusFile, fingerprint, write_manifest
+from bioiface.clampex.rig import ClampexRig, load_clampex_rig
+from bioiface.clampex.sheet import SHEET_FILE, settings_sheet
+from bioiface.clampex.staging import building_folder
+from bioiface.tasks.loading import load_protocol
+from bioiface.tasks.plan import Plan
+from bioiface.tasks.task import Task
+from bioiface.tasks.trial import Trial
+from bioiface.tasks.waveforms import sample_at
+
+
+def export_clampex(
+    protocol: str | Path | Mapping[str, Any] | Task,
+    out: str | Path,
+    *,
+    rig: str | Path | None = None,
+    seed: int | None = None,
+    sets_per_file: int | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Manifest:
+    """Write a new folder of ATF stimulus files, with a manifest and a sheet of Clampex settings.
+
+    `rig` is a file that sets the rate, the current limit and the quality limits.
+    """
+    settings = ClampexRig() if rig is None else load_clampex_rig(rig)
+    plan = Plan(load_protocol(protocol, seed))
+    _require_open_loop(plan.protocol)
+    trial_samples = sample_at(plan.timeline.duration_s, settings.rate_hz)
+    layout = lay_out(trial_samples, settings.rate_hz, plan.period_s)
+    shares = split_into_files(plan.trials, layout, sets_per_file)
+    digits = max(2, len(str(len(shares))))
+    with building_folder(Path(out)) as folder:
+        currents = currents_of(plan, layout.rate_hz)
+        files, peak_pa = [], 0.0
+        for number, trials in enumerate(shares, start=1):
+            sweeps_pa = _checked_sweeps(currents, trials, layout, settings)
+            peak_pa = max(peak_pa, float(np.abs(sweeps_pa).max()))
+            path = folder / f"stimulus-{number:0{digits}d}.atf"
+            write_stimulus(path, sweeps_pa, layout)
+            files.append(StimulusFile(path.name, fingerprint(path), tuple(map(Column.of, trials))))
+            if progress is not None:
+                progress(number, len(shares))
+        resolved = plan.protocol.model_dump(mode="json"), settings.model_dump(mode="json")
+        manifest = Manifest(*resolved, layout, peak_pa, tuple(files))
+        write_manifest(folder, manifest, plan)
+        write_atomically(folder / SHEET_FILE, settings_sheet(manifest))
+    return manifest
+
+
+def _require_open_loop(protocol: Task) -> None:
+    if protocol.closed_loop:
+        raise InputError(
+            f'task = "{protocol.task}" is a closed loop: its current depends on the cell, and '
+            "Clampex can only play a fixed file. Use `bioiface run` with an NI or serial rig."
+        )
+    if protocol.scales_pa == "auto":
+        raise InputError(
+            'scales_pa = "auto" chooses scales from the cell\'s replies, and Clampex can only play '
+            "a fixed file. List the scales, as in scales_pa = [4, 6, 8, 10, 14, 20]."
+        )
+
+
+def _checked_sweeps(
+    currents: Currents, trials: Sequence[Trial], layout: Layout, rig: ClampexRig
+) -> Floats:
+    sweeps_pa = np.zeros((len(trials), layout.sweep_samples))
+    for sweep_pa, trial in zip(sweeps_pa, trials, strict=True):
+        sweep_pa[layout.trial] = currents(trial).round(DECIMALS)
+        try:
+            rig.limits.check_current(sweep_pa, rig.holding_pa)
+        except InputError as error:
+            raise InputError(
+                f"at a scale of {trial.scale_pa:g} pA, {error} Give a rig file with --rig."
+            ) from None
+    return sweeps_pa

@@ -1,0 +1,132 @@
+"""What an export folder says about itself. These classes are a stored format: only add to them."""
+
+import hashlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import TypeAdapter
+
+from bioiface.base.atomic import write_atomically
+from bioiface.base.errors import InputError
+from bioiface.base.text import require_file
+from bioiface.clampex.layout import Layout
+from bioiface.store.array_files import read_arrays, write_arrays
+from bioiface.store.headers import read_header
+from bioiface.store.records import package_versions
+from bioiface.store.run import DESIGNS_FILE, design_name
+from bioiface.tasks.loading import parse_protocol
+from bioiface.tasks.plan import Plan
+from bioiface.tasks.trial import Trial
+
+MANIFEST_FILE = "manifest.json"
+FORMAT = "bioiface clampex export"
+FORMAT_VERSION = 1
+_MAX_MANIFEST_BYTES = 100_000_000
+_MAX_STIMULUS_BYTES = 4_000_000_000
+_RESTORE = "Restore it from a copy, or export the same protocol and seed to a new folder."
+
+
+@dataclass(frozen=True)
+class Column:
+    """The trial that one column of a stimulus file plays."""
+
+    trial: int
+    set: int
+    item: int
+    patch: int
+    scale_pa: float
+    repeat: int
+
+    @classmethod
+    def of(cls, trial: Trial) -> Self:
+        return cls(trial.number, trial.set, trial.item, trial.patch, trial.scale_pa, trial.repeat)
+
+
+@dataclass(frozen=True)
+class StimulusFile:
+    name: str
+    sha256: str
+    sweeps: tuple[Column, ...]
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """manifest.json. `protocol` and `rig` are resolved: every default is filled in."""
+
+    protocol: dict[str, Any]
+    rig: dict[str, Any]
+    layout: Layout
+    peak_pa: float
+    files: tuple[StimulusFile, ...]
+    versions: dict[str, str] = field(default_factory=package_versions)
+    format: str = FORMAT
+    format_version: int = FORMAT_VERSION
+
+    def trials_by_file(self, plan: Plan) -> dict[str, list[Trial]]:
+        return {f.name: [plan.trials[column.trial - 1] for column in f.sweeps] for f in self.files}
+
+
+_MANIFEST = TypeAdapter(Manifest)
+
+
+def fingerprint(path: Path) -> str:
+    """SHA-256 without carriage returns, which version control and file transfers may drop."""
+    require_file(path, _MAX_STIMULUS_BYTES)
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            digest.update(block.replace(b"\r", b""))
+    return digest.hexdigest()
+
+
+def write_manifest(folder: Path, manifest: Manifest, plan: Plan) -> None:
+    designs = {design_name(key): plan.design(*key) for key in plan.design_keys}
+    write_arrays(folder / DESIGNS_FILE, designs)
+    write_atomically(folder / MANIFEST_FILE, _MANIFEST.dump_json(manifest, indent=1))
+
+
+def read_manifest(folder: Path) -> tuple[Manifest, Plan]:
+    """The manifest, and the plan with the very targets that were exported."""
+    manifest = _parse(folder)
+    plan = Plan(parse_protocol(manifest.protocol, folder / MANIFEST_FILE))
+    stored = read_arrays(folder / DESIGNS_FILE)
+    for key in plan.design_keys:
+        design = stored.get(design_name(key))
+        if design is None or design.shape[-1:] != (plan.network.nodes,):
+            raise InputError(f"{folder / DESIGNS_FILE}: belongs to another export. {_RESTORE}")
+        plan.designs[key] = design
+    listed = [column for file in manifest.files for column in file.sweeps]
+    if listed != [Column.of(trial) for trial in plan.trials]:
+        raise InputError(
+            f"{folder / MANIFEST_FILE}: its sweeps are not those of its protocol, so it was "
+            f"edited, or written by other versions than are installed ({manifest.versions}). "
+            "Restore it from a copy, or install those versions."
+        )
+    return manifest, plan
+
+
+def require_unchanged(folder: Path, file: StimulusFile) -> None:
+    path = folder / Path(file.name).name
+    if not path.is_file():
+        raise InputError(f"{path}: this stimulus file is missing. {_RESTORE}")
+    if fingerprint(path) != file.sha256:
+        raise InputError(
+            f"{path}: this stimulus file was changed after the export, so it may not have played "
+            f"the planned current. {_RESTORE}"
+        )
+
+
+def _parse(folder: Path) -> Manifest:
+    path = folder / MANIFEST_FILE
+    if not path.is_file():
+        cause = f"holds no {MANIFEST_FILE}" if folder.is_dir() else "no such folder"
+        raise InputError(
+            f"{folder}: {cause}. Give the folder that `clampex export` wrote, then the recordings."
+        )
+    manifest = read_header(
+        path, _MANIFEST, FORMAT, FORMAT_VERSION, max_bytes=_MAX_MANIFEST_BYTES, fix=_RESTORE
+    )
+    if not 0 < manifest.layout.trial.start < manifest.layout.trial.stop:
+        raise InputError(f"{path}: damaged: its sweeps hold no trial. {_RESTORE}")
+    return manifest

@@ -1,0 +1,1 @@
+"""An NI board, behind the gRPC calls that nidaqmx makes."""

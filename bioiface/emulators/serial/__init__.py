@@ -1,0 +1,1 @@
+"""The serial rig's firmware, compiled for the host."""

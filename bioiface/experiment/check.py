@@ -1,0 +1,104 @@
+"""`check`: what a protocol would do on a rig, found without opening the rig."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from bioiface.base.errors import InputError
+from bioiface.rig.kinds import RigSource, load_rig
+from bioiface.rig.settings import RigSettings
+from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name
+from bioiface.tasks.plan import Plan
+from bioiface.tasks.waveforms import require_small_enough
+
+
+@dataclass(frozen=True)
+class ScaleRange:
+    """The current of a fully coherent patch, which no trial exceeds."""
+
+    scale_pa: float
+    min_current_pa: float
+    max_current_pa: float
+
+
+@dataclass(frozen=True)
+class Summary:
+    """With automatic scales or a controller, `scales` is empty and the peak is the rig's limit."""
+
+    task: str
+    trials: int
+    sets: int
+    trial_s: float
+    duration_s: float
+    peak_current_pa: float
+    limit_pa: float
+    floor_pa: float | None
+    scales: tuple[ScaleRange, ...]
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __str__(self) -> str:
+        current = (
+            f"Peak current {self.peak_current_pa:,.0f} pA"
+            if self.scales
+            else "The current is chosen during the run"
+        )
+        return (
+            f"{self.task}: {self.trials:,} trials in {self.sets:,} sets, {self.trial_s:g} s each, "
+            f"{self.duration_s / 60:.1f} min in all. {current}; "
+            f"the rig's limit is {self.limit_pa:,g} pA."
+        )
+
+
+def check(protocol: ProtocolSource, rig: RigSource = "lif") -> Summary:
+    """Trials, duration and peak currents. Refuses a plan that the rig must not play."""
+    return summarise(Plan(load_protocol(protocol)), load_rig(rig), source_name(protocol))
+
+
+def summarise(plan: Plan, rig: RigSettings, source: str) -> Summary:
+    try:
+        return _summarise(plan, rig)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def _summarise(plan: Plan, rig: RigSettings) -> Summary:
+    protocol, limits = plan.protocol, rig.limits
+    is_fixed = protocol.scales_pa != "auto" and plan.patch_nodes > 0
+    scales = [
+        ScaleRange(scale_pa, *plan.current_range_pa(scale_pa).tolist())
+        for scale_pa in (sorted(plan.scales_pa) if is_fixed else ())
+    ]
+    for scale in reversed(scales):
+        at = f"at a scale of {scale.scale_pa:g} pA"
+        _require_within(rig, at, scale.min_current_pa, scale.max_current_pa)
+    if rig.real_time or protocol.scales_pa == "auto":
+        _require_within(rig, "at pulse_pa under [cell_check]", rig.cell_check.pulse_pa, 0.0)
+    require_small_enough(len(plan.slots[0]), plan.timeline, rig.rate_hz)
+    plan.require_playable()
+    return Summary(
+        task=protocol.task,
+        trials=plan.trial_count,
+        sets=plan.trial_count // len(plan.slots[0]),
+        trial_s=plan.timeline.duration_s,
+        duration_s=plan.trial_count * plan.period_s,
+        peak_current_pa=scales[-1].max_current_pa if scales else limits.max_current_pa,
+        limit_pa=limits.max_current_pa,
+        floor_pa=protocol.floor_pa,
+        scales=tuple(scales),
+    )
+
+
+def _require_within(rig: RigSettings, at: str, lowest_pa: float, highest_pa: float) -> None:
+    try:
+        rig.limits.check_current(np.array([lowest_pa, highest_pa]), rig.holding_pa)
+    except InputError as error:
+        raise InputError(f"{at}, {error}") from None
+    if (peak_pa := max(-lowest_pa, highest_pa)) > rig.reach_pa:
+        raise InputError(
+            f"{at}, the current reaches {peak_pa:,.1f} pA, and the board's range ends at "
+            f"{rig.reach_pa:,g} pA. Lower it, raise command_range_v under [board], or set the "
+            "amplifier to more pA per volt."
+        )

@@ -1,1 +1,0 @@
-"""Sweeps: a protocol over scales, seeds, cells and parameters, with spikes and no traces."""

@@ -1,0 +1,1 @@
+"""A run as neo, CSV and NWB."""

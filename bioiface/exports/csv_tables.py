@@ -1,0 +1,182 @@
+"""A run as tidy tables, and those as CSV for Prism, R or Excel."""
+
+import codecs
+import csv
+import io
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+from bioiface.base.atomic import refuse_existing, write_atomically
+from bioiface.base.errors import InputError
+from bioiface.scoring.whole_sets import flaw, started_sets
+from bioiface.store.records import TrialRecord
+from bioiface.store.run import Run, load_run
+from bioiface.tasks.trial import Trial
+
+Value = str | bool | int | float | None
+Row = dict[str, Value]
+
+MEANINGS = {
+    "trial": "The trial's place in the plan, from 1.",
+    "set": "Trials that share an item, a scale and a repeat, and are scored together.",
+    "repeat": "The repeat of the protocol, from 1.",
+    "item": "What the network holds, or 0 for nothing.",
+    "patch": "The patch of nodes whose current the cell hears.",
+    "scale_pa": "Current per node, in pA.",
+    "control": "Whether this is a control, which is scored apart from the rest.",
+    "should_fire": "Whether the cell should fire.",
+    "spikes": "Spikes within the scoring windows.",
+    "all_spikes": "Spikes in the whole sweep.",
+    "latency_s": "From the start of scoring to the first scored spike, in s.",
+    "correct": "Whether the cell fired where it should, and nowhere else that is scored.",
+    "scored": "Whether the set is whole, at one scale, with no rejected trial, so that it counts.",
+    "rejected": "Whether the sweep failed a check.",
+    "attempts": "How often the trial was played.",
+    "rest_mv": "Median Vm before the stimulus, in mV.",
+    "min_vm_mv": "Lowest Vm of the sweep, in mV.",
+    "bias_pa": "Steady current that bioiface added, in pA. It is part of the stored stimulus.",
+    "findings": "What the checks found.",
+}
+_TRIAL_KEYS = ("trial", "set", "repeat", "item", "patch", "scale_pa", "control")
+_SET_KEYS = ("set", "repeat", "item", "scale_pa", "control")
+_SPIKE_KEYS = ("time_s", "run_time_s", "in_window", "scored", "rejected")
+# A spreadsheet runs a cell that starts with one of these as a formula.
+_FORMULA_MARKS = tuple("=+-@")
+
+
+def trial_rows(run: Run) -> Iterator[Row]:
+    attempts = Counter(record.trial.number for record in run.attempts)
+    for record, scored in _scored_records(run):
+        slot, times_s = record.trial.slot, record.spike_times_s
+        counted_s = [time_s for window in slot.windows for time_s in window.spikes_in(times_s)]
+        yield {
+            **_identity(record.trial),
+            "start_s": record.start_s,
+            "duration_s": record.samples / run.header.rate_hz,
+            "should_fire": any(window.should_fire for window in slot.windows),
+            "spikes": len(counted_s),
+            "all_spikes": len(times_s),
+            "latency_s": min(counted_s) - slot.windows[0].start_s if counted_s else None,
+            "correct": slot.is_right(times_s) if slot.windows else None,
+            "scored": scored,
+            "rejected": record.rejected,
+            "attempts": attempts[record.trial.number],
+            "rest_mv": record.rest_mv,
+            "min_vm_mv": record.min_vm_mv,
+            "bias_pa": record.bias_pa,
+            "findings": findings_text(record),
+        }
+
+
+def window_rows(run: Run) -> Iterator[Row]:
+    for record, scored in _scored_records(run):
+        for window in record.trial.slot.windows:
+            spikes = len(window.spikes_in(record.spike_times_s))
+            yield {
+                **_identity(record.trial),
+                "item": window.item,
+                "from_s": window.start_s,
+                "to_s": window.stop_s,
+                "should_fire": window.should_fire,
+                "spikes": spikes,
+                "correct": bool(spikes) == window.should_fire,
+                "scored": scored,
+            }
+
+
+def findings_text(record: TrialRecord) -> str:
+    return " ".join(finding.message for finding in record.findings)
+
+
+def _spike_rows(run: Run) -> Iterator[Row]:
+    for record, scored in _scored_records(run):
+        for time_s in record.spike_times_s:
+            in_window = any(window.spikes_in([time_s]) for window in record.trial.slot.windows)
+            values = time_s, record.start_s + time_s, in_window, scored, record.rejected
+            yield {**_identity(record.trial), **dict(zip(_SPIKE_KEYS, values, strict=True))}
+
+
+def _set_rows(run: Run) -> Iterator[Row]:
+    for records, scored in _sets(run):
+        identity = _identity(records[0].trial)
+        right = all(record.trial.slot.is_right(record.spike_times_s) for record in records)
+        yield {
+            **{key: identity[key] for key in _SET_KEYS},
+            "trials": len(records),
+            "rejected_trials": sum(record.rejected for record in records),
+            "scored": scored,
+            "correct": right if scored and records[0].trial.slot.windows else None,
+        }
+
+
+_TABLES: dict[str, Callable[[Run], Iterator[Row]]] = {
+    "trials": trial_rows,
+    "sets": _set_rows,
+    "windows": window_rows,
+    "spikes": _spike_rows,
+}
+
+
+def export_csv(
+    run: str | Path | Run, path: str | Path, *, table: str = "trials", decimal_comma: bool = False
+) -> None:
+    """Write a new CSV file with one row for each of a run's trials, sets, windows or spikes.
+
+    `decimal_comma` writes 1,5 and separates with semicolons, as Excel expects in much of Europe.
+    """
+    if table not in _TABLES:
+        raise InputError(f"there is no table {table!r}. Choose one of {', '.join(_TABLES)}.")
+    run, path = load_run(run), Path(path)
+    if path.suffix.lower() in (".xlsx", ".xls", ".nwb"):
+        raise InputError(f"{path}: the table is CSV, which Excel opens. End the name in .csv.")
+    require_exportable(run, path)
+    name, rows = run.path.resolve().name, _TABLES[table](run)
+    first = next(rows, None)
+    if first is None and table != "spikes":
+        raise InputError(f"{run.path}: its trials have no scoring windows. Choose another table.")
+    # A silent cell's table of spikes has no row to take its titles from.
+    titles = list(first or (*_TRIAL_KEYS, *_SPIKE_KEYS))
+    body = ([name, *row.values()] for row in itertools.chain([first] if first else [], rows))
+    write_atomically(path, _as_csv(itertools.chain([["run", *titles]], body), decimal_comma))
+
+
+def require_exportable(run: Run, path: Path) -> None:
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder. Give the name of a new file.")
+    refuse_existing(path)
+    if not run.trials:
+        raise InputError(f"{run.path}: holds no trial, so there is nothing to export.")
+
+
+def _as_csv(lines: Iterable[Iterable[Value]], decimal_comma: bool) -> bytes:
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, delimiter=";" if decimal_comma else ",")
+    writer.writerows([_cell(value, decimal_comma) for value in line] for line in lines)
+    text = buffer.getvalue()
+    # Excel needs the mark to read accents; older R takes it for part of the first title.
+    return (b"" if text.isascii() else codecs.BOM_UTF8) + text.encode(errors="replace")
+
+
+def _cell(value: Value, decimal_comma: bool) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        return f"'{value}" if value.lstrip().startswith(_FORMULA_MARKS) else value
+    if isinstance(value, int):
+        return str(int(value))
+    return f"{round(value, 6):.12g}".replace(".", "," if decimal_comma else ".")
+
+
+def _identity(trial: Trial) -> Row:
+    values = trial.number, trial.set, trial.repeat, trial.item, trial.patch, trial.scale_pa
+    return dict(zip(_TRIAL_KEYS, (*values, trial.control), strict=True))
+
+
+def _sets(run: Run) -> Iterator[tuple[list[TrialRecord], bool]]:
+    return ((records, not flaw(records)) for records in started_sets(run).values())
+
+
+def _scored_records(run: Run) -> Iterator[tuple[TrialRecord, bool]]:
+    return ((record, scored) for records, scored in _sets(run) for record in records)

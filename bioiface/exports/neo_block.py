@@ -1,0 +1,109 @@
+"""A run as a neo Block, with units."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import neo
+import numpy as np
+import quantities as pq
+from neo.io.proxyobjects import BaseProxy
+
+from bioiface.base.arrays import Floats
+from bioiface.ephys.sweep import Sweep
+from bioiface.store.records import TrialRecord
+from bioiface.store.run import Run
+
+_SIGNALS = (("vm", "vm_mv", pq.mV), ("current", "current_pa", pq.pA))
+
+
+class SignalOnDisk(BaseProxy):
+    """Stands in for an AnalogSignal, as neo's own lazy objects do."""
+
+    _parent_objects = ("Segment",)
+    proxy_for = neo.AnalogSignal
+
+    def __init__(
+        self, name: str, units: Any, read: Callable[[], Floats], samples: int, rate_hz: float
+    ) -> None:
+        self.units = units
+        self.shape = (samples, 1)
+        self.sampling_rate = rate_hz * pq.Hz
+        self.t_start = 0.0 * pq.s
+        self.t_stop = samples / rate_hz * pq.s
+        self._read = read
+        super().__init__(name=name, file_origin=None)
+
+    def load(self, time_slice: tuple[Any, Any] | None = None) -> neo.AnalogSignal:
+        signal = neo.AnalogSignal(
+            self._read(), units=self.units, sampling_rate=self.sampling_rate, name=self.name
+        )
+        return signal if time_slice is None else signal.time_slice(*time_slice)
+
+
+def to_block(run: Run, lazy: bool) -> neo.Block:
+    block = neo.Block(
+        name=run.path.name,
+        file_origin=str(run.path),
+        rec_datetime=run.header.started_at,
+        task=run.protocol.task,
+        seed=run.protocol.seed,
+        status=run.ending.status,
+    )
+    # Both signals of a trial are in one file.
+    read_sweep = functools.lru_cache(maxsize=1)(run.sweep)
+    for record in run.trials:
+        segment = _segment(record, run.header.rate_hz)
+        for name, trace, units in _SIGNALS:
+            read = functools.partial(_trace, read_sweep, record, trace)
+            signal = SignalOnDisk(name, units, read, record.samples, run.header.rate_hz)
+            segment.analogsignals.append(signal if lazy else signal.load())
+        block.segments.append(segment)
+    return block
+
+
+def _trace(read_sweep: Callable[[TrialRecord], Sweep], record: TrialRecord, name: str) -> Floats:
+    return np.array(getattr(read_sweep(record), name))
+
+
+def spike_train(record: TrialRecord, rate_hz: float) -> neo.SpikeTrain:
+    return neo.SpikeTrain(
+        np.array(record.spike_times_s, dtype=float),
+        units=pq.s,
+        t_stop=record.samples / rate_hz,
+        sampling_rate=rate_hz * pq.Hz,
+        name="spikes",
+    )
+
+
+def _segment(record: TrialRecord, rate_hz: float) -> neo.Segment:
+    trial, windows = record.trial, record.trial.slot.windows
+    segment = neo.Segment(
+        name=f"trial {trial.number}",
+        index=trial.number - 1,
+        item=trial.item,
+        patch=trial.patch,
+        scale_pa=trial.scale_pa,
+        repeat=trial.repeat,
+        trial=trial.number,
+        set=trial.set,
+        control=trial.control,
+        rejected=record.rejected,
+        start_s=record.start_s,
+    )
+    segment.spiketrains.append(spike_train(record, rate_hz))
+    segment.epochs.append(
+        neo.Epoch(
+            times=[window.start_s for window in windows] * pq.s,
+            durations=[window.stop_s - window.start_s for window in windows] * pq.s,
+            labels=np.array(
+                [f"item {w.item}" if w.item else "no item" for w in windows], dtype="U"
+            ),
+            name="scoring",
+            array_annotations={"should_fire": np.array([w.should_fire for w in windows])},
+        )
+    )
+    for name, times_s in (("cue", trial.timeline.inputs_s), ("target", trial.timeline.targets_s)):
+        labels = np.array([name] * len(times_s), dtype="U")
+        segment.events.append(neo.Event(np.array(times_s) * pq.s, labels=labels, name=name))
+    return segment

@@ -1,0 +1,108 @@
+"""The traces of an NWB file: one series for each signal of each sweep.
+
+pynwb keeps every object in memory until the file is written. So it writes one pattern for each
+signal, and the sweeps are copied from those patterns, one at a time, with h5py.
+"""
+
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import h5py
+import numpy as np
+from pynwb import NWBFile, TimeSeries
+from pynwb.icephys import CurrentClampSeries, CurrentClampStimulusSeries, IntracellularElectrode
+
+from bioiface.base.arrays import Floats
+from bioiface.exports.nwb.details import Details
+from bioiface.store.records import ProbeRecord, TrialRecord
+from bioiface.store.run import Run
+
+_VM, _CURRENT, _MONITOR = "acquisition/vm", "stimulus/presentation/current", "acquisition/monitor"
+_RECORDINGS = "general/intracellular_ephys/intracellular_recordings"
+_REFERENCES = {_VM: "responses/response", _CURRENT: "stimuli/stimulus"}
+_CHUNK_SAMPLES = 1 << 18
+
+
+def add_patterns(
+    nwb: NWBFile, run: Run, details: Details, electrode: IntracellularElectrode
+) -> tuple[CurrentClampStimulusSeries, CurrentClampSeries]:
+    """Samples stay as the run stored them, in mV and pA; `conversion` makes them SI."""
+    rig, bridge_mohm = run.header.rig, details.cell.bridge_mohm
+    holding_pa = rig.get("holding_pa") or (rig.get("amplifier") or {}).get("holding_pa")
+    trace: dict[str, Any] = {"data": np.zeros(1), "starting_time": 0.0, "rate": run.header.rate_hz}
+    sweep = {"electrode": electrode, "sweep_number": np.uint32(0), "stimulus_description": ""}
+    response = CurrentClampSeries(
+        name="vm",
+        description="Membrane potential. Sample k is taken as sample k of the current begins.",
+        conversion=1e-3,
+        bias_current=holding_pa * 1e-12 if holding_pa else None,
+        bridge_balance=None if bridge_mohm is None else bridge_mohm * 1e6,
+        **trace,
+        **sweep,
+    )
+    stimulus = CurrentClampStimulusSeries(
+        name="current", description="The current that was sent.", conversion=1e-12, **trace, **sweep
+    )
+    meaning = "The current that the amplifier measured."
+    nwb.add_acquisition(response)
+    nwb.add_stimulus(stimulus)
+    nwb.add_acquisition(
+        TimeSeries(name="monitor", description=meaning, unit="amperes", conversion=1e-12, **trace)
+    )
+    return stimulus, response
+
+
+def write_sweeps(
+    file: h5py.File,
+    run: Run,
+    records: Sequence[TrialRecord | ProbeRecord],
+    progress: Callable[[int, int], None] | None,
+) -> None:
+    """Replace the patterns by the sweeps, and point the recordings table at them."""
+    patterns = {name: _Pattern(file[name]) for name in (_VM, _CURRENT, _MONITOR)}
+    rows: dict[str, list[tuple[int, int, h5py.Reference]]] = {name: [] for name in patterns}
+    for number, record in enumerate(records):
+        sweep = run.sweep(record)
+        traces = {_VM: sweep.vm_mv, _CURRENT: sweep.current_pa, _MONITOR: run.monitor_pa(record)}
+        for name, trace in traces.items():
+            if trace is not None:
+                series = patterns[name].copy(number, record, trace)
+                rows[name].append((0, len(trace), series.ref))
+        if progress is not None:
+            progress(number + 1, len(records))
+    for name, column in _REFERENCES.items():
+        references = file[f"{_RECORDINGS}/{column}"]
+        references[...] = np.array(rows[name], dtype=references.dtype)
+    for name in patterns:
+        del file[name]
+
+
+class _Pattern:
+    def __init__(self, group: h5py.Group) -> None:
+        self._group = group
+        self._data_attributes = dict(group["data"].attrs)
+        self._is_clamp = "sweep_number" in group.attrs
+        del group["data"]
+
+    def copy(self, number: int, record: TrialRecord | ProbeRecord, trace: Floats) -> h5py.Group:
+        file, name = self._group.file, f"{self._group.name}_{number:06d}"
+        file.copy(self._group, name)
+        series = file[name]
+        series.attrs.modify("object_id", str(uuid.uuid4()))
+        if self._is_clamp:
+            series.attrs.modify("sweep_number", number)
+            series.attrs.modify("stimulus_description", _describe(record))
+        series["starting_time"][()] = record.start_s
+        packing = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
+        chunks = (min(len(trace), _CHUNK_SAMPLES),)
+        options = {**packing, "chunks": chunks} if len(trace) else {}
+        series.create_dataset("data", data=trace, **options).attrs.update(self._data_attributes)
+        return series
+
+
+def _describe(record: TrialRecord | ProbeRecord) -> str:
+    if isinstance(record, ProbeRecord):
+        return record.purpose
+    trial = record.trial
+    return f"trial {trial.number}: item {trial.item}, patch {trial.patch}, {trial.scale_pa:g} pA"

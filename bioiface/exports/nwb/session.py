@@ -1,0 +1,96 @@
+"""What an NWB file says of the experiment: the run's own facts, and the user's details."""
+
+import json
+import uuid
+
+from pynwb import NWBFile
+from pynwb.file import Subject as NwbSubject
+from pynwb.icephys import IntracellularElectrode
+
+from bioiface.exports.nwb.details import Details, Subject
+from bioiface.store.run import Run
+
+
+def new_file(run: Run, details: Details) -> NWBFile:
+    header, ending = run.header, run.ending
+    summary = (
+        f"The {run.protocol.task} task of a complex-valued neural network, played as current "
+        f"into a {header.cell} cell."
+    )
+    notes = [
+        details.notes,
+        run.protocol.notes,
+        f"The run is {ending.status}, with {len(run.trials)} of {header.planned_trials} trials. "
+        + ending.reason,
+        *(f"At {choice.at_s:.1f} s, {choice.action}: {choice.reason}" for choice in run.decisions),
+    ]
+    return NWBFile(
+        session_description=details.description or summary,
+        experiment_description=summary,
+        identifier=str(uuid.uuid4()),
+        session_start_time=header.started_at.astimezone(header.started_at.tzinfo),
+        protocol=json.dumps(header.protocol, indent=2),
+        data_collection=json.dumps({"rig": header.rig, "versions": header.versions}, indent=2),
+        notes="\n".join(note.strip() for note in notes if note).replace("\0", ""),
+        subject=_subject(details.subject),
+        experimenter=details.experimenters or None,
+        lab=details.lab or None,
+        institution=details.institution or None,
+        session_id=details.session_id or None,
+        keywords=details.keywords or None,
+        pharmacology=details.solutions.drugs or None,
+        slices=details.cell.slice or None,
+    )
+
+
+def add_electrode(nwb: NWBFile, run: Run, details: Details) -> IntracellularElectrode:
+    cell, solutions, equipment = details.cell, details.solutions, details.equipment
+    rig = _sentences(
+        ("A bioiface rig of kind {}", run.header.rig.get("kind")),
+        ("Amplifier: {}", equipment.amplifier),
+        ("Digitizer: {}", equipment.digitizer),
+    )
+    # NWB has no fields for solutions, temperature or the junction potential.
+    description = _sentences(
+        ("Current clamp of a {} cell", run.header.cell),
+        ("{}", cell.description),
+        ("Internal solution: {}", solutions.internal),
+        ("External solution: {}", solutions.external),
+        ("Temperature: {:g} degrees C", cell.temperature_c),
+        ("Liquid junction potential, not corrected for: {:g} mV", cell.junction_mv),
+    )
+    return nwb.create_icephys_electrode(
+        name="electrode",
+        device=nwb.create_device(name="rig", description=rig),
+        description=description,
+        cell_id=cell.id or None,
+        location=cell.location or None,
+        slice=cell.slice or None,
+        seal=_given("{:g} GOhm", cell.seal_gohm),
+        resistance=_given("{:g} MOhm", cell.pipette_mohm),
+        initial_access_resistance=_given("{:g} MOhm", cell.access_mohm),
+        filtering=equipment.filter or None,
+    )
+
+
+def _subject(subject: Subject) -> NwbSubject | None:
+    if subject == Subject():
+        return None
+    return NwbSubject(
+        subject_id=subject.id or None,
+        species=subject.species or None,
+        sex=subject.sex or None,
+        age=_given("P{}D", subject.age_days),
+        weight=_given("{:g} g", subject.weight_g),
+        strain=subject.strain or None,
+        genotype=subject.genotype or None,
+        description=subject.description or None,
+    )
+
+
+def _given(form: str, value: object) -> str | None:
+    return None if value in (None, "") else form.format(value)
+
+
+def _sentences(*parts: tuple[str, object]) -> str:
+    return " ".join(f"{text.rstrip('.')}." for part in parts if (text := _given(*part)))

@@ -1,0 +1,161 @@
+"""The tables of an NWB file. Each is built by columns, since adding rows takes quadratic time."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from hdmf.common import DynamicTableRegion, VectorData, VectorIndex
+from pynwb import NWBFile, icephys
+from pynwb.base import TimeSeriesReference, TimeSeriesReferenceVectorData
+from pynwb.epoch import TimeIntervals
+from pynwb.misc import Units
+
+from bioiface.exports.csv_tables import MEANINGS, Row, findings_text, trial_rows, window_rows
+from bioiface.store.records import ProbeRecord, TrialRecord
+from bioiface.store.run import Run
+
+Records = Sequence[TrialRecord | ProbeRecord]
+
+
+def add_recordings(
+    nwb: NWBFile,
+    run: Run,
+    records: Records,
+    stimulus: icephys.PatchClampSeries,
+    response: icephys.PatchClampSeries,
+) -> None:
+    """One row a sweep. Every row refers to the pattern series, until the sweeps are written."""
+    count = len(records)
+    trials = [record if isinstance(record, TrialRecord) else None for record in records]
+    purposes = [r.purpose if isinstance(r, ProbeRecord) else run.protocol.task for r in records]
+    electrodes = VectorData(
+        name="electrode", description="The electrode.", data=[response.electrode] * count
+    )
+    recordings = icephys.IntracellularRecordingsTable(
+        id=np.arange(count),
+        columns=[
+            _column("purpose", purposes, "The task, or what a sweep that is no trial was for."),
+            _column("trial", [r.trial.number if r else 0 for r in trials], "0 if it is no trial."),
+            _column("rejected", [bool(r and r.rejected) for r in trials]),
+            _column("findings", [findings_text(r) if r else "" for r in trials]),
+        ],
+        categories=["electrodes", "stimuli", "responses"],
+        category_tables=[
+            icephys.IntracellularElectrodesTable(columns=[electrodes]),
+            icephys.IntracellularStimuliTable(columns=[_references("stimulus", stimulus, count)]),
+            icephys.IntracellularResponsesTable(columns=[_references("response", response, count)]),
+        ],
+    )
+    nwb.intracellular_recordings = recordings
+    nwb.icephys_simultaneous_recordings = icephys.SimultaneousRecordingsTable(
+        columns=_ragged("recordings", [[row] for row in range(count)], "One sweep.", recordings)
+    )
+    keys = [(name, r.trial.set if r else 0) for name, r in zip(purposes, trials, strict=True)]
+    groups = [list(rows) for _, rows in itertools.groupby(range(count), keys.__getitem__)]
+    sweeps = nwb.icephys_simultaneous_recordings
+    nwb.icephys_sequential_recordings = icephys.SequentialRecordingsTable(
+        columns=[
+            *_ragged("simultaneous_recordings", groups, "Sweeps of one set or purpose.", sweeps),
+            _column("stimulus_type", [purposes[rows[0]] for rows in groups], "The purpose."),
+        ]
+    )
+
+
+def add_trials(nwb: NWBFile, run: Run, records: Records) -> None:
+    """The last attempt at each trial, in the order of time."""
+    numbers = {record.file: number for number, record in enumerate(records)}
+    pairs = sorted(zip(run.trials, trial_rows(run), strict=True), key=lambda p: numbers[p[0].file])
+    trials, rows = zip(*pairs, strict=True)
+    cues_s = [np.add(r.start_s, r.trial.timeline.inputs_s) for r in trials]
+    targets_s = [np.add(r.start_s, r.trial.timeline.targets_s) for r in trials]
+    nwb.trials = _intervals(
+        "trials",
+        "The last attempt at each trial.",
+        [_span_s(run, record) for record in trials],
+        *_columns(rows),
+        _column("sweep_number", [numbers[r.file] for r in trials], "Its row of the recordings."),
+        *_ragged("cue_times", cues_s, "When the network got each input, in s."),
+        *_ragged("target_times", targets_s, "When the network reaches each target, in s."),
+    )
+    windows_s = [
+        (record.start_s + window.start_s, record.start_s + window.stop_s)
+        for record in run.trials
+        for window in record.trial.slot.windows
+    ]
+    windows = sorted(zip(windows_s, window_rows(run), strict=True), key=lambda pair: pair[0])
+    if windows:
+        spans_s, rows = zip(*windows, strict=True)
+        meaning = "The epochs in which spikes count."
+        nwb.add_time_intervals(_intervals("scoring_windows", meaning, spans_s, *_columns(rows)))
+
+
+def add_events(nwb: NWBFile, run: Run, records: Records) -> None:
+    """Spikes, handovers and rejections, from every attempt."""
+    attempts = [record for record in records if isinstance(record, TrialRecord)]
+    spikes_s = np.sort(np.concatenate([np.add(r.start_s, r.spike_times_s) for r in attempts]))
+    # nwbinspector fails on a table of units that has no spike.
+    if len(spikes_s):
+        observed_s = [_span_s(run, record) for record in attempts]
+        nwb.units = Units(
+            name="units",
+            description="The peak of each spike of the one cell.",
+            resolution=1 / run.header.rate_hz,
+            columns=[
+                *_ragged("spike_times", [spikes_s], "Spike times, in s."),
+                *_ragged("obs_intervals", [observed_s], "When spikes were looked for, in s."),
+            ],
+        )
+    handovers_s = [
+        (record.start_s + handover.spike_s, record.start_s + handover.input_s)
+        for record in attempts
+        for handover in record.handovers
+    ]
+    if handovers_s:
+        meaning = "From a spike to the input that it applied to the network."
+        nwb.add_time_intervals(_intervals("handovers", meaning, handovers_s))
+    if rejected := [record for record in attempts if record.rejected]:
+        nwb.invalid_times = _intervals(
+            "invalid_times",
+            "Sweeps that failed a check, and are not scored.",
+            [_span_s(run, record) for record in rejected],
+            _column("findings", [findings_text(record) for record in rejected]),
+        )
+
+
+def _span_s(run: Run, record: TrialRecord) -> tuple[float, float]:
+    return record.start_s, record.start_s + record.samples / run.header.rate_hz
+
+
+def _intervals(
+    name: str, meaning: str, spans_s: Sequence[tuple[float, float]], *columns: VectorData
+) -> TimeIntervals:
+    starts_s, stops_s = np.array(spans_s, dtype=float).T
+    start = _column("start_time", starts_s.tolist(), "The start, in s.")
+    stop = _column("stop_time", stops_s.tolist(), "The end, in s.")
+    return TimeIntervals(name=name, description=meaning, columns=[start, stop, *columns])
+
+
+def _columns(rows: Sequence[Row]) -> list[VectorData]:
+    return [_column(key, [row[key] for row in rows]) for key in rows[0] if key in MEANINGS]
+
+
+def _column(name: str, values: Sequence[Any], meaning: str | None = None) -> VectorData:
+    is_text = isinstance(values[0], str)
+    data = values if is_text else np.array([np.nan if v is None else v for v in values])
+    return VectorData(name=name, description=meaning or MEANINGS[name], data=data)
+
+
+def _ragged(name: str, rows: Sequence[Any], meaning: str, table: Any = None) -> list[VectorData]:
+    # A user's own controller has no cues, and nwbinspector fails on an empty column.
+    if not any(map(len, rows)):
+        return []
+    values = {"name": name, "description": meaning, "data": np.concatenate(rows)}
+    target = VectorData(**values) if table is None else DynamicTableRegion(**values, table=table)
+    ends = np.cumsum([len(row) for row in rows], dtype=np.uint64)
+    return [target, VectorIndex(name=f"{name}_index", data=ends, target=target)]
+
+
+def _references(name: str, series: icephys.PatchClampSeries, count: int) -> VectorData:
+    data = [TimeSeriesReference(0, len(series.data), series)] * count
+    return TimeSeriesReferenceVectorData(name=name, description=f"The {name}.", data=data)

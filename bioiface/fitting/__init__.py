@@ -1,0 +1,1 @@
+"""Fits a model cell to a recording."""

@@ -1,1 +1,0 @@
-"""Run folders, recordings, and the formats that other programs read."""

@@ -1,1 +1,0 @@
-"""Protocol files, tasks as trials, and trials as currents."""

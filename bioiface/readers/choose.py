@@ -1,0 +1,193 @@
+"""Finds Vm and the current among a file's channels, by units and content and never by name."""
+
+import logging
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from bioiface.base.errors import InputError
+from bioiface.readers.content import Glimpse
+from bioiface.readers.options import ReadOptions
+from bioiface.readers.raw import RawRecording
+from bioiface.readers.units import mv_per, pa_per
+
+log = logging.getLogger(__name__)
+
+_NO_UNIT = ("", "?")
+_USUAL_SCALES_TO_MV = (1.0, 1e3, 1e-3, 0.1, 0.05, 10.0, 100.0, 0.01, 20.0, 0.02, 0.2, 0.5)
+_MAX_CHANNELS_JUDGED = 64
+_CLAMPED_SWING_MV, _FELT_SWING_PA = 0.3, 30.0
+# With no unit, a current this small is in amperes, and one this large is in pA.
+_LARGEST_IN_A, _SMALLEST_IN_PA = 1e-6, 10.0
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A channel, and the factor that turns its values into mV or pA."""
+
+    index: int
+    scale: float
+
+
+class ChannelChooser:
+    def __init__(self, path: Path, raw: RawRecording, options: ReadOptions) -> None:
+        self._path, self._raw, self._options = path, raw, options
+        self._units = [channel.unit.strip() for channel in raw.channels]
+        # Not a method's cache, which would keep every recording alive.
+        self._glimpse = cache(lambda index: Glimpse(raw.channels[index]))
+        named = {"--channel": options.channel, "--current-channel": options.current_channel}
+        for flag, index in named.items():
+            if index is not None and index not in range(len(raw.channels)):
+                raise self._error(f"there is no channel {index}. Give {flag} one of these")
+
+    def vm(self, check_values: bool) -> Choice:
+        options = self._options
+        if options.channel is None and options.scale_to_mv is None and self._raw.clamp == "voltage":
+            raise self._voltage_clamp()
+        indices = [index for index in range(len(self._units)) if index != options.current_channel]
+        if options.channel is not None:
+            indices = [options.channel]
+        if len(indices) > _MAX_CHANNELS_JUDGED:
+            raise self._ambiguous(indices)
+        voltages = [index for index in indices if mv_per(self._units[index])]
+        candidates = [choice for index in voltages or indices for choice in self._readings(index)]
+        if len(candidates) == 1 and (options.scale_to_mv or not check_values):
+            return candidates[0]
+        if options.scale_to_mv is None and voltages:
+            others = [index for index in indices if index not in voltages]
+            if not any(map(self._could_be_vm, candidates)):
+                candidates += [choice for index in others for choice in self._readings(index)]
+        likely = [choice for choice in candidates if self._could_be_vm(choice)]
+        if len(likely) > 1:
+            likely = [
+                each for each in likely if not self._glimpse(each.index).is_square()
+            ] or likely
+        if len(likely) > 1:
+            raise self._ambiguous([choice.index for choice in likely])
+        if not likely:
+            in_mv = [each for each in candidates if mv_per(self._units[each.index]) == 1]
+            if check_values or len(in_mv) != 1:
+                raise self._no_vm(voltages or indices)
+            return in_mv[0]
+        if check_values and options.channel is None and self._is_clamped(likely[0]):
+            raise self._voltage_clamp(likely[0].index)
+        return likely[0]
+
+    def current(self, vm: Choice) -> Choice | None:
+        options = self._options
+        others = [
+            index
+            for index, channel in enumerate(self._raw.channels)
+            if index != vm.index and not channel.from_voltage_clamp
+        ]
+        indices = [index for index in others if pa_per(self._units[index])]
+        if options.current_channel is not None:
+            indices = [options.current_channel]
+        elif not indices and (options.scale_to_pa or self._units[vm.index] in _NO_UNIT):
+            indices = [
+                index
+                for index in others[:_MAX_CHANNELS_JUDGED]
+                if options.scale_to_pa or self._could_be_unlabelled_current(index, vm)
+            ]
+        if len(indices) > 1:
+            self._warn(
+                f"channels {_listed(indices)} could each be the current", "--current-channel"
+            )
+        if len(indices) != 1:
+            return None
+        index = indices[0]
+        scale = options.scale_to_pa or pa_per(self._units[index]) or self._guess_pa(index)
+        if scale:
+            return Choice(index, scale)
+        if options.current_channel is not None:
+            raise self._error(f"channel {index} has no unit of current. Give --scale-to-pa")
+        self._warn(f"channel {index} may be a current in nA or in pA", "--scale-to-pa")
+        return None
+
+    def _readings(self, index: int) -> list[Choice]:
+        """Each way to read the channel as a voltage."""
+        unit = self._units[index]
+        if scale := self._options.scale_to_mv or mv_per(unit):
+            return [Choice(index, scale)]
+        return [Choice(index, 1.0), Choice(index, 1e3)] if unit in _NO_UNIT else []
+
+    def _could_be_vm(self, choice: Choice) -> bool:
+        return self._glimpse(choice.index).could_be_vm(choice.scale)
+
+    def _could_be_unlabelled_current(self, index: int, vm: Choice) -> bool:
+        glimpse = self._glimpse(index)
+        second_cell = glimpse.could_be_vm(vm.scale) and not glimpse.is_square()
+        return self._units[index] in _NO_UNIT and not second_cell
+
+    def _guess_pa(self, index: int) -> float | None:
+        extent = self._glimpse(index).extent
+        if self._units[index] not in _NO_UNIT or _LARGEST_IN_A < extent < _SMALLEST_IN_PA:
+            return None
+        return 1e12 if extent <= _LARGEST_IN_A else 1.0
+
+    def _is_clamped(self, vm: Choice) -> bool:
+        """Whether the voltage is a command, and the current what was measured."""
+        if self._raw.clamp == "current":
+            return False
+        voltage = self._glimpse(vm.index)
+        for index, unit in enumerate(self._units):
+            scale = 1.0 if unit in _NO_UNIT else pa_per(unit)
+            if scale and index != vm.index:
+                current = self._glimpse(index)
+                held = abs(vm.scale) * voltage.swing() < _CLAMPED_SWING_MV
+                moves = scale * current.swing() > _FELT_SWING_PA
+                if moves and (held or voltage.is_square()) and not current.is_square():
+                    return True
+        return False
+
+    def _voltage_clamp(self, index: int | None = None) -> InputError:
+        sign = "" if index is None else f" (channel {index} looks like its command)"
+        return self._error(
+            f"this is a voltage-clamp recording{sign}, and spikes need current clamp. If a channel "
+            "does hold Vm, name it with --channel, and add --scale-to-mv if its unit is wrong"
+        )
+
+    def _ambiguous(self, indices: list[int]) -> InputError:
+        return self._error(
+            f"channels {_listed(indices)} could each be Vm. Choose one with --channel, or give "
+            "--sweep-columns if they are the sweeps of a text file"
+        )
+
+    def _no_vm(self, indices: list[int]) -> InputError:
+        for index in indices:
+            glimpse, unit = self._glimpse(index), self._units[index]
+            scales = [scale for scale in _USUAL_SCALES_TO_MV if glimpse.could_be_vm(scale)]
+            if not scales:
+                continue
+            scale = min(scales, key=lambda scale: abs(scale * glimpse.level + 60))
+            if pa_per(unit) and self._raw.clamp != "current":
+                cause = f"channel {index} is in {unit}, as in voltage clamp, not current clamp"
+            else:
+                cause = (
+                    f"the units look wrong: channel {index} stays near {glimpse.level:.4g} "
+                    f"{unit or '(no unit)'}, which is no membrane potential"
+                )
+            return self._error(
+                f"{cause}. If it is Vm with a wrong unit or gain, give --channel {index} and the "
+                f"true factor with --scale-to-mv ({scale:g} would put it near "
+                f"{scale * glimpse.level:.0f} mV)"
+            )
+        return self._error(
+            "no channel holds a membrane potential: this may be a stimulus file, or voltage clamp "
+            "rather than current clamp. If a channel is Vm, give --channel and --scale-to-mv"
+        )
+
+    def _error(self, problem: str) -> InputError:
+        channels = [
+            f"{index} '{channel.name[:30]}' ({channel.unit[:12] or 'no unit'})"
+            for index, channel in enumerate(self._raw.channels[:8])
+        ]
+        more = ", ..." if len(self._raw.channels) > 8 else ""
+        return InputError(f"{self._path}: {problem}. Channels: {', '.join(channels)}{more}.")
+
+    def _warn(self, problem: str, flag: str) -> None:
+        log.warning("%s: %s, so none is used. Settle it with %s.", self._path, problem, flag)
+
+
+def _listed(indices: list[int]) -> str:
+    return ", ".join(map(str, indices[:8])) + (", ..." if len(indices) > 8 else "")

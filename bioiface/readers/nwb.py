@@ -1,0 +1,244 @@
+"""Intracellular series in NWB 2 files, with or without the recordings table.
+
+Read with h5py: that opens files of any schema version, and leaves none open between reads.
+"""
+
+import logging
+import re
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from bioiface.base.arrays import Floats
+from bioiface.base.errors import InputError
+from bioiface.readers.raw import (
+    Channel,
+    Command,
+    RawRecording,
+    Trace,
+    damaged,
+    require_few_sweeps,
+    tidy_rate,
+)
+from bioiface.readers.units import mv_per, pa_per
+
+log = logging.getLogger(__name__)
+
+_TABLE = "general/intracellular_ephys/intracellular_recordings"
+_DRIVEN, _UNDRIVEN = "CurrentClampSeries", "IZeroClampSeries"
+_RESPONSES = (_DRIVEN, _UNDRIVEN)
+_STIMULUS = "CurrentClampStimulusSeries"
+_SAMPLES_AT_ONCE = 1 << 20
+# A real Vm passes through 0, but does not stay there.
+_SHORTEST_PADDING = 10
+
+
+@dataclass(frozen=True)
+class _Series:
+    name: str
+    kind: str
+    electrode: str
+    sweep_number: int | None
+    start_s: float
+    rate_hz: float
+    unit: str
+    conversion: float
+    offset: float
+    first: int
+    samples: int
+
+
+_Pair = tuple[_Series, _Series | None]
+
+
+def open_nwb(path: Path) -> RawRecording:
+    try:
+        with h5py.File(path, "r") as file:
+            if "nwb_version" not in file.attrs:
+                raise InputError(f"{path}: this HDF5 file is not NWB 2. Convert it to NWB 2.")
+            series, clamped = _find_series(path, file)
+            pairs = _pairs_in_table(file, series) or _pairs_by_sweep(list(series.values()))
+            require_few_sweeps(path, len(pairs))
+            recorded = [(_unpadded(file, response), sent) for response, sent in pairs]
+            started_at = _start_time(file)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
+        raise damaged(path, f"HDF5: {str(error)[:120]}") from None
+    if not pairs:
+        cause = "it was recorded in voltage clamp" if clamped else "it has no CurrentClampSeries"
+        raise InputError(f"{path}: {cause}. Spikes need Vm, recorded in current clamp.")
+    if clamped:
+        log.warning(
+            "%s: sweeps in voltage clamp (%d) are left out, and not counted.", path, clamped
+        )
+    if early := sum(now != before for now, before in zip(recorded, pairs, strict=True)):
+        log.warning("%s: sweeps that end in padding (%d) are read up to it.", path, early)
+    electrodes = sorted({response.electrode for response, _ in pairs}, key=_natural)
+    channels = [
+        _channel(path, name, [pair for pair in recorded if pair[0].electrode == name])
+        for name in electrodes
+    ]
+    return RawRecording(channels, "current", started_at)
+
+
+def _scalar(value: Any) -> Any:
+    """MIES stores some single values as arrays, and adds to them: the last one holds."""
+    return value.ravel()[-1] if isinstance(value, np.ndarray) else value
+
+
+def _text(value: Any) -> str:
+    value = _scalar(value)
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _natural(name: str) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
+
+
+def _start_time(file: h5py.File) -> datetime | None:
+    try:
+        return datetime.fromisoformat(_text(file["session_start_time"][()]))
+    except (KeyError, ValueError, IndexError):
+        return None
+
+
+def _find_series(path: Path, file: h5py.File) -> tuple[dict[h5py.Group, _Series], int]:
+    """The series in current clamp, and how many others are in voltage clamp."""
+    # Keyed by the group itself, since the name of a referenced object is slow to look up.
+    found: dict[h5py.Group, _Series] = {}
+    clamped = 0
+    folders = [file[name] for name in ("acquisition", "stimulus/presentation") if name in file]
+    for folder in folders:
+        for name in folder:
+            # A link may lead to another file, which is not followed.
+            if isinstance(folder.get(name, getlink=True), h5py.ExternalLink):
+                continue
+            group = folder[name]
+            kind = _text(group.attrs.get("neurodata_type", ""))
+            clamped += kind == "VoltageClampSeries"
+            if kind in (*_RESPONSES, _STIMULUS):
+                found[group] = _describe(path, group, kind)
+    return found, clamped
+
+
+def _describe(path: Path, group: h5py.Group, kind: str) -> _Series:
+    data, link = group["data"], group.get("electrode", getlink=True)
+    if "starting_time" in group:
+        start_s, rate_hz = group["starting_time"][()], group["starting_time"].attrs["rate"]
+    else:
+        stamps = group["timestamps"]
+        start_s, step_s = stamps[0], (stamps[-1] - stamps[0]) / max(1, len(stamps) - 1)
+        if not step_s > 0 or np.abs(np.diff(stamps[:100_000]) / step_s - 1).max() > 0.01:
+            raise InputError(f"{path}: {group.name} is not evenly sampled. Resample it.")
+        rate_hz = 1 / step_s
+    number = group.attrs.get("sweep_number")
+    return _Series(
+        name=group.name,
+        kind=kind,
+        electrode=getattr(link, "path", "").rpartition("/")[2],
+        sweep_number=None if number is None else int(_scalar(number)),
+        start_s=float(_scalar(start_s)),
+        rate_hz=tidy_rate(float(_scalar(rate_hz))),
+        unit=_text(data.attrs.get("unit", "")),
+        conversion=float(_scalar(data.attrs.get("conversion", 1.0))),
+        offset=float(_scalar(data.attrs.get("offset", 0.0))),
+        first=0,
+        samples=len(data),
+    )
+
+
+def _unpadded(file: h5py.File, series: _Series) -> _Series:
+    """MIES fills the rest of a sweep that it stopped early with zeros or NaN."""
+    data, samples, size = file[series.name]["data"], series.samples, _SHORTEST_PADDING
+    while samples:
+        start = max(0, samples - size)
+        stored = np.ravel(data[series.first + start : series.first + samples])
+        if len(stored) != samples - start:
+            raise ValueError(f"{series.name} does not hold one value for each sample")
+        empty = np.isnan(stored) | ((stored == 0) & (series.offset == 0))
+        if not empty.all():
+            end = start + len(stored) - int(empty[::-1].argmin())
+            is_padded = series.samples - end >= _SHORTEST_PADDING
+            return replace(series, samples=end) if is_padded else series
+        samples, size = start, _SAMPLES_AT_ONCE
+    # Nothing but padding: the checks of quality reject it.
+    return series
+
+
+def _pairs_in_table(file: h5py.File, series: dict[h5py.Group, _Series]) -> list[_Pair]:
+    if _TABLE not in file:
+        return []
+
+    def part(row: np.void, kinds: tuple[str, ...]) -> _Series | None:
+        first, count = int(row["idx_start"]), int(row["count"])
+        whole = series.get(file[row["timeseries"]]) if first >= 0 else None
+        if whole is None or whole.kind not in kinds:
+            return None
+        start_s = whole.start_s + first / whole.rate_hz
+        return replace(whole, first=first, samples=count, start_s=start_s)
+
+    table = file[_TABLE]
+    rows = zip(table["responses/response"][()], table["stimuli/stimulus"][()], strict=True)
+    pairs = [(part(response, _RESPONSES), part(sent, (_STIMULUS,))) for response, sent in rows]
+    return [(response, sent) for response, sent in pairs if response]
+
+
+def _pairs_by_sweep(series: list[_Series]) -> list[_Pair]:
+    """With no table: by sweep number, else by start time, else by the order of the names."""
+
+    def key(each: _Series) -> tuple[str, float]:
+        return each.electrode, each.start_s if each.sweep_number is None else each.sweep_number
+
+    series = sorted(series, key=lambda each: (key(each), each.start_s, _natural(each.name)))
+    groups: dict[tuple[str, float], dict[str, list[_Series]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
+    for each in series:
+        groups[key(each)][each.kind].append(each)
+    sent = {
+        response.name: stimulus
+        for group in groups.values()
+        if len(group[_DRIVEN]) == len(group[_STIMULUS])
+        for response, stimulus in zip(group[_DRIVEN], group[_STIMULUS], strict=True)
+    }
+    return [(each, sent.get(each.name)) for each in series if each.kind in _RESPONSES]
+
+
+def _channel(path: Path, electrode: str, pairs: list[_Pair]) -> Channel:
+    def trace(series: _Series, scale: float = 1.0) -> Trace:
+        return Trace(series.samples, series.rate_hz, partial(_read, path, series, scale))
+
+    def current(response: _Series, stimulus: _Series | None) -> Trace | None:
+        # At I=0 the amplifier ignores its command.
+        scale = pa_per(stimulus.unit) if stimulus and response.kind == _DRIVEN else None
+        return trace(stimulus, scale) if stimulus and scale else None
+
+    def in_first_unit(response: _Series) -> Trace:
+        own, first = mv_per(response.unit), mv_per(pairs[0][0].unit)
+        return trace(response, own / first if own and first else 1.0)
+
+    sent = [current(*pair) for pair in pairs]
+    return Channel(
+        name=electrode,
+        unit=pairs[0][0].unit,
+        traces=[in_first_unit(response) for response, _ in pairs],
+        command=lambda: Command("recorded", sent) if any(sent) else None,
+        sweep_starts_s=[response.start_s for response, _ in pairs],
+    )
+
+
+def _read(path: Path, series: _Series, scale: float, start: int, stop: int) -> Floats:
+    try:
+        with h5py.File(path, "r") as file:
+            stored = file[series.name]["data"][series.first + start : series.first + stop]
+        values = np.asarray(stored, dtype=float).reshape(stop - start)
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise damaged(path, f"{series.name}: {str(error)[:120]}") from None
+    return values * (series.conversion * scale) + series.offset * scale

@@ -1,0 +1,95 @@
+"""Accuracy against scale, by item, and as a confusion matrix."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bioiface.report import words
+from bioiface.report.figures import style
+from bioiface.report.figures.maps import draw_map
+from bioiface.scoring.statistics import Interval
+from bioiface.scoring.summary import DECODES, Summary
+from bioiface.scoring.tally import Tally
+
+
+def draw_curve(
+    axes: Axes,
+    places: Sequence[float],
+    shares: Sequence[float],
+    intervals: Sequence[Interval],
+    colour: str,
+    label: str = "",
+) -> None:
+    """Shares joined by a line, each with its interval."""
+    axes.vlines(places, *np.transpose(intervals), color=colour, linewidth=1.2, alpha=0.55)
+    axes.plot(places, shares, "o-", color=colour, markersize=4.5, label=label, zorder=3)
+
+
+def accuracy_figure(summary: Summary, harmful_pa: Collection[float] = ()) -> Figure:
+    """Both accuracies, and hits and false alarms, against scale. Needs one scale or more."""
+    figure, ((left, right),) = style.panels(3.2, 1, 2, margins_in=(0.75, 0.25, 0.55, 0.5))
+    scales_pa, rows = list(summary.scales), list(summary.scales.values())
+    accuracies, intervals = [row.accuracy for row in rows], [row.interval for row in rows]
+    draw_curve(left, scales_pa, accuracies, intervals, style.BLUE, "accuracy")
+    winners = [row.winner_accuracy for row in rows]
+    left.plot(scales_pa, winners, "s--", color=style.ORANGE, ms=6.5, mfc="none", label="winner")
+    left.axhline(DECODES, color=style.GREY, linewidth=0.6, linestyle=":")
+    for name, colour in (("hit_rate", style.GREEN), ("false_alarm_rate", style.RED)):
+        rates = np.array([getattr(row, name) for row in rows], float)
+        label = "hits" if name == "hit_rate" else "false alarms"
+        right.plot(scales_pa, rates, "o-", color=colour, markersize=4.5, label=label)
+    if window := summary.window:
+        span_pa = (window.low_pa / 1.02, window.high_pa * 1.02)
+        left.axvspan(*span_pa, color=style.BLUE, alpha=0.08, linewidth=0, label="window")
+    harmful = [s for s, row in summary.scales.items() if row.over_hyperpolarised or s in harmful_pa]
+    for axes, label in ((left, "Sets right"), (right, "Rate")):
+        for number, scale_pa in enumerate(harmful):
+            name = "Vm under −120 mV" if axes is right and not number else ""
+            axes.axvline(scale_pa, color=style.PURPLE, linewidth=1, linestyle="--", label=name)
+        style.scale_axis(axes, scales_pa)
+        style.percent_axis(axes, label)
+        legend_above(axes)
+    return figure
+
+
+def legend_above(axes: Axes) -> None:
+    axes.legend(loc="lower left", bbox_to_anchor=(-0.02, 1), ncols=4, columnspacing=1.2)
+
+
+def item_figure(summary: Summary, headline: Tally, item_names: Sequence[str] = ()) -> Figure:
+    """The item × scale map, beside the confusion matrix of `headline`."""
+    margins_in = (1.1 if item_names else 0.75, 0.45, 0.55, 0.35)
+    figure, ((left, right),) = style.panels(3.5, 1, 2, margins_in=margins_in, wspace=0.35)
+    items = sorted({row.item for row in summary.items})
+    columns = ["all"] if summary.adaptive else [words.scale(s) for s in summary.scales]
+    right_sets, sets = np.zeros((2, len(items), len(columns)))
+    for row in summary.items:
+        column = 0 if summary.adaptive else list(summary.scales).index(row.scale_pa)
+        right_sets[items.index(row.item), column] += row.accuracy * row.sets
+        sets[items.index(row.item), column] += row.sets
+    names = [item_names[item - 1] if item_names else str(item) for item in items]
+    draw_map(left, right_sets / np.where(sets, sets, np.nan), names, columns)
+    left.set(
+        title="Accuracy (%)", xlabel="Scale (pA per node)", ylabel="" if item_names else "Item"
+    )
+    counts, labels = np.array(headline.confusion.counts, float), headline.confusion.labels
+    asked = np.flatnonzero(counts.sum(axis=1))
+    draw_map(
+        right,
+        counts[asked],
+        [labels[row] for row in asked],
+        labels,
+        limits=(0, counts.max()),
+        written=lambda count: f"{count:.0f}" if count else "",
+        label="Count",
+    )
+    where = "" if summary.adaptive else f" at {words.scale(summary.best_scale_pa)} pA"
+    is_choice = labels[0] == "none"
+    right.set(
+        title=f"Confusion{where}",
+        xlabel="Patch that fired most" if is_choice else "The cell",
+        ylabel="Item held" if is_choice else "The right answer",
+    )
+    return figure

@@ -1,0 +1,89 @@
+"""Figures across cells."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from bioiface.report.figures import style
+from bioiface.report.figures.accuracy import draw_curve
+from bioiface.report.tables import MEASURE_TITLES
+from bioiface.scoring import study
+from bioiface.scoring.collect import as_sets
+from bioiface.scoring.scores import Group, Scores
+from bioiface.scoring.summary import cell_grid
+
+_MAX_CELL_LINES = 100
+
+
+def _coloured(scores: Scores) -> list[tuple[Group, str]]:
+    return list(zip(scores.groups or [scores.pooled], itertools.cycle(style.GROUP_COLOURS)))
+
+
+def curve_figure(scores: Scores) -> Figure:
+    """Accuracy against the scale itself, and against its multiple of each cell's firing scale."""
+    groups = _coloured(scores)
+    top_in = 0.25 + 0.2 * -(-len(scores.groups) // 3)
+    figure, ((left, right),) = style.panels(
+        3.0 + top_in, 1, 2, margins_in=(0.75, 0.25, 0.55, top_in), sharey=True, wspace=0.08
+    )
+    colours = {cell.name: colour for group, colour in groups for cell in group.cells}
+    for collected, cell in zip(scores.runs[:_MAX_CELL_LINES], scores.cells, strict=False):
+        scales_pa, accuracies, _ = cell_grid(as_sets([collected]))
+        look = {"color": colours[cell.name], "lw": 0.6, "alpha": 0.35, "marker": ".", "ms": 3}
+        left.plot(scales_pa, accuracies.ravel(), **look)
+        if cell.firing_scale_pa and cell.best_scale_pa:
+            right.plot(np.divide(scales_pa, cell.firing_scale_pa), accuracies.ravel(), **look)
+    for group, colour in groups:
+        # A mean over only some of the cells would make the curve jump from one cell to another.
+        most = max((row.cells for row in group.summary.scales.values()), default=0)
+        shared = {s: row for s, row in group.summary.scales.items() if 2 * row.cells > most}
+        by_multiple = {row.multiple: row for row in group.multiples}
+        for axes, rows in ((left, {} if group.summary.adaptive else shared), (right, by_multiple)):
+            if rows:
+                shares = [row.accuracy for row in rows.values()]
+                draw_curve(
+                    axes, list(rows), shares, [row.interval for row in rows.values()], colour
+                )
+    style.scale_axis(left, list(scores.summary.scales))
+    style.percent_axis(left, "Sets right")
+    ends = np.log2([1.0, *(end for row in scores.pooled.multiples for end in (row.low, row.high))])
+    octaves = np.arange(np.floor(ends.min()), np.ceil(ends.max()) + 1)
+    style.scale_axis(right, (2**octaves).tolist(), "Scale ÷ the cell's firing scale")
+    right.axvline(1, color=style.GREY, linewidth=0.7, linestyle=":")
+    if scores.groups:
+        keys = [Line2D([], [], color=colour, marker="o") for _, colour in groups]
+        names = [f"{style.plain(g.name)} (n = {g.means['accuracy'].cells})" for g, _ in groups]
+        figure.legend(keys, names, loc="upper left", bbox_to_anchor=(0.07, 1), ncols=3)
+    return figure
+
+
+def group_figure(scores: Scores) -> Figure:
+    """Each cell as a dot, beside its group's mean and interval."""
+    groups = _coloured(scores)
+    measures = [measure for measure in study.MEASURES if scores.pooled.means[measure].cells]
+    is_slanted = len(groups) > 3 or any(len(group.name) * len(groups) > 32 for group, _ in groups)
+    bottom_in = 1.2 if is_slanted else 0.35
+    figure, (row,) = style.panels(
+        2.5 + bottom_in, 1, len(measures), margins_in=(0.75, 0.25, bottom_in, 0.35), wspace=0.3
+    )
+    for axes, measure in zip(row, measures, strict=True):
+        for place, (group, colour) in enumerate(groups):
+            values, mean = study.measured(group.cells, measure), group.means[measure]
+            spread = np.linspace(-0.25, 0.05, len(values))
+            axes.plot(place + spread, values, "o", color=colour, alpha=0.5, markersize=4.5, mew=0)
+            if mean.mean is not None:
+                interval = mean.interval or (mean.mean, mean.mean)
+                draw_curve(axes, [place + 0.22], [mean.mean], [interval], style.INK)
+        names: Sequence[str] = [style.plain(group.name, 20) for group, _ in groups]
+        slant = {"rotation": 45, "ha": "right"} if is_slanted else {}
+        axes.set_xticks(range(len(groups)), names, **slant)
+        title = MEASURE_TITLES[measure]
+        axes.set(title=title[0].upper() + title[1:], xlim=(-0.6, len(groups) - 0.4))
+        if measure == "accuracy":
+            style.percent_axis(axes)
+        else:
+            axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
+    return figure

@@ -1,0 +1,66 @@
+"""A run over its own time: the scales that it chose, and the cell's health."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bioiface.report.figures import style
+from bioiface.report.figures.accuracy import legend_above
+from bioiface.scoring.collect import Collected, as_sets
+
+MEASURE_NAMES = {
+    "rest_mv": ("Rest", "mV"),
+    "input_resistance_mohm": ("Input resistance", "MΩ"),
+    "tau_ms": ("Time constant", "ms"),
+    "access_mohm": ("Unbalanced access", "MΩ"),
+    "noise_mv": ("Noise", "mV"),
+}
+_PLOTTED = ("input_resistance_mohm", "tau_ms")
+_MAX_VECTOR_POINTS = 1000
+
+
+def course_figure(collected: Collected) -> Figure:
+    """Each whole set at its scale, right or wrong, with the firing scale that the run measured."""
+    figure, ((axes,),) = style.panels(2.7, margins_in=(0.75, 0.25, 0.55, 0.4))
+    sets = as_sets([collected])
+    starts_min = np.array([min(r.start_s for r in records) for records in collected.scored]) / 60
+    marks = ((sets.right, "o", style.BLUE, "right set"), (~sets.right, "X", style.RED, "wrong set"))
+    for rows, marker, colour, label in marks:
+        places = (starts_min[rows], sets.scale_pa[rows])
+        is_crowded = len(sets) > _MAX_VECTOR_POINTS
+        axes.plot(*places, marker, color=colour, label=label, rasterized=is_crowded)
+    measured = [d for d in collected.run.decisions if "firing_scale_pa" in d.values]
+    if measured:
+        times_min = [
+            *(d.at_s / 60 for d in measured),
+            max(starts_min.max(), measured[-1].at_s / 60),
+        ]
+        firing_pa = [d.values["firing_scale_pa"] for d in (*measured, measured[-1])]
+        axes.step(times_min, firing_pa, where="post", color=style.GREY, label="firing scale")
+    axes.set(xlabel="Time in the run (min)", ylabel="Scale (pA per node)", xlim=(0, None))
+    axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
+    legend_above(axes)
+    return figure
+
+
+def health_figure(collected: Collected) -> Figure:
+    """Rest before each sweep, and what the health pulses measured."""
+    sweeps = [record for record in collected.run.attempts if record.rest_mv is not None]
+    series = {"rest_mv": [(record.start_s, record.rest_mv) for record in sweeps]}
+    pulses = [probe for probe in collected.run.probes if probe.purpose == "health"]
+    for name in _PLOTTED:
+        if points := [(p.start_s, p.measures[name]) for p in pulses if name in p.measures]:
+            series[name] = list(points)
+    figure, (row,) = style.panels(2.4, 1, len(series), sharex=True, wspace=0.28)
+    for axes, (name, found) in zip(row, series.items(), strict=True):
+        times_s, values = np.array(found, float).reshape(-1, 2).T
+        is_crowded = len(values) > _MAX_VECTOR_POINTS
+        axes.plot(times_s / 60, values, ".", color=style.BLUE, markersize=4, rasterized=is_crowded)
+        axes.set(xlabel="Time in the run (min)", title="{} ({})".format(*MEASURE_NAMES[name]))
+        # At least a tenth of the value each way, so that jitter does not pass for drift.
+        low, high = axes.get_ylim()
+        middle, half = (low + high) / 2, max((high - low) / 2, abs(low + high) / 20)
+        axes.set_ylim(middle - half, middle + half)
+    if rejected := [(r.start_s / 60, r.rest_mv) for r in sweeps if r.rejected]:
+        is_crowded = len(rejected) > _MAX_VECTOR_POINTS
+        row[0].plot(*np.array(rejected).T, "x", color=style.RED, rasterized=is_crowded)
+    return figure

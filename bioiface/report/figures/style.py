@@ -1,0 +1,114 @@
+"""The look that all figures share. Nothing here touches pyplot or outlives `house_style`."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from bioiface.report import words
+
+WIDTH_IN = 9.0
+# Okabe and Ito's colours, which people with colour blindness can tell apart.
+BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7"
+INK, GREY, PALE = "#1d2733", "#6b7685", "#eef1f5"
+GROUP_COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, "#56b4e9", INK, GREY)
+_LETTER_IN = 0.08
+_STYLE: dict[str, Any] = {
+    "font.size": 9,
+    "font.sans-serif": ["DejaVu Sans", "Arial", "Helvetica"],
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": GREY,
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+    # Users' names hold dollar signs, and text that stays text can be edited for a paper.
+    "text.parse_math": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "bioiface",
+    "path.simplify_threshold": 0.3,
+}
+
+
+@contextlib.contextmanager
+def house_style() -> Iterator[None]:
+    """Build and save figures within this, whatever the user's own matplotlib settings."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        # The browser draws the text, and it has the fonts that matplotlib lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def panels(
+    height_in: float,
+    rows: int = 1,
+    columns: int = 1,
+    *,
+    margins_in: tuple[float, float, float, float] = (0.75, 0.25, 0.55, 0.35),
+    **grid: Any,
+) -> tuple[Figure, Any]:
+    """A page-wide figure and its rows × columns of axes. Margins: left, right, bottom, top.
+
+    Fixed margins, because an automatic layout draws every figure twice more.
+    """
+    figure = Figure(figsize=(WIDTH_IN, height_in))
+    left, right, bottom, top = margins_in
+    figure.subplots_adjust(
+        left / WIDTH_IN, bottom / height_in, 1 - right / WIDTH_IN, 1 - top / height_in
+    )
+    shared = {key: grid.pop(key) for key in ("sharex", "sharey") if key in grid}
+    return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=grid, **shared)
+
+
+def as_svg(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
+    return buffer.getvalue()
+
+
+def plain(text: str, longest: int = 28) -> str:
+    """A user's text, fit for a label: short, and free of what XML cannot hold."""
+    text = "".join(letter if letter.isprintable() else "?" for letter in text)
+    return text if len(text) <= longest else f"…{text[1 - longest :]}"
+
+
+def labels_abreast(axes: Axes, names: Sequence[str]) -> int:
+    """How many such labels fit along the x axis."""
+    longest = max(map(len, names), default=1)
+    return max(1, int(axes.get_position().width * WIDTH_IN / (_LETTER_IN * (longest + 1))))
+
+
+def thinned(count: int, most: int) -> range:
+    """The positions that get a tick."""
+    return range(0, count, max(1, -(-count // most)))
+
+
+def scale_axis(axes: Axes, scales_pa: Sequence[float], label: str = "Scale (pA per node)") -> None:
+    """A log axis with plain numbers, at the scales themselves where there is room."""
+    axes.set_xscale("log")
+    low, high = min(scales_pa), max(scales_pa)
+    margin = max(1.1, (high / low) ** 0.05)
+    names = {scale_pa: words.scale(float(f"{scale_pa:.3g}")) for scale_pa in scales_pa}
+    room = np.log(high / low * margin**2) / labels_abreast(axes, list(names.values()))
+    ticks = [low]
+    for scale_pa in sorted(scales_pa):
+        if np.log(scale_pa / ticks[-1]) >= room:
+            ticks.append(scale_pa)
+    axes.set_xticks(ticks, [names[tick] for tick in ticks])
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.set(xlim=(low / margin, high * margin), xlabel=label)
+
+
+def percent_axis(axes: Axes, label: str = "") -> None:
+    axes.set_yticks([0, 0.25, 0.5, 0.75, 1], ["0", "25", "50", "75", "100%"])
+    axes.set(ylim=(-0.04, 1.04), ylabel=label)

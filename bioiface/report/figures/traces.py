@@ -1,0 +1,170 @@
+"""One set in time: the network's phases, and the current and Vm of its trials."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bioiface.base.arrays import Floats
+from bioiface.cvnn.readout import THRESHOLD, order_parameter
+from bioiface.ephys.sweep import Sweep
+from bioiface.report.figures import style
+from bioiface.scoring.collect import should_fire
+from bioiface.scoring.tally import HARMFUL_VM_MV
+from bioiface.store.records import TrialRecord
+from bioiface.tasks.plan import Plan
+from bioiface.tasks.trial import Timeline
+from bioiface.tasks.waveforms import states_at
+
+_PHASE_COLUMNS, _PHASE_ROWS, _PHASE_COLOURS = 800, 400, 32
+_COLUMNS_A_CYCLE = 4
+_CUED_COLOURS = (style.BLUE, style.GREEN, style.PURPLE, style.ORANGE)
+_TRACE_BINS = 1000
+_BLOCK_VALUES = 500_000
+
+Trace = tuple[str, TrialRecord, Sweep]
+
+
+def mark_times(
+    axes: Axes, timeline: Timeline, named: bool = False, colour: str = style.INK
+) -> None:
+    """A solid line at each input, and a dotted one at each target time."""
+    across = axes.get_xaxis_transform()
+    marks = (
+        ("input", timeline.inputs_s, "-", "left"),
+        ("target", timeline.targets_s, ":", "right"),
+    )
+    for name, times_s, dashes, side in marks:
+        axes.vlines(times_s, 0, 1, transform=across, color=colour, lw=0.8, ls=dashes, zorder=1)
+        for time_s in times_s if named and len(timeline.inputs_s) == 1 else ():
+            axes.text(time_s, 1.01, name, transform=across, ha=side, va="bottom", size=8)
+
+
+def phase_figure(plan: Plan, records: Sequence[TrialRecord], names: Sequence[str] = ()) -> Figure:
+    """Each network run of a set, above the coherence of the patches that the cell heard."""
+    episodes = sorted({record.trial.slot.episode for record in records})
+    figure, grid = style.panels(
+        4.2,
+        2,
+        len(episodes),
+        margins_in=(0.75, 0.95, 0.5, 0.35),
+        sharex=True,
+        sharey="row",
+        height_ratios=(3, 1),
+        hspace=0.1,
+        wspace=0.08,
+    )
+    timeline = records[0].trial.timeline
+    times_s = np.linspace(timeline.start_s, timeline.stop_s, _PHASE_COLUMNS // len(episodes))
+    frequency_hz = plan.protocol.network.frequency_hz
+    # Too few columns a cycle would draw false stripes, so then the common rotation is taken out.
+    frame_hz = frequency_hz * ((times_s[1] - times_s[0]) * frequency_hz * _COLUMNS_A_CYCLE > 1)
+    for episode, (above, below) in zip(episodes, grid.T, strict=True):
+        heard = [record for record in records if record.trial.slot.episode == episode]
+        patches = _patches(plan, heard)
+        phases, coherence = _follow(plan, heard[0], times_s, frame_hz, list(patches))
+        image = above.imshow(
+            phases.T,
+            cmap=matplotlib.colormaps["twilight"].resampled(_PHASE_COLOURS),
+            vmin=-np.pi,
+            vmax=np.pi,
+            aspect="auto",
+            interpolation="none",
+            extent=(times_s[0], times_s[-1], plan.network.nodes + 0.5, 0.5),
+        )
+        colours = itertools.cycle(_CUED_COLOURS)
+        for values, is_cued in zip(coherence.T, patches.values(), strict=True):
+            colour, depth = (next(colours), 3) if is_cued else (style.GREY, 2)
+            below.plot(times_s, values, color=colour, linewidth=0.5 + is_cued, zorder=depth)
+        below.axhline(THRESHOLD, color=style.RED, linewidth=0.7, linestyle="--")
+        below.set(xlabel="Time (s)", ylim=(0, 1.05))
+        above.set_title(names[episode] if names else "")
+        mark_times(above, timeline, named=not names)
+        mark_times(below, timeline)
+    grid[0, 0].set_ylabel("Node")
+    grid[1, 0].set_ylabel("Coherence")
+    box = grid[0, -1].get_position()
+    bar = figure.colorbar(image, figure.add_axes((box.x1 + 0.015, box.y0, 0.015, box.height)))
+    bar.set_ticks([-np.pi, 0, np.pi], labels=["−π", "0", "π"])
+    bar.set_label(f"Phase, less the {frame_hz:g} Hz rotation" if frame_hz else "Phase")
+    return figure
+
+
+def _patches(plan: Plan, heard: Sequence[TrialRecord]) -> dict[tuple[int, int], bool]:
+    """The nodes of each patch, and whether it should turn coherent."""
+    if plan.protocol.closed_loop:
+        start, stop = heard[0].trial.slot.nodes
+        size, items = stop - start, (window.item for window in heard[0].trial.slot.windows)
+        return {((item - 1) * size, item * size): True for item in items if item}
+    return {record.trial.slot.nodes: should_fire(record) for record in heard}
+
+
+def _follow(
+    plan: Plan, record: TrialRecord, times_s: Floats, frame_hz: float, nodes: list[tuple[int, int]]
+) -> tuple[Floats, Floats]:
+    """The phases of a sample of nodes, and each patch's coherence, with time on the first axis."""
+    trial, network = record.trial, plan.network
+    design = plan.design(trial.condition, trial.repeat)[trial.slot.episode]
+    phases, coherence = [], []
+    for block_s in np.array_split(times_s, math.ceil(len(times_s) * network.nodes / _BLOCK_VALUES)):
+        states = states_at(network, design, trial.timeline, block_s)
+        shown = states[:, :: math.ceil(network.nodes / _PHASE_ROWS)]
+        phases.append(np.angle(shown * np.exp(-2j * np.pi * frame_hz * block_s)[:, None]))
+        coherence.append(order_parameter(states, [slice(*patch) for patch in nodes]))
+    return np.concatenate(phases), np.concatenate(coherence)
+
+
+def trace_figure(traces: Sequence[Trace]) -> Figure:
+    """Current above Vm for up to four trials, two abreast, all on the same axes."""
+    columns, pairs = min(2, len(traces)), math.ceil(len(traces) / 2)
+    figure, grid = style.panels(
+        0.45 + 2.9 * pairs,
+        3 * pairs,
+        columns,
+        margins_in=(0.75, 0.25, 0.2, 0.35),
+        height_ratios=(1, 1.7, 0.3 if pairs == 1 else 0.55) * pairs,
+        hspace=0.14,
+        wspace=0.06,
+    )
+    used = []
+    for place, (title, record, sweep) in enumerate(traces):
+        row, column = 3 * (place // 2), place % 2
+        current, vm = grid[row, column], grid[row + 1, column]
+        used += [current, vm]
+        colour = style.BLUE if should_fire(record) and not record.trial.control else style.GREY
+        if sweep.current_pa is not None:
+            current.plot(*envelope(sweep.current_pa, sweep.rate_hz), color=colour, linewidth=0.6)
+        vm.plot(*envelope(sweep.vm_mv, sweep.rate_hz), color=style.INK, linewidth=0.6)
+        if (record.min_vm_mv or 0) < HARMFUL_VM_MV:
+            vm.axhline(HARMFUL_VM_MV, color=style.PURPLE, linewidth=1, linestyle="--")
+        for window in record.trial.slot.windows:
+            shade = "#dcecf6" if window.should_fire else style.PALE
+            vm.axvspan(window.start_s, window.stop_s, color=shade, linewidth=0, zorder=0)
+        for axes, first, label in ((current, used[0], "Current (pA)"), (vm, used[1], "Vm (mV)")):
+            axes.sharey(first)
+            axes.set_xlim(0, max(sweep.duration_s for *_, sweep in traces))
+            axes.set_ylabel("" if column else label)
+            axes.tick_params(labelleft=not column, labelbottom=axes is vm)
+        # Not over Vm, where a line at the target time would pass for a spike.
+        mark_times(current, record.trial.timeline)
+        current.set_title(title)
+        vm.set_xlabel("Time (s)")
+    for axes in grid.flat:
+        if axes not in used:
+            axes.remove()
+    return figure
+
+
+def envelope(samples: Floats, rate_hz: float) -> tuple[Floats, Floats]:
+    """The times and values of each bin's lowest and highest sample, so that no spike is lost."""
+    width = math.ceil(len(samples) / _TRACE_BINS)
+    if width <= 2:
+        return np.arange(len(samples)) / rate_hz, samples
+    bins = np.pad(samples, (0, -len(samples) % width), mode="edge").reshape(-1, width)
+    extremes = np.sort([bins.argmin(axis=1), bins.argmax(axis=1)], axis=0)
+    kept = (extremes + width * np.arange(len(bins))).T.ravel()
+    return kept / rate_hz, samples[kept]

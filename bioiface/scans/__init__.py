@@ -1,0 +1,1 @@
+"""Many model trials: cells, scales and parameters."""

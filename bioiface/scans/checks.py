@@ -1,0 +1,107 @@
+"""What a sweep refuses, before it computes or writes anything."""
+
+import math
+
+from bioiface.base.errors import InputError
+from bioiface.experiment.check import summarise
+from bioiface.rig.settings import RigSettings
+from bioiface.rig.simulated import Drift, SimulatedSettings
+from bioiface.scans.grid import Grid, describe
+from bioiface.tasks.plan import Plan
+from bioiface.tasks.task import MAX_SEED, Task
+from bioiface.tasks.waveforms import sample_at
+
+MAX_CELLS, MAX_SEEDS, MAX_THREADS = 50_000, 10_000, 1024
+MAX_SCORED_WINDOWS = 20_000_000
+MAX_ROWS = 500_000
+MAX_PARTS = 100_000
+# A part is about half a second's work, which is all that a kill can cost a thread.
+_PART_SAMPLES, _PART_TRIALS = 1_500_000_000, 32_768
+_ROWS_IN_STEP = 64
+
+
+class SweptPlan(Plan):
+    def require_playable(self) -> None:
+        """A run's limits do not apply: a sweep never holds all its targets at once."""
+
+
+def require_count(option: str, value: int | None, most: int) -> None:
+    if value is not None and (type(value) is not int or not 1 <= value <= most):
+        raise InputError(f"{option} {value!r}: give a whole number from 1 to {most:,}.")
+
+
+def model_rig(rig: RigSettings, source: str) -> SimulatedSettings:
+    if not isinstance(rig, SimulatedSettings):
+        raise InputError(
+            f"{source}: a sweep plays to model cells, and this rig's kind is {rig.kind!r}. "
+            "Use a simulated rig such as lif or adex, or one that `bioiface fit` wrote."
+        )
+    if rig.drift.model_copy(update={"over_s": Drift().over_s}) != Drift():
+        raise InputError(
+            f"{source}: a sweep's trials have no order in time, so its cells cannot drift. "
+            "Remove [drift] and use --vary on the cell, or use `bioiface run`."
+        )
+    return rig
+
+
+def require_open_loop(protocol: Task, source: str) -> None:
+    if protocol.closed_loop:
+        raise InputError(
+            f"{source}: the task {protocol.task!r} is a closed loop, whose current depends on the "
+            "cell's spikes, and a sweep plays one current to all its cells. Use `bioiface run`."
+        )
+    if protocol.scales_pa == "auto":
+        raise InputError(
+            f"{source}: automatic scales follow one cell from trial to trial, which a sweep "
+            "cannot. Give the scales with --scales, or use `bioiface run`."
+        )
+
+
+def rows_per_part(grid: Grid, rate_hz: float) -> int:
+    def fitting(protocol: Task) -> int:
+        trials = min(
+            _PART_TRIALS, _PART_SAMPLES // sample_at(protocol.timeline().duration_s, rate_hz)
+        )
+        return trials // (len(protocol.slots(0)) * len(grid.scales_pa))
+
+    rows = max(1, min(map(fitting, grid.protocols)))
+    return rows - rows % _ROWS_IN_STEP or rows
+
+
+def part_count(grid: Grid, rows_in_part: int) -> int:
+    return sum(map(grid.sets_played, grid.protocols)) * math.ceil(grid.rows / rows_in_part)
+
+
+def require_within_limits(grid: Grid, rate_hz: float) -> None:
+    windows = sum(
+        grid.sets_played(protocol) * sum(len(slot.windows) for slot in protocol.slots(0))
+        for protocol in grid.protocols
+    )
+    for what, count, limit in (
+        ("trials x epochs", windows * grid.rows * len(grid.scales_pa), MAX_SCORED_WINDOWS),
+        ("cells x values of the cell", grid.rows, MAX_ROWS),
+        ("files", part_count(grid, rows_per_part(grid, rate_hz)), MAX_PARTS),
+    ):
+        if count > limit:
+            raise InputError(
+                f"the sweep has {count:,} {what}, past the limit of {limit:,}. "
+                "Use fewer cells, seeds, repeats, scales or varied values, or split it in two."
+            )
+    if grid.seeds[-1] > MAX_SEED:
+        raise InputError(f"--seeds counts up from the seed, past {MAX_SEED}. Use a lower --seed.")
+
+
+def require_playable(grid: Grid, rig: RigSettings, source: str) -> None:
+    """Every point must keep to the rig's current limit, and some point must be within reach."""
+    sources = [f"{source} with {describe(v)}" if v else source for v in grid.protocol_values]
+    problems = []
+    for protocol, name in zip(grid.protocols, sources, strict=True):
+        summarise(SweptPlan(protocol), rig, name)
+    for protocol, name in zip(grid.protocols, sources, strict=True):
+        try:
+            Plan(protocol).design(0, 1)
+            return
+        except InputError as error:
+            problems.append(f"{name}: {error}")
+    others = " No other point of the sweep can be played either." * (len(problems) > 1)
+    raise InputError(problems[0] + others)

@@ -1,0 +1,146 @@
+"""A sweep folder: sweep.json, cells.npz, and a file for each part, whole or not there at all."""
+
+import contextlib
+import logging
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydantic import PositiveInt, TypeAdapter
+
+from bioiface.base.arrays import Floats, Ints
+from bioiface.base.atomic import write_atomically
+from bioiface.base.errors import InputError
+from bioiface.scans.grid import Grid, Part
+from bioiface.store.array_files import read_arrays, write_arrays
+from bioiface.store.headers import read_header
+from bioiface.store.records import package_versions
+from bioiface.store.writer import locked
+from bioiface.tasks.loading import parse_protocol
+
+log = logging.getLogger(__name__)
+
+FORMAT, FORMAT_VERSION = "bioiface sweep", 1
+HEADER_FILE, CELLS_FILE, REPORT_FILE = "sweep.json", "cells.npz", "report.html"
+_RESUME = "Repeat the sweep's command with this folder as --out, and --resume."
+
+
+@dataclass(frozen=True)
+class ScanHeader:
+    """sweep.json, written once. `code` is a digest of the code that decides the spikes."""
+
+    protocol: dict[str, Any]
+    rig: dict[str, Any]
+    rate_hz: float
+    cells: PositiveInt | None
+    seeds: PositiveInt
+    vary: dict[str, list[Any]]
+    rows_per_part: PositiveInt
+    code: str
+    started_at: datetime
+    versions: dict[str, str] = field(default_factory=package_versions)
+    format: str = FORMAT
+    format_version: int = FORMAT_VERSION
+
+
+_HEADER = TypeAdapter(ScanHeader)
+
+
+class Played(NamedTuple):
+    """What a part's trials gave. Every array but the last starts with slots × rows × scales."""
+
+    counts: Ints  # ... × windows
+    latency_s: Floats  # ... × windows; from the window's start to its first spike, or NaN
+    lowest_vm_mv: Floats
+    spikes: Ints  # in the whole trial
+    peak_samples: Ints  # of every spike, trial after trial
+
+
+# In place of what was played stands the reason why the network could not make the stimulus.
+Outcome = Played | str
+
+
+class ScanFolder:
+    def __init__(self, path: Path) -> None:
+        self.path, self.header = path, _read_header(path)
+        protocol = parse_protocol(self.header.protocol, path / HEADER_FILE)
+        self.grid = Grid(protocol, self.header.vary, self.header.cells, self.header.seeds)
+
+    def stimuli(self, protocol: int) -> Iterator[list[Part]]:
+        return self.grid.stimuli(protocol, self.header.rows_per_part)
+
+    def rows(self, part: Part) -> range:
+        return range(self.grid.rows)[part.first_row :][: self.header.rows_per_part]
+
+    def cells(self) -> dict[str, Floats]:
+        """Each parameter and property, over the rows."""
+        return read_arrays(self._existing(self.path / CELLS_FILE))
+
+    def read(self, part: Part) -> Outcome:
+        file = self._existing(self._file(part))
+        with contextlib.suppress(InputError, TypeError):
+            arrays = read_arrays(file)
+            if "problem" in arrays:
+                return str(arrays["problem"])
+            played = Played(**arrays)
+            trials = (len(self.rows(part)), len(self.grid.scales_pa))
+            if played.spikes.shape[1:] == trials:
+                return played
+        raise InputError(f"{file}: the file is damaged. To play its trials again: {_RESUME}")
+
+    def holds(self, part: Part) -> bool:
+        if not self._file(part).exists():
+            return False
+        try:
+            self.read(part)
+        except InputError:
+            log.warning("%s is damaged, so its trials are played again.", self._file(part))
+            return False
+        return True
+
+    def write(self, part: Part, outcome: Outcome) -> None:
+        arrays = {"problem": np.array(outcome)} if isinstance(outcome, str) else outcome._asdict()
+        write_arrays(self._file(part), arrays)
+
+    def _file(self, part: Part) -> Path:
+        return self.path / "parts" / f"{'-'.join(map(str, part))}.npz"
+
+    def _existing(self, file: Path) -> Path:
+        if not file.exists():
+            raise InputError(f"{self.path}: the sweep is not finished. {_RESUME}")
+        return file
+
+
+def require_unused(path: Path) -> None:
+    """Refuse a place that holds anything but what a crash before the first write leaves."""
+    if (path / HEADER_FILE).exists():
+        raise InputError(
+            f"{path}: already holds a sweep, which is never overwritten. "
+            "Choose another folder, or add --resume to finish that sweep."
+        )
+    if path.is_file() or (path.is_dir() and any(e.name[0] != "." for e in path.iterdir())):
+        raise InputError(f"{path}: already exists and is not an empty folder. Choose a new one.")
+
+
+@contextlib.contextmanager
+def writing_sweep(
+    path: Path, header: ScanHeader | None, cells: Mapping[str, Floats]
+) -> Iterator[ScanFolder]:
+    """Start a sweep with `header`, or go on with the one there, which keeps its own cells."""
+    with locked(path):
+        if header is not None:
+            require_unused(path)
+            write_atomically(path / HEADER_FILE, _HEADER.dump_json(header, indent=2))
+        if not (path / CELLS_FILE).exists():
+            write_arrays(path / CELLS_FILE, cells)
+        yield ScanFolder(path)
+
+
+def _read_header(path: Path) -> ScanHeader:
+    file = path / HEADER_FILE
+    if not file.is_file():
+        raise InputError(f"{path}: not a sweep folder, as it has no {HEADER_FILE}. Check the name.")
+    return read_header(file, _HEADER, FORMAT, FORMAT_VERSION)

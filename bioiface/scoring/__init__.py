@@ -1,0 +1,1 @@
+"""What counts as right, its statistics, and studies of many cells."""

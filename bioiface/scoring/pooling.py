@@ -1,0 +1,152 @@
+"""Opens the runs of a study, names them and their groups, and refuses those that do not pool."""
+
+import logging
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bioiface.base.errors import InputError
+from bioiface.store.run import HEADER_FILE, Run, load_run
+
+log = logging.getLogger(__name__)
+
+MAX_RUNS = 2000
+MAX_GROUPS = 12
+OneRun = str | os.PathLike[str] | Run
+Runs = OneRun | Iterable[OneRun] | Mapping[str, OneRun | Iterable[OneRun]]
+
+# Settings that choose which sets are played, and leave the meaning of a set alone.
+_FREE = ("seed", "notes", "repeats", "scales_pa", "frozen", "memory.cues", "auto")
+# Settings that a study may compare between groups, and may not mix within one.
+_COMPARABLE = ("targets", "floor_pa", "memory.apply_cue")
+
+
+@dataclass(frozen=True)
+class Member:
+    name: str
+    group: str
+    run: Run
+
+
+def open_members(runs: Runs) -> list[Member]:
+    """A mapping names the groups. Runs with no name for theirs are "living" or "model"."""
+    given = runs if isinstance(runs, Mapping) else {"": runs}
+    listed = [(str(group), run) for group, some in given.items() for run in _listed(some)]
+    if empty := [group for group in map(str, given) if group not in dict(listed)]:
+        where = f" in group {empty[0]!r}" if empty[0] else ""
+        raise InputError(f"no run was given{where}. Give one run folder or more.")
+    if not listed or len(listed) > MAX_RUNS or len(given) > MAX_GROUPS:
+        raise InputError(
+            f"{len(listed):,} runs in {len(given)} groups were given. Give from 1 to "
+            f"{MAX_RUNS:,} runs, in at most {MAX_GROUPS} groups."
+        )
+    opened = [load_run(run) for _, run in listed]
+    members = [
+        Member(name, group or run.header.cell, run)
+        for name, (group, _), run in zip(_names(opened), listed, opened, strict=True)
+    ]
+    _refuse_copies(members)
+    _refuse_other_experiments(members)
+    return members
+
+
+def _listed(runs: Any) -> Iterator[Path | Run]:
+    for run in [runs] if isinstance(runs, str | os.PathLike | Run) else runs:
+        if isinstance(run, Run):
+            yield run
+        elif (Path(run) / HEADER_FILE).exists():
+            yield Path(run)
+        else:
+            within = sorted(header.parent for header in Path(run).glob(f"*/{HEADER_FILE}"))
+            yield from within or [Path(run)]
+
+
+def _names(runs: list[Run]) -> list[str]:
+    """Each folder's name, with as many of its parents as tell it from the others."""
+    parts = [Path(os.path.abspath(run.path)).parts for run in runs]  # noqa: PTH100
+    depths = range(1, max(map(len, parts)) + 1)
+    ends = Counter(path[-depth:] for path in set(parts) for depth in depths[: len(path)])
+    return [
+        Path(*next((path[-d:] for d in depths if ends[path[-d:]] == 1), path)).as_posix()
+        for path in parts
+    ]
+
+
+def _refuse_copies(members: list[Member]) -> None:
+    folders: dict[Path, Run] = {}
+    by_first_sweep: dict[Any, list[Run]] = defaultdict(list)
+    for run in (member.run for member in members):
+        if (folder := run.path.resolve()) in folders:
+            raise InputError(f"{run.path}: is given twice, and a cell counts once. Give it once.")
+        folders[folder] = run
+        alike = by_first_sweep[next(_sweeps(run), None)]
+        for other in alike if run.attempts else ():
+            if all(a == b for a, b in zip(_sweeps(run), _sweeps(other), strict=False)):
+                _judge_twins(run, other)
+        alike.append(run)
+
+
+def _sweeps(run: Run) -> Iterator[Any]:
+    return ((r.trial, r.spike_times_s, r.rest_mv, r.min_vm_mv) for r in run.attempts)
+
+
+def _judge_twins(run: Run, other: Run) -> None:
+    if run.header == other.header or run.header.cell == other.header.cell == "living":
+        raise InputError(
+            f"{run.path}: holds the same sweeps as {other.path}, so one is a copy of the other. "
+            "A cell counts once: leave one of them out."
+        )
+    if run.header.rig == other.header.rig:
+        log.warning(
+            "%s repeats %s spike for spike, yet counts as a cell of its own: the intervals are "
+            "too narrow. Run it with another --seed or rig.",
+            run.path,
+            other.path,
+        )
+
+
+def _refuse_other_experiments(members: list[Member]) -> None:
+    firsts: dict[str, Member] = {}
+    for member in members:
+        peer = firsts.setdefault(member.group, member)
+        for other, free in ((members[0], _FREE + _COMPARABLE), (peer, _FREE)):
+            if difference := _difference(member.run, other.run, free):
+                fix = (
+                    "Score them apart."
+                    if free != _FREE
+                    else "Score them apart, or compare them with --group NAME=RUN."
+                )
+                raise InputError(
+                    f"{member.run.path}: cannot be pooled with {other.run.path}: "
+                    f"{difference}. {fix}"
+                )
+
+
+def stimuli_differ(members: list[Member]) -> str:
+    """A setting that differs between groups, if any does."""
+    differences = (_difference(member.run, members[0].run, _FREE) for member in members)
+    return next(filter(None, differences), "")
+
+
+def _difference(run: Run, other: Run, free: tuple[str, ...]) -> str:
+    ours, theirs = (dict(_flat(r.protocol.model_dump(mode="json"))) for r in (run, other))
+    for key in {**ours, **theirs}:
+        if key not in free and key.split(".")[0] not in free and ours.get(key) != theirs.get(key):
+            here, there = _shown(ours.get(key)), _shown(theirs.get(key))
+            return f"{key} is {here} in one and {there} in the other"
+    return ""
+
+
+def _shown(value: Any) -> str:
+    return "not set" if value is None else str(value).lower()
+
+
+def _flat(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in values.items():
+        if isinstance(value, Mapping):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value

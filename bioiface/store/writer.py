@@ -1,0 +1,158 @@
+"""Writes a run folder. A sweep reaches the disk whole before the journal names it."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from bioiface.base.arrays import Floats
+from bioiface.base.atomic import write_atomically, write_error
+from bioiface.base.errors import BioifaceError, InputError
+from bioiface.ephys.sweep import Sweep
+from bioiface.store.array_files import write_arrays
+from bioiface.store.journal import append_line, mend_last_line
+from bioiface.store.records import Decision, Ending, Entry, Header, ProbeRecord, TrialRecord
+from bioiface.store.run import (
+    DESIGNS_FILE,
+    ENTRY,
+    HEADER,
+    HEADER_FILE,
+    JOURNAL_FILE,
+    Run,
+    design_name,
+)
+from bioiface.tasks.plan import Plan
+
+_LOCK_FILE = ".lock"
+RecordT = TypeVar("RecordT", TrialRecord, ProbeRecord)
+
+
+def header_for(
+    plan: Plan,
+    rig: dict[str, Any],
+    cell: Literal["model", "living"],
+    rate_hz: float,
+    started_at: datetime,
+) -> Header:
+    last = plan.trials[-1]
+    protocol = plan.protocol.model_dump(mode="json")
+    return Header(protocol, rig, cell, rate_hz, last.number, last.set, started_at)
+
+
+def require_unused(path: Path) -> None:
+    """Refuse a place that holds anything but what a crash before the first write leaves."""
+    if path.is_file():
+        raise InputError(f"{path}: is a file. Choose a new name for the run folder.")
+    names = {entry.name for entry in path.iterdir()} if path.is_dir() else set()
+    if HEADER_FILE in names:
+        raise InputError(
+            f"{path}: already holds a run, which is never overwritten. "
+            "Choose another folder, or add --resume to finish that run."
+        )
+    if any(name != _LOCK_FILE and ".partial" not in name for name in names):
+        raise InputError(f"{path}: already exists and is not empty. Choose a new folder.")
+
+
+@contextlib.contextmanager
+def writing_run(path: Path, plan: Plan, header: Header | None) -> Iterator["RunWriter"]:
+    """Start a run with `header`, or go on with the one there. The way it ends is recorded."""
+    with locked(path):
+        if header is not None:
+            require_unused(path)
+            write_atomically(path / HEADER_FILE, HEADER.dump_json(header, indent=2))
+        if not (path / DESIGNS_FILE).exists():
+            plan.design_all()
+            designs = {design_name(key): plan.designs[key] for key in plan.design_keys}
+            write_arrays(path / DESIGNS_FILE, designs)
+        mend_last_line(path / JOURNAL_FILE)
+        writer = RunWriter(Run(path))
+        try:
+            yield writer
+        except BaseException as error:
+            stopped = isinstance(error, KeyboardInterrupt)
+            # A full disk cannot take this line either; the first error is the one to show.
+            with contextlib.suppress(BioifaceError):
+                mend_last_line(path / JOURNAL_FILE)
+                writer.note(Ending("interrupted" if stopped else "failed", str(error)))
+            raise
+        writer.note(writer.ending)
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    lock = FileLock(path / _LOCK_FILE)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"{path}: another run is writing here. Wait for it, or stop it.") from None
+    except OSError as error:
+        raise write_error(path, error) from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _content(entry: Entry) -> bytes:
+    return ENTRY.dump_json(entry, exclude={"file", "samples"})
+
+
+class RunWriter:
+    def __init__(self, before: Run) -> None:
+        self.before = before
+        self.ending = Ending("complete")
+        self._files = {record.file for record in before.attempts}
+        self._files |= {record.file for record in before.probes}
+        self._probes = len(before.probes)
+        self._stored: dict[bytes, Entry] = {}
+
+    def skip_what_is_stored(self) -> None:
+        """For a simulation that is played again from its start."""
+        entries = (entry for entry in self.before.entries if not isinstance(entry, Ending))
+        self._stored = {_content(entry): entry for entry in entries}
+        self._probes = 0
+
+    def add_trial(
+        self, record: TrialRecord, sweep: Sweep, monitor_pa: Floats | None = None
+    ) -> TrialRecord:
+        return self._add(f"trials/{record.trial.number:06d}", record, sweep, monitor_pa)
+
+    def add_probe(
+        self, record: ProbeRecord, sweep: Sweep, monitor_pa: Floats | None = None
+    ) -> ProbeRecord:
+        self._probes += 1
+        return self._add(f"probes/{self._probes:06d}", record, sweep, monitor_pa)
+
+    def note(self, entry: Decision | Ending | TrialRecord) -> None:
+        """A TrialRecord amends the one that names the same file."""
+        if _content(entry) not in self._stored:
+            self._append(entry)
+
+    def _add(self, stem: str, record: RecordT, sweep: Sweep, monitor_pa: Floats | None) -> RecordT:
+        if self._stored and isinstance(stored := self._stored.get(_content(record)), type(record)):
+            return stored
+        file, attempt = f"{stem}.npz", 1
+        # A file that the journal does not name may still be a cell's only record of a sweep.
+        while file in self._files or (self._is_living and (self.before.path / file).exists()):
+            attempt += 1
+            file = f"{stem}-{attempt}.npz"
+        traces = {"vm_mv": sweep.vm_mv, "current_pa": sweep.current_pa, "monitor_pa": monitor_pa}
+        arrays = {name: np.asarray(t, np.float32) for name, t in traces.items() if t is not None}
+        write_arrays(self.before.path / file, arrays)
+        record = replace(record, file=file, samples=len(sweep.vm_mv))
+        self._append(record)
+        self._files.add(file)
+        return record
+
+    @property
+    def _is_living(self) -> bool:
+        return self.before.header.cell == "living"
+
+    def _append(self, entry: Entry) -> None:
+        append_line(self.before.path / JOURNAL_FILE, ENTRY.dump_json(entry))

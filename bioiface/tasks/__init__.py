@@ -1,0 +1,1 @@
+"""Tasks as trials, and trials as currents."""

@@ -1,0 +1,88 @@
+"""A logic gate. The cell hears one patch for each row of the truth table, and fires for a 1."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from bioiface.base.arrays import Complexes
+from bioiface.base.settings import Settings
+from bioiface.cvnn.gates import (
+    GateKind,
+    apply_gate,
+    gate_cluster,
+    gate_weights,
+    paper_xor_weights,
+    truth_table,
+)
+from bioiface.cvnn.memory import ItemStore
+from bioiface.cvnn.network import MAX_NODES
+from bioiface.tasks.task import MAX_TRIAL_S, Epsilon, NetworkSettings, Phi, Task
+from bioiface.tasks.trial import Slot, Timeline, Window
+
+MIN_NODES = 16
+
+
+class GateNetwork(NetworkSettings):
+    nodes: int = Field(201, ge=MIN_NODES, le=MAX_NODES)
+    epsilon: Epsilon = 50.0
+    phi: Phi = 1.56
+
+
+class Gate(Settings):
+    kind: GateKind = "xor"
+    design: Literal["cancelling", "paper"] = "cancelling"
+    delay_s: float = Field(3.0, ge=0.01, le=MAX_TRIAL_S)
+
+
+class GateTask(Task):
+    task: Literal["gate", "xor"] = "gate"
+    # Lower than the memory's, since the patch holds 100 nodes and not 40.
+    scales_pa: list[float] | Literal["auto"] = Field([1.5, 2.5, 3.5, 5.0, 7.0, 9.0])
+    network: GateNetwork = GateNetwork()
+    gate: Gate = Gate()
+
+    @model_validator(mode="after")
+    def _settings_agree(self) -> Self:
+        kind, as_paper = self.gate.kind, self.gate.design == "paper"
+        if self.task == "xor" and kind != "xor":
+            raise ValueError(f'task = "xor" cannot have kind = "{kind}". Write task = "gate".')
+        if as_paper and kind != "xor":
+            raise ValueError(f'design = "paper" is for XOR alone. Remove it to use "{kind}".')
+        if as_paper and self.targets == "quiet":
+            raise ValueError(
+                'design = "paper" has only random targets. Remove it, or set targets = "random".'
+            )
+        return self
+
+    def timeline(self) -> Timeline:
+        delay_s = self.gate.delay_s
+        return self.timing.timeline([delay_s + self.timing.tail_s], [delay_s])
+
+    def slots(self, condition: int) -> list[Slot]:
+        """A slot's item is its row of the truth table, counted from 1."""
+        timeline, cluster = self.timeline(), gate_cluster(self.network.nodes)
+        return [
+            Slot(
+                item=row,
+                patch=1,
+                nodes=(cluster.start, cluster.stop),
+                windows=(Window(timeline.inputs_s[0], timeline.stop_s, row, answer),),
+                episode=row - 1,
+            )
+            for row, answer in enumerate(truth_table(self.gate.kind).values(), start=1)
+        ]
+
+    def design(self, condition: int, rng: np.random.Generator) -> Complexes:
+        network, gate, quiet = self.network.build(), self.gate, self.targets == "quiet"
+        store = ItemStore(network, [gate_cluster(network.nodes)], quiet)
+        before = store.asynchronous(self.timing.asynchrony_s, rng)
+        at_input = network.evolve(before, self.timing.asynchrony_s)
+        if gate.design == "paper":
+            weights = paper_xor_weights(network, at_input, gate.delay_s, rng)
+        else:
+            until_s = gate.delay_s + self.timing.tail_s if quiet else None
+            weights = gate_weights(network, gate.kind, at_input, gate.delay_s, rng, until_s)
+        return np.array(
+            [[before, apply_gate(at_input, weights, row)] for row in truth_table(gate.kind)]
+        )

@@ -1,0 +1,96 @@
+"""The paper's short-term memory: a cue stores one item, and one patch turns coherent."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from bioiface.base.arrays import Complexes
+from bioiface.base.settings import Settings
+from bioiface.cvnn.memory import ItemStore
+from bioiface.cvnn.readout import patch_slices
+from bioiface.tasks.task import MAX_TRIAL_S, Task
+from bioiface.tasks.trial import Slot, Timeline, Window
+
+MAX_ITEMS = 64
+
+
+class Items(Settings):
+    """What the tasks that store items share."""
+
+    items: int = Field(8, ge=2, le=MAX_ITEMS)
+    delay_s: float = Field(3.0, ge=0.01, le=MAX_TRIAL_S)
+
+    def require_items(self, key: str, listed: list[int]) -> None:
+        if strays := [item for item in listed if not 1 <= item <= self.items]:
+            raise ValueError(
+                f"{key} holds {strays[0]}, but items count from 1 to {self.items}. "
+                f"Change {key}, or raise items."
+            )
+
+    def patches(self, nodes: int) -> list[slice]:
+        if nodes < 2 * self.items:
+            raise ValueError(
+                f"{self.items} items need at least {2 * self.items} nodes, and the network has "
+                f"{nodes}. Raise nodes under [network], or lower items."
+            )
+        return patch_slices(nodes, self.items)
+
+    def store(self, protocol: Task) -> ItemStore:
+        network = protocol.network.build()
+        return ItemStore(network, self.patches(network.nodes), protocol.targets == "quiet")
+
+
+class Memory(Items):
+    cues: list[int] | None = Field(None, min_length=1, max_length=MAX_ITEMS)
+    apply_cue: bool = True
+
+    @model_validator(mode="after")
+    def _cues_are_items(self) -> Self:
+        self.require_items("cues", self.cued_items)
+        if len(set(self.cued_items)) < len(self.cued_items):
+            raise ValueError("cues lists an item twice. Use repeats to play it again.")
+        return self
+
+    @property
+    def cued_items(self) -> list[int]:
+        return self.cues or list(range(1, self.items + 1))
+
+
+class MemoryTask(Task):
+    task: Literal["memory"] = "memory"
+    memory: Memory = Memory()
+
+    @model_validator(mode="after")
+    def _items_fit(self) -> Self:
+        self.memory.patches(self.network.nodes)
+        return self
+
+    @property
+    def conditions(self) -> int:
+        return len(self.memory.cued_items)
+
+    def timeline(self) -> Timeline:
+        delay_s = self.memory.delay_s
+        return self.timing.timeline([delay_s + self.timing.tail_s], [delay_s])
+
+    def slots(self, condition: int) -> list[Slot]:
+        item, timeline = self.memory.cued_items[condition], self.timeline()
+        return [
+            Slot(
+                item,
+                patch,
+                (nodes.start, nodes.stop),
+                (Window(timeline.inputs_s[0], timeline.stop_s, item, patch == item),),
+            )
+            for patch, nodes in enumerate(self.memory.patches(self.network.nodes), start=1)
+        ]
+
+    def design(self, condition: int, rng: np.random.Generator) -> Complexes:
+        store, timing, delay_s = self.memory.store(self), self.timing, self.memory.delay_s
+        if not self.memory.apply_cue:
+            before = store.asynchronous(timing.asynchrony_s + delay_s + timing.tail_s, rng)
+            return np.array([[before, store.network.evolve(before, timing.asynchrony_s)]])
+        before = store.asynchronous(timing.asynchrony_s, rng)
+        item = self.memory.cued_items[condition]
+        return np.array([[before, store.showing(item, delay_s, timing.tail_s, rng)]])

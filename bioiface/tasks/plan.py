@@ -1,0 +1,177 @@
+"""A protocol as trials in play order, and each trial as a current."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from bioiface.base.arrays import Complexes, Floats
+from bioiface.base.errors import InputError
+from bioiface.tasks.task import Task
+from bioiface.tasks.trial import Trial
+from bioiface.tasks.waveforms import states_at
+
+MAX_TRIALS = 200_000
+MAX_DESIGN_VALUES = 30_000_000
+_CACHE_BYTES = 300_000_000
+# Each use of the seed has its own stream, so that a change to one leaves the others alone.
+_ORDER, _DESIGN, _NOISE, _CALIBRATION = range(4)
+
+CALIBRATION_SETS = 8
+
+DesignKey = tuple[int, int]  # condition, and repeat: negative for calibration
+
+
+class Plan:
+    """`designs` are those that a run stored: tuned targets can differ from one PC to the next."""
+
+    def __init__(
+        self, protocol: Task, designs: Mapping[DesignKey, Complexes] | None = None
+    ) -> None:
+        self.protocol = protocol
+        self.timeline = protocol.timeline()
+        self.network = protocol.network.build()
+        self.slots = [protocol.slots(condition) for condition in range(protocol.conditions)]
+        self.designs = dict(designs or {})
+        self._waveforms: OrderedDict[tuple[DesignKey, float], Floats] = OrderedDict()
+
+    @property
+    def scales_pa(self) -> list[float]:
+        """With automatic scales, a placeholder of 1 that the runner replaces."""
+        scales = self.protocol.scales_pa
+        return [1.0] if scales == "auto" else [float(scale) for scale in scales]
+
+    @property
+    def patch_nodes(self) -> int:
+        return max(slot.nodes[1] - slot.nodes[0] for slot in self.slots[0])
+
+    @property
+    def trial_count(self) -> int:
+        return self.protocol.repeats * len(self.scales_pa) * sum(map(len, self.slots))
+
+    @property
+    def period_s(self) -> float:
+        return self.timeline.duration_s + self.protocol.timing.interval_s
+
+    @property
+    def design_keys(self) -> list[DesignKey]:
+        repeats = 1 if self.protocol.frozen else self.protocol.repeats
+        scored = [(c, r) for r in range(1, repeats + 1) for c in range(self.protocol.conditions)]
+        return self.calibration_keys + scored
+
+    @property
+    def calibration_keys(self) -> list[DesignKey]:
+        """Sets like the run's own, that automatic scales are found on. They are never scored."""
+        count = CALIBRATION_SETS if self.protocol.scales_pa == "auto" else 0
+        return [(index % self.protocol.conditions, -1 - index) for index in range(count)]
+
+    def require_playable(self) -> None:
+        """Refuse a plan too large to hold, or whose targets are out of the network's reach."""
+        if self.trial_count > MAX_TRIALS:
+            raise InputError(
+                f"the plan has {self.trial_count:,} trials, past the limit of {MAX_TRIALS:,} for "
+                "one run. Lower repeats, or use `bioiface sweep`."
+            )
+        if self.design(0, 1).size * len(self.design_keys) > MAX_DESIGN_VALUES:
+            raise InputError(
+                f"the plan's targets hold more than {MAX_DESIGN_VALUES:,} values. "
+                "Lower repeats or nodes, or set frozen = true."
+            )
+
+    @cached_property
+    def trials(self) -> list[Trial]:
+        """Whole sets, one after another, so that a cell lost half-way leaves whole sets."""
+        self.require_playable()
+        rng = self._rng(_ORDER)
+        trials: list[Trial] = []
+        for set_number, (repeat, condition, scale_pa) in enumerate(self._sets(rng), start=1):
+            slots = self.slots[condition]
+            for position in rng.permutation(len(slots)):
+                trials.append(
+                    Trial(
+                        number=len(trials) + 1,
+                        set=set_number,
+                        set_size=len(slots),
+                        condition=condition,
+                        repeat=repeat,
+                        scale_pa=scale_pa,
+                        slot=slots[position],
+                        timeline=self.timeline,
+                        control=self.protocol.is_control(condition),
+                    )
+                )
+        return trials
+
+    def _sets(self, rng: np.random.Generator) -> Iterator[tuple[int, int, float]]:
+        # Each round plays every scale once, and walks the conditions as a Latin square does.
+        scales_pa, conditions = self.scales_pa, self.protocol.conditions
+        for repeat in range(1, self.protocol.repeats + 1):
+            order, offsets = rng.permutation(conditions), rng.permutation(len(scales_pa))
+            for round_number in range(conditions):
+                for scale in rng.permutation(len(scales_pa)):
+                    condition = order[(round_number + offsets[scale]) % conditions]
+                    yield repeat, int(condition), scales_pa[scale]
+
+    def design(self, condition: int, repeat: int) -> Complexes:
+        """The network's states for a set. Every scale shares them."""
+        key = self._key(condition, repeat)
+        if key not in self.designs:
+            rng = self._rng(_DESIGN, *key) if repeat > 0 else self._rng(_CALIBRATION, -repeat)
+            self.designs[key] = self.protocol.design(condition, rng)
+        return self.designs[key]
+
+    def design_all(self, progress: Callable[[int, int], None] | None = None) -> None:
+        self.require_playable()
+        keys = self.design_keys
+        for done, key in enumerate(keys, start=1):
+            self.design(*key)
+            if progress is not None:
+                progress(done, len(keys))
+
+    def states(self, condition: int, repeat: int, times_s: Floats, episode: int = 0) -> Complexes:
+        """The network, times × nodes, at times from the trial's start and within the stimulus."""
+        states = self.design(condition, repeat)[episode]
+        return states_at(self.network, states, self.timeline, np.asarray(times_s, dtype=float))
+
+    def waveforms(self, condition: int, repeat: int, rate_hz: float) -> Floats:
+        """A set's currents for a scale of 1 pA: slots × samples."""
+        key = (self._key(condition, repeat), rate_hz)
+        if key not in self._waveforms:
+            design = self.design(condition, repeat)
+            made = self.protocol.waveforms(self.network, design, condition, rate_hz)
+            while self._waveforms and (len(self._waveforms) + 1) * made.nbytes > _CACHE_BYTES:
+                self._waveforms.popitem(last=False)
+            self._waveforms[key] = made
+        self._waveforms.move_to_end(key)
+        return self._waveforms[key]
+
+    def compute_ahead(self, rate_hz: float) -> None:
+        """Compute as many waveforms as the cache holds, so that a cell need not wait for them."""
+        keys = self.design_keys
+        for key in keys[: _CACHE_BYTES // self.waveforms(*keys[0], rate_hz).nbytes]:
+            self.waveforms(*key, rate_hz)
+
+    def current_pa(self, trial: Trial, rate_hz: float) -> Floats:
+        row = self.slots[trial.condition].index(trial.slot)
+        return self.scaled(
+            self.waveforms(trial.condition, trial.repeat, rate_hz)[row], trial.scale_pa
+        )
+
+    def scaled(self, waveform: Floats, scale_pa: float) -> Floats:
+        current_pa = waveform.astype(float) * scale_pa
+        floor_pa = self.protocol.floor_pa
+        return current_pa if floor_pa is None else np.maximum(current_pa, floor_pa)
+
+    def current_range_pa(self, scale_pa: float) -> Floats:
+        """The lowest and highest current at a scale: that of a fully coherent patch."""
+        return self.scaled(np.array([-1.0, 1.0]) * self.patch_nodes, scale_pa)
+
+    def noise_seed(self, *key: int) -> int:
+        return int(self._rng(_NOISE, *key).integers(2**63))
+
+    def _key(self, condition: int, repeat: int) -> DesignKey:
+        return condition, min(repeat, 1) if self.protocol.frozen else repeat
+
+    def _rng(self, *key: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.protocol.seed, spawn_key=key))

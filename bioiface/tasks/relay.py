@@ -1,0 +1,139 @@
+"""The closed loop: each spike of the cell applies the network's next input."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from bioiface.base.arrays import Complexes, Floats
+from bioiface.cvnn.network import Network
+from bioiface.tasks.memory import Items
+from bioiface.tasks.task import MAX_TRIAL_S, Task
+from bioiface.tasks.trial import Slot, Timeline, Trial, Window
+from bioiface.tasks.waveforms import sample_at, set_waveforms
+
+MAX_HANDOVERS = 16
+# The spike that cleared the memory, and the charge behind it, need this long to pass.
+CARRY_OVER_S = 0.1
+_FEEDBACK_CUT = 1
+
+
+class Relay(Items):
+    sequence: list[int] = Field([2, 6, 4], min_length=1, max_length=MAX_HANDOVERS)
+    listen_s: float = Field(1.0, gt=0, le=MAX_TRIAL_S)
+    clear_s: float = Field(1.0, ge=2 * CARRY_OVER_S, le=MAX_TRIAL_S)
+    spike_threshold_mv: float = Field(-20.0, ge=-40, le=30)
+    control: bool = True
+
+    @model_validator(mode="after")
+    def _sequence_holds_items(self) -> Self:
+        self.require_items("sequence", self.sequence)
+        return self
+
+
+class RelayTask(Task):
+    """Its timeline is the longest chain, with each hand-over at the last moment."""
+
+    task: Literal["relay"] = "relay"
+    repeats: int = Field(10, ge=1, le=10_000)
+    scales_pa: list[float] | Literal["auto"] = Field([10.0])
+    relay: Relay = Relay()
+
+    @model_validator(mode="after")
+    def _items_fit(self) -> Self:
+        self.relay.patches(self.network.nodes)
+        return self
+
+    @property
+    def closed_loop(self) -> bool:
+        return True
+
+    @property
+    def conditions(self) -> int:
+        return 2 if self.relay.control else 1
+
+    def is_control(self, condition: int) -> bool:
+        return condition == _FEEDBACK_CUT
+
+    @property
+    def stage_s(self) -> float:
+        """How long an item waits for its spike."""
+        return self.relay.delay_s + self.timing.tail_s
+
+    @property
+    def deaf_s(self) -> float:
+        """How long after an input a spike does nothing: the patch is still forming."""
+        return max(self.relay.delay_s - self.relay.listen_s, self.relay.delay_s / 2)
+
+    def timeline(self) -> Timeline:
+        stages = len(self.relay.sequence)
+        targets_s = [stage * self.stage_s + self.relay.delay_s for stage in range(stages)]
+        return self.timing.timeline([self.stage_s] * stages + [self.relay.clear_s], targets_s)
+
+    def slots(self, condition: int) -> list[Slot]:
+        first = self.relay.sequence[0]
+        return [Slot(first, first, self._nodes(first), self._windows(self.timeline(), ()))]
+
+    def design(self, condition: int, rng: np.random.Generator) -> Complexes:
+        relay, store = self.relay, self.relay.store(self)
+        before = store.asynchronous(self.timing.asynchrony_s, rng)
+        items = relay.sequence[:1] if self.is_control(condition) else relay.sequence
+        cued = [store.showing(item, relay.delay_s, self.timing.tail_s, rng) for item in items]
+        if self.is_control(condition):
+            # No further input comes: the network runs on from its cue for as long as any chain.
+            times_s = self.stage_s * np.arange(1, len(relay.sequence) + 1)
+            return np.array([[before, *cued, *store.network.evolve(cued[0], times_s)]])
+        return np.array([[before, *cued, store.asynchronous(relay.clear_s, rng)]])
+
+    def waveforms(
+        self, network: Network, design: Complexes, condition: int, rate_hz: float
+    ) -> Floats:
+        """The cell hears the patch of the item that is held, and the last one after the clear."""
+        if self.is_control(condition):
+            return super().waveforms(network, design, condition, rate_hz)
+        sequence, timeline = self.relay.sequence, self.timeline()
+        slots = [Slot(item, item, self._nodes(item), ()) for item in sequence]
+        heard = set_waveforms(network, design, timeline, slots, rate_hz)
+        for row, input_s in enumerate(timeline.inputs_s[1:-1], start=1):
+            start = sample_at(input_s, rate_hz)
+            heard[0, start:] = heard[row, start:]
+        return heard[:1].copy()
+
+    def as_played(self, trial: Trial, inputs_s: Sequence[float], duration_s: float) -> Trial:
+        """The trial, with the times at which the cell's spikes applied the later inputs."""
+        starts_s = (trial.timeline.inputs_s[0], *inputs_s)
+        stages = len(self.relay.sequence)
+        last_s = self.relay.clear_s if len(starts_s) > stages else self.stage_s
+        timeline = replace(
+            trial.timeline,
+            inputs_s=starts_s,
+            targets_s=tuple(start_s + self.relay.delay_s for start_s in starts_s[:stages]),
+            stop_s=trial.timeline.stop_s if trial.control else starts_s[-1] + last_s,
+            duration_s=duration_s,
+        )
+        return replace(trial, timeline=timeline)
+
+    def with_windows(self, played: Trial, spike_times_s: Sequence[float]) -> Trial:
+        windows = self._windows(played.timeline, spike_times_s)
+        return replace(played, slot=replace(played.slot, windows=windows))
+
+    def _windows(self, timeline: Timeline, spike_times_s: Iterable[float]) -> tuple[Window, ...]:
+        """Each stage counts from the input that began it or, with no input, from the spike that
+        should have. So a chain with its feedback cut is judged by the same rule."""
+
+        def window(start_s: float, stop_s: float, item: int) -> Window:
+            end_s = timeline.duration_s
+            return Window(min(start_s, end_s), min(stop_s, end_s), item, should_fire=bool(item))
+
+        windows, (start_s, *later_s) = [], timeline.inputs_s
+        for item in self.relay.sequence:
+            windows.append(window(start_s + self.deaf_s, start_s + self.stage_s, item))
+            answers_s = windows[-1].spikes_in(spike_times_s)
+            start_s = later_s.pop(0) if later_s else min(answers_s, default=start_s + self.stage_s)
+        return (*windows, window(start_s + CARRY_OVER_S, start_s + self.relay.clear_s, 0))
+
+    def _nodes(self, item: int) -> tuple[int, int]:
+        patch = self.relay.patches(self.network.nodes)[item - 1]
+        return patch.start, patch.stop

@@ -1,0 +1,129 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from bioiface.base.errors import InputError
+from bioiface.cells.engines.scheme import columns_of
+from bioiface.cells.engines.stepper import SteppedCell
+from bioiface.cells.parameters import AdexCell, LifCell, input_resistance_mohm, rheobase_pa
+from bioiface.ephys.sweep import Sweep
+from bioiface.fitting import optimiser as fit
+from bioiface.fitting.data import MOST_FITTED_S, Evoked, prepare, resampled
+from bioiface.fitting.drift import missing_current_pa
+from bioiface.fitting.prediction import match, predict
+from bioiface.fitting.search import Search
+from bioiface.fitting.space import Space
+
+
+def steps(cell, levels_pa, rate_hz=20_000, holding_pa=0.0):
+    shape = np.r_[np.zeros(rate_hz // 10), np.ones(rate_hz // 2), np.zeros(rate_hz // 10)]
+    currents = [holding_pa + level * shape for level in levels_pa]
+    settled = [np.r_[np.full(rate_hz, holding_pa), current] for current in currents]
+    traces = [SteppedCell(cell, rate_hz, 0).step(current)[rate_hz:] for current in settled]
+    return [Sweep(vm, rate_hz, current) for vm, current in zip(traces, currents, strict=True)]
+
+
+def test_steps_on_a_holding_current_give_back_the_cell():
+    truth = AdexCell(preset="naud-adapting", resistance_mohm=150, tau_ms=25)
+    cell = fit.fit_cell(prepare(steps(truth, [-100, 100, 200, 300, 400], holding_pa=-40)))
+    assert input_resistance_mohm(cell) == pytest.approx(input_resistance_mohm(truth), rel=0.1)
+    assert rheobase_pa(cell) == pytest.approx(rheobase_pa(truth), rel=0.1)
+    assert cell.tau_ms == pytest.approx(25, rel=0.15)
+    assert cell.rest_mv == pytest.approx(-70, abs=1)
+
+
+GOOD = steps(LifCell(), [100, 400])
+SPACE = Space(prepare(GOOD))
+
+
+@given(arrays(float, (1, SPACE.size), elements=st.floats(-40, 40)))
+def test_every_point_of_the_search_is_a_valid_cell(point):
+    AdexCell(**{key: float(f"{values[0]:.5g}") for key, values in SPACE.cells(point).items()})
+
+
+def with_current(change):
+    return [Sweep(s.vm_mv, s.rate_hz, change(s.current_pa)) for s in GOOD]
+
+
+@pytest.mark.parametrize(
+    ("sweeps", "reason"),
+    [
+        (with_current(lambda pa: None), "what current"),
+        (with_current(lambda pa: 0 * pa + 50), "varies by less"),
+        (with_current(lambda pa: pa / 1000), "units"),
+        (with_current(lambda pa: pa * 1000), "units"),
+        (with_current(lambda pa: pa * np.nan), "not numbers"),
+        (with_current(lambda pa: -pa), "does not follow"),
+        (with_current(lambda pa: np.random.default_rng(0).normal(0, 50, len(pa))), "not follow"),
+        (steps(LifCell(), [100, 202]), "too few spikes: it has 5"),
+        ([Sweep(s.vm_mv / 1000, s.rate_hz, s.current_pa) for s in GOOD], "units"),
+        ([], "no sweep"),
+    ],
+)
+def test_a_useless_recording_is_refused_with_the_reason(sweeps, reason):
+    with pytest.raises(InputError, match=reason):
+        fit.fit_cell(prepare(sweeps))
+
+
+def test_a_long_recording_is_cut_down_to_firing_and_silent_sweeps():
+    silent, firing = steps(LifCell(), [100, 400], 4000)
+    episodes = prepare(firing if n == 333 else silent for n in range(400))
+    assert 0.7 * MOST_FITTED_S < sum(each.duration_s for each in episodes) <= MOST_FITTED_S
+    assert sum(len(each.spike_times_s) > 0 for each in episodes) == 1
+
+
+@pytest.mark.parametrize("rate_hz", [4000, 20_000, 33_333.3])
+def test_resampling_keeps_the_charge_and_the_timing(rate_hz):
+    times_s = np.arange(round(rate_hz)) / rate_hz
+    current_pa = resampled(np.where(times_s >= 0.25, 80.0, 0), rate_hz, 10_000)
+    assert current_pa.mean() == pytest.approx(60, rel=1e-3)
+    assert np.argmax(current_pa > 40) == 2500
+
+
+def test_a_match_punishes_extra_spikes_and_pairs_each_once():
+    recorded = np.array([0.1, 0.2])
+    assert match([(recorded + 0.004, recorded)]) == 1
+    assert match([(recorded + 0.0041, recorded)]) == 0
+    assert match([(np.array([0.098, 0.1, 0.102]), recorded)]) == 2 / 5
+    assert match([(np.empty(0), np.empty(0))]) is None
+
+
+def test_only_sweeps_of_one_current_are_repeats():
+    sweep, other = map(Evoked.of, steps(LifCell(), [400, 420]))
+    halved = sweep._replace(spike_times_s=sweep.spike_times_s[::2])
+
+    def play(current_pa):
+        return SteppedCell(LifCell(), 10_000, 0).step(current_pa)
+
+    assert predict(play, [sweep, other]).ratio is None
+    result = predict(play, [sweep, other, halved])
+    assert result.repeat_match == match([(sweep.spike_times_s, halved.spike_times_s)])
+    assert result.ratio > 1
+
+
+def test_the_search_follows_a_curved_valley():
+    def rosenbrock(x):
+        return (100 * (x[:, 1:] - x[:, :-1] ** 2) ** 2 + (1 - x[:, :-1]) ** 2).sum(axis=1)
+
+    search = Search(np.zeros(8), 0.5, 64, seed=0)
+    for _ in range(250):
+        search.advance(rosenbrock)
+    np.testing.assert_allclose(search.mean, 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("lost_pa", [-40, 0, 60])
+def test_drift_is_measured(lost_pa):
+    knots = np.random.default_rng(1).standard_normal(3000)
+    current_pa = 150 + 200 * np.interp(np.arange(300_000) / 100, np.arange(3000), knots)
+    drifting_pa = current_pa + np.linspace(lost_pa / 2, -lost_pa / 2, len(current_pa))
+    vm_mv = SteppedCell(LifCell(noise_pa=20), 10_000, 0).step(drifting_pa)
+    cells = columns_of([LifCell(threshold_mv=mv) for mv in np.linspace(-50.3, -49.7, 16)])
+    ends_pa = missing_current_pa(cells, prepare([Sweep(vm_mv, 10_000, current_pa)]))
+    assert ends_pa == pytest.approx((lost_pa / 2, -lost_pa / 2), abs=6)
+
+
+def test_rising_steps_are_not_taken_for_drift():
+    episodes = prepare(steps(LifCell(), [250, 400, 600, 900]))
+    assert missing_current_pa(columns_of([LifCell(tau_ms=10)]), episodes) == (0, 0)
