@@ -19,6 +19,7 @@ from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, play
 from bioiface.rig.kinds import load_rig
 from bioiface.rig.simulated import Drift, SimulatedSettings
+from bioiface.scoring.sets import is_right
 from bioiface.store.run import Run
 from bioiface.tasks.memory import MemoryTask
 from bioiface.tasks.plan import Plan
@@ -60,9 +61,7 @@ def automatic(plan: Plan, cell: Cell, drift: Drift) -> tuple[float, float, float
         except RigError as error:
             print(f"  stopped, and its unplayed sets count as wrong: {error}")
         run = Run(Path(folder))
-    right = [
-        r.trial.set for r in run.trials if not r.rejected and r.trial.slot.is_right(r.spike_times_s)
-    ]
+    right = [r.trial.set for r in run.trials if not r.rejected and is_right(r)]
     accuracy = np.sum(np.bincount(right) == len(plan.slots[0])) / run.header.planned_sets
     probing_s = sum(probe.samples for probe in run.probes) / RATE_HZ
     first_s = run.trials[0].start_s if run.trials else probing_s

@@ -6,6 +6,7 @@ import tempfile
 import numpy as np
 
 import bioiface
+from bioiface.scoring.sets import is_right
 
 
 def main() -> None:
@@ -18,7 +19,7 @@ def main() -> None:
         run = bioiface.run(protocol, options.rig, folder)
     for label, is_control in (("with feedback", False), ("feedback cut", True)):
         tries = [record for record in run.attempts if record.trial.control == is_control]
-        complete = sum(not r.rejected and r.trial.slot.is_right(r.spike_times_s) for r in tries)
+        complete = sum(not r.rejected and bool(is_right(r)) for r in tries)
         print(f"{label}: {complete} of {len(tries)} attempts complete")
     print(f"sweeps lost: {sum(d.action == 'repeat lost sweep' for d in run.decisions)}")
     latencies_ms = [1000 * h.latency_s for record in run.attempts for h in record.handovers]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from bioiface.base.arrays import Floats
 from bioiface.ephys.sweep import Sweep
 from bioiface.rig.chain import Chain
+from bioiface.scoring.sets import flaw, is_right
 from bioiface.store.records import Decision, Entry, ProbeRecord, TrialRecord
 from bioiface.tasks.plan import Plan
 from bioiface.tasks.trial import Trial
@@ -18,8 +19,7 @@ class Status:
     planned_trials: int
     health: dict[str, float] = field(default_factory=dict)
     last_decision: Decision | None = None
-    # For each set begun: trial number -> right, or None where the sweep was rejected.
-    _verdicts: dict[int, dict[int, bool | None]] = field(default_factory=dict)
+    _begun: dict[int, dict[int, TrialRecord]] = field(default_factory=dict)  # by set and trial
     _sets_right: dict[int, bool] = field(default_factory=dict)
     trials_done: int = 0
 
@@ -41,15 +41,13 @@ class Status:
 
     def _add_trial(self, record: TrialRecord) -> None:
         trial = record.trial
-        verdicts = self._verdicts.setdefault(trial.set, {})
-        self.trials_done += trial.number not in verdicts
-        verdicts[trial.number] = (
-            None if record.rejected else trial.slot.is_right(record.spike_times_s)
-        )
+        begun = self._begun.setdefault(trial.set, {})
+        self.trials_done += trial.number not in begun
+        begun[trial.number] = record
         self._sets_right.pop(trial.set, None)
-        is_whole = len(verdicts) == trial.set_size and None not in verdicts.values()
-        if is_whole and trial.slot.windows and not trial.control:
-            self._sets_right[trial.set] = all(verdicts.values())
+        records = list(begun.values())
+        if not (flaw(records) or trial.control) and (right := is_right(*records)) is not None:
+            self._sets_right[trial.set] = right
 
 
 class Observer:

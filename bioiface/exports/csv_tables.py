@@ -10,7 +10,7 @@ from pathlib import Path
 
 from bioiface.base.atomic import refuse_existing, write_atomically
 from bioiface.base.errors import InputError
-from bioiface.scoring.whole_sets import flaw, started_sets
+from bioiface.scoring.sets import flaw, is_right, obeys, started_sets
 from bioiface.store.records import TrialRecord
 from bioiface.store.run import Run, load_run
 from bioiface.tasks.trial import Trial
@@ -59,7 +59,7 @@ def trial_rows(run: Run) -> Iterator[Row]:
             "spikes": len(counted_s),
             "all_spikes": len(times_s),
             "latency_s": min(counted_s) - slot.windows[0].start_s if counted_s else None,
-            "correct": slot.is_right(times_s) if slot.windows else None,
+            "correct": is_right(record),
             "scored": scored,
             "rejected": record.rejected,
             "attempts": attempts[record.trial.number],
@@ -81,7 +81,7 @@ def window_rows(run: Run) -> Iterator[Row]:
                 "to_s": window.stop_s,
                 "should_fire": window.should_fire,
                 "spikes": spikes,
-                "correct": bool(spikes) == window.should_fire,
+                "correct": obeys(spikes, window.should_fire),
                 "scored": scored,
             }
 
@@ -101,13 +101,12 @@ def _spike_rows(run: Run) -> Iterator[Row]:
 def _set_rows(run: Run) -> Iterator[Row]:
     for records, scored in _sets(run):
         identity = _identity(records[0].trial)
-        right = all(record.trial.slot.is_right(record.spike_times_s) for record in records)
         yield {
             **{key: identity[key] for key in _SET_KEYS},
             "trials": len(records),
             "rejected_trials": sum(record.rejected for record in records),
             "scored": scored,
-            "correct": right if scored and records[0].trial.slot.windows else None,
+            "correct": is_right(*records) if scored else None,
         }
 
 

@@ -13,6 +13,7 @@ from bioiface.cells.electrode import spike_shape
 from bioiface.cells.engines.batch import Responses, simulate_batch
 from bioiface.cells.engines.lanes import LANES
 from bioiface.scans.folder import Outcome, Played
+from bioiface.scoring.sets import count_spikes
 from bioiface.tasks.plan import Plan
 from bioiface.tasks.task import Task
 
@@ -20,7 +21,7 @@ MAX_PART_SPIKES = 50_000_000
 # The engine needs room for each trial's spikes. The few trials with more are played again.
 _SPIKES_EXPECTED = 96
 _MAX_TIMES_HELD = 2_000_000
-_DECIDING_CODE = ("cvnn", "tasks", "cells", "scans")
+_DECIDING_CODE = ("cvnn", "tasks", "cells", "scoring", "scans")
 
 
 @functools.cache
@@ -70,10 +71,10 @@ class Batch:
         # As in a run, a spike's time is that of its peak, a little after it crossed threshold.
         crossed = np.ceil(self._all_times_s(slot, waveform, first) * self.rate_hz - 1e-6)
         peak_samples = (crossed + spike_shape(self.rate_hz)[:, 1].argmax()).astype(np.int32)
-        counts, latency_s = _score(spikes, peak_samples / self.rate_hz, self.windows_s[slot])
+        counts, latency_s = count_spikes(spikes, peak_samples / self.rate_hz, self.windows_s[slot])
         return Played(
             counts.reshape(*shape, -1),
-            latency_s.reshape(*shape, -1),
+            latency_s.astype(np.float32).reshape(*shape, -1),
             first.lowest_vm_mv.reshape(shape),
             spikes.reshape(shape),
             peak_samples,
@@ -107,16 +108,3 @@ class Batch:
             floor_pa=self.floor_pa,
             spikes_kept=spikes_kept,
         )
-
-
-def _score(spikes: Ints, times_s: Floats, windows_s: Floats) -> tuple[Ints, Floats]:
-    """Spike counts and first latencies, trials × windows."""
-    trial = np.repeat(np.arange(len(spikes)), spikes)
-    counts = np.zeros((len(spikes), len(windows_s)), np.int32)
-    latency_s = np.full(counts.shape, np.nan, np.float32)
-    for window, (start_s, stop_s) in enumerate(windows_s):
-        within = (start_s <= times_s) & (times_s < stop_s)
-        found = counts[:, window] = np.bincount(trial[within], minlength=len(spikes))
-        firsts = (np.cumsum(found) - found)[found > 0]
-        latency_s[found > 0, window] = times_s[within][firsts] - start_s
-    return counts, latency_s

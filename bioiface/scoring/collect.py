@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bioiface.base.errors import InputError
-from bioiface.scoring.sets import Sets, expectations, make_sets
-from bioiface.scoring.whole_sets import flaw, started_sets
+from bioiface.scoring.sets import Sets, expectations, flaw, make_sets, started_sets
 from bioiface.store.records import TrialRecord
 from bioiface.store.run import Run
 

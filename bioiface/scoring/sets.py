@@ -1,5 +1,9 @@
-"""Whole sets as arrays, judged as `Slot.is_right` judges a trial. Runs and sweeps share this."""
+"""The one rule of what is right, and the sets that it judges.
 
+Scores, scans, exports and the running display all count and judge spikes here.
+"""
+
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -9,7 +13,61 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bioiface.base.arrays import Bools, Floats, Ints
+from bioiface.store.records import TrialRecord
+from bioiface.store.run import Run
 from bioiface.tasks.trial import Slot
+
+
+def obeys(spikes: Any, should_fire: Any) -> Any:
+    """The rule, for one window or arrays of them: spikes where there should be some, else none."""
+    return (spikes > 0) == should_fire
+
+
+def is_right(*records: TrialRecord) -> bool | None:
+    """Whether a trial, or a set of them, obeys in every window. None with no right answer."""
+    judged = [
+        obeys(len(window.spikes_in(record.spike_times_s)), window.should_fire)
+        for record in records
+        for window in record.trial.slot.windows
+    ]
+    return all(judged) if judged else None
+
+
+def flaw(records: Sequence[TrialRecord]) -> str:
+    """Why a set does not count, or '' if it does."""
+    if any(record.rejected for record in records):
+        return "a trial was rejected"
+    if len(records) < records[0].trial.set_size:
+        return "a trial is missing"
+    if len({record.trial.scale_pa for record in records}) > 1:
+        return "its trials were played at different scales"
+    return ""
+
+
+def started_sets(run: Run) -> dict[int, list[TrialRecord]]:
+    """The last attempt at each trial, by the number of its set."""
+    started = defaultdict(list)
+    for record in run.trials:
+        started[record.trial.set].append(record)
+    return dict(started)
+
+
+def count_spikes(spikes: Ints, times_s: Floats, windows_s: Floats) -> tuple[Ints, Floats]:
+    """`Window.spikes_in` for many trials at once: counts and first latencies, trials × windows.
+
+    `times_s` holds each trial's `spikes` in turn, in rising order. `windows_s` is windows × 2, or
+    that for each trial.
+    """
+    trial = np.repeat(np.arange(len(spikes)), spikes)
+    counts = np.zeros((len(spikes), windows_s.shape[-2]), np.int32)
+    latency_s = np.full(counts.shape, np.nan)
+    for window, bounds_s in enumerate(np.moveaxis(windows_s, -2, 0)):
+        start_s, stop_s = bounds_s if bounds_s.ndim == 1 else bounds_s[trial].T
+        within = (start_s <= times_s) & (times_s < stop_s)
+        found = counts[:, window] = np.bincount(trial[within], minlength=len(spikes))
+        firsts = (np.cumsum(found) - found)[found > 0]
+        latency_s[found > 0, window] = (times_s - start_s)[within][firsts]
+    return counts, latency_s
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +103,7 @@ class Sets:
     @cached_property
     def wrong(self) -> Bools:
         """Each miss and false alarm."""
-        return self.fired != self.should_fire
+        return ~obeys(self.counts, self.should_fire)
 
     @cached_property
     def right(self) -> Bools:

@@ -38,10 +38,6 @@ class Slot:
     windows: tuple[Window, ...]
     episode: int = 0
 
-    def is_right(self, spike_times_s: Iterable[float]) -> bool:
-        times_s = list(spike_times_s)
-        return all(bool(w.spikes_in(times_s)) == w.should_fire for w in self.windows)
-
 
 @dataclass(frozen=True)
 class Trial:

@@ -3,20 +3,17 @@ import pytest
 
 import bioiface
 from bioiface.cvnn.readout import order_parameter, patch_slices
+from bioiface.scoring.sets import is_right
 from bioiface.tasks.waveforms import states_at
 from tests.support import small
-
-
-def is_complete(record):
-    return record.trial.slot.is_right(record.spike_times_s)
 
 
 @pytest.mark.parametrize("name", small.EVERY_RIG)
 def test_the_relay_completes_only_with_feedback_and_replays(tmp_path, name):
     run = small.played(tmp_path, small.relay_values(relay={"delay_s": 2.0}), small.rig(name))
     chain, cut = sorted(run.trials, key=lambda record: record.trial.control)
-    assert (is_complete(chain), len(chain.handovers)) == (True, 2)
-    assert (is_complete(cut), len(cut.handovers)) == (False, 0)
+    assert (is_right(chain), len(chain.handovers)) == (True, 2)
+    assert (is_right(cut), len(cut.handovers)) == (False, 0)
     assert cut.spike_times_s
     assert all(window.start_s < window.stop_s for window in cut.trial.slot.windows)
     assert all(0 < handover.latency_s <= 0.00501 for handover in chain.handovers)
@@ -45,13 +42,13 @@ def test_the_current_is_the_networks_with_inputs_at_the_spikes(tmp_path):
 def test_a_silent_or_an_indiscriminate_cell_breaks_the_chain(tmp_path, scale_pa):
     protocol = small.relay_values(scales_pa=[scale_pa], relay={"control": False})
     rig = small.rig(cell={"resistance_mohm": 100 if scale_pa == 3 else 600})
-    assert not is_complete(small.played(tmp_path, protocol, rig).trials[0])
+    assert not is_right(small.played(tmp_path, protocol, rig).trials[0])
 
 
 def test_the_relay_finds_its_own_scale(tmp_path):
     protocol = small.relay_values(scales_pa="auto", repeats=2)
     run = small.played(tmp_path, protocol, small.rig(cell={"resistance_mohm": 300}))
-    assert all(is_complete(record) != record.trial.control for record in run.trials)
+    assert all(is_right(record) != record.trial.control for record in run.trials)
 
 
 class Hold:

@@ -36,9 +36,6 @@ def test_the_update_scores_each_epoch():
             (4.85, 8.0, 6, slot.patch == 6),
             (8.1, 9.0, 0, False),
         ]
-    second = plan.slots[0][1]
-    assert second.is_right([1.0, 4.5, 4.8])
-    assert not any(second.is_right(times_s) for times_s in ([], [4.5, 7.0], [4.5, 8.5]))
 
 
 @pytest.mark.parametrize(
