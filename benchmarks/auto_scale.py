@@ -17,7 +17,7 @@ from bioiface.cells.parameters import Cell
 from bioiface.cells.population import draw_cells
 from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, play
-from bioiface.rig.kinds import load_rig
+from bioiface.rig.settings import load_rig
 from bioiface.rig.simulated import Drift, SimulatedSettings
 from bioiface.scoring.sets import is_right
 from bioiface.store.run import Run

@@ -3,8 +3,7 @@
 from typing import Any
 
 from bioiface.rig.hardware import HardwareSettings
-from bioiface.rig.kinds import load_rig, parse_rig
-from bioiface.rig.settings import RigSettings
+from bioiface.rig.settings import RigSettings, load_rig, parse_rig
 
 
 def emulated_rig(name: str, rate_hz: float, **emulator: Any) -> RigSettings:

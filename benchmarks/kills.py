@@ -16,7 +16,7 @@ import numpy as np
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, play
-from bioiface.rig.kinds import parse_rig
+from bioiface.rig.settings import parse_rig
 from bioiface.store.records import Entry, TrialRecord
 from bioiface.store.run import HEADER_FILE, Run
 from bioiface.tasks.memory import Memory, MemoryTask

@@ -10,7 +10,7 @@ from bioiface.display.terminal import TerminalDisplay
 from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, output_folder, play
 from bioiface.rig.controller import Controller
-from bioiface.rig.kinds import RigSource, load_rig
+from bioiface.rig.settings import RigSource, load_rig
 from bioiface.store.run import Run
 from bioiface.tasks.controller import ControllerTask
 from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name

@@ -8,7 +8,7 @@ import numpy as np
 
 from bioiface.base.errors import InputError
 from bioiface.experiment.runner import output_folder
-from bioiface.rig.kinds import RigSource, load_rig
+from bioiface.rig.settings import RigSource, load_rig
 from bioiface.scans import checks
 from bioiface.scans.grid import Grid
 from bioiface.scans.runner import ScanJob, play_sweep

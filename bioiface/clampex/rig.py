@@ -8,8 +8,8 @@ from pydantic import Field
 from bioiface.base.bundled import locate
 from bioiface.base.settings import Settings, read_toml, validate
 from bioiface.ephys.quality import QualityLimits
-from bioiface.rig.kinds import parse_rig
 from bioiface.rig.limits import Limits
+from bioiface.rig.settings import parse_rig
 
 
 class ClampexRig(Settings):

@@ -8,7 +8,7 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.cells.engines.stepper import SteppedCell
-from bioiface.rig.amplifier import Amplifier
+from bioiface.rig.amplifiers.amplifier import Amplifier
 from bioiface.rig.hardware import Emulator
 
 # The MultiClamp's defaults in voltage clamp.

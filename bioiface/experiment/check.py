@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from bioiface.base.errors import InputError
-from bioiface.rig.kinds import RigSource, load_rig
-from bioiface.rig.settings import RigSettings
+from bioiface.rig.settings import RigSettings, RigSource, load_rig
 from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name
 from bioiface.tasks.plan import Plan
 from bioiface.tasks.waveforms import require_small_enough

@@ -4,8 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from bioiface.base.errors import InputError
-from bioiface.rig.kinds import parse_rig
-from bioiface.rig.settings import RigSettings
+from bioiface.rig.settings import RigSettings, parse_rig
 from bioiface.store.run import Run
 from bioiface.tasks.task import Task
 

@@ -39,11 +39,24 @@ class Capture:
     fault: str | None = None  # why a closed loop ended early
 
 
+@dataclass(frozen=True)
+class Abilities:
+    stream: bool = False
+    chains: bool = False
+    electrodes: int = 1
+
+
 class Adapter(ABC):
     """Raises SweepLostError for a damaged sweep, and RigError when the rig cannot go on."""
 
     rate_hz: float  # what the device really runs at, once open
     batch_samples = 0  # how many samples `play_batch` likes to be given at once
+
+    @property
+    def abilities(self) -> Abilities:
+        """What the adapter can do. Unless it says otherwise, that is what it has methods for."""
+        stream = type(self).stream is not Adapter.stream
+        return Abilities(stream, chains=stream or type(self).play_chain is not Adapter.play_chain)
 
     @abstractmethod
     def open(self) -> None:
@@ -64,6 +77,11 @@ class Adapter(ABC):
     def play_batch(self, stimuli: Sequence[Stimulus], watch: Watch) -> Iterator[Capture]:
         for stimulus in stimuli:
             yield self.play(stimulus, watch)
+
+    def play_together(self, stimuli: Sequence[Stimulus], watches: Sequence[Watch]) -> list[Capture]:
+        """Play one sweep at each electrode, on one clock. An adapter of several overrides this."""
+        (stimulus,), (watch,) = stimuli, watches
+        return [self.play(stimulus, watch)]
 
     def stream(self, respond: Respond, block: int, lead: int, moment: Moment) -> Capture:
         """Run a closed loop.

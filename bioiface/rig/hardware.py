@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from bioiface.base.settings import Settings
 from bioiface.cells.parameters import Cell, LifCell
-from bioiface.rig.amplifier import Amplifier
+from bioiface.rig.amplifiers.amplifier import Amplifier
 from bioiface.rig.settings import RigSettings
 
 BenchFault = Literal["voltage-clamp", "gain-times-ten", "gain-tenth", "inverted", "lost-seal"]

@@ -75,15 +75,28 @@ class Rig:
         self, stimuli: Sequence[Stimulus], watch: Watch | None = None
     ) -> Iterator[Capture]:
         for stimulus in stimuli:
-            self._check(stimulus.current_pa)
+            _check(stimulus.current_pa, self.settings)
         with self._zero_on_error():
-            yield from self._adapter.play_batch(stimuli, self._guarded(watch))
+            yield from self._adapter.play_batch(stimuli, _guarded(watch, self.settings))
+
+    def play_together(
+        self, stimuli: Sequence[Stimulus], watches: Sequence[Watch | None] | None = None
+    ) -> list[Capture]:
+        """Play one sweep at each electrode, on one clock, each within its own limits."""
+        electrodes = self.settings.per_electrode
+        if len(stimuli) != len(electrodes) or len({len(s.current_pa) for s in stimuli}) != 1:
+            raise InputError(f"give {len(electrodes)} currents of one length, one an electrode.")
+        for stimulus, electrode in zip(stimuli, electrodes, strict=True):
+            _check(stimulus.current_pa, electrode)
+        guarded = list(map(_guarded, watches or [None] * len(electrodes), electrodes))
+        with self._zero_on_error():
+            return self._adapter.play_together(stimuli, guarded)
 
     def play_chain(self, chain: Chain, moment: Moment, watch: Watch | None = None) -> Capture:
         for branch in chain.branches:
-            self._check(branch.current_pa)
+            _check(branch.current_pa, self.settings)
         with self._zero_on_error():
-            guarded = self._guarded(watch)
+            guarded = _guarded(watch, self.settings)
             return self._adapter.play_chain(chain, guarded, self.block, self.switch_lead, moment)
 
     def control(
@@ -91,7 +104,7 @@ class Rig:
     ) -> Capture:
         """Let a controller drive the cell for about `samples`, to the end of a block."""
         supervisor = Supervisor(
-            controller, samples - self.lead, self.settings, self._guarded(watch)
+            controller, samples - self.lead, self.settings, _guarded(watch, self.settings)
         )
         supervisor.start(self.rate_hz)
         try:
@@ -100,22 +113,6 @@ class Rig:
             self.zero()
         return replace(capture, fault=supervisor.fault or capture.fault)
 
-    def _check(self, current_pa: Floats) -> None:
-        if current_pa.ndim != 1 or not len(current_pa) or current_pa[-1] != 0:
-            raise InputError("a current must be one row of samples that ends at 0 pA.")
-        self.settings.limits.check_current(current_pa, self.settings.holding_pa)
-
-    def _guarded(self, watch: Watch | None) -> Watch:
-        check_vm = self.settings.limits.check_vm
-        if watch is None:
-            return check_vm
-
-        def guarded(vm_mv: Floats) -> None:
-            check_vm(vm_mv)
-            watch(vm_mv)
-
-        return guarded
-
     @contextlib.contextmanager
     def _zero_on_error(self) -> Iterator[None]:
         try:
@@ -123,3 +120,18 @@ class Rig:
         except BaseException:
             self.zero()
             raise
+
+
+def _check(current_pa: Floats, electrode: RigSettings) -> None:
+    if current_pa.ndim != 1 or not len(current_pa) or current_pa[-1] != 0:
+        raise InputError("a current must be one row of samples that ends at 0 pA.")
+    electrode.limits.check_current(current_pa, electrode.holding_pa)
+
+
+def _guarded(watch: Watch | None, electrode: RigSettings) -> Watch:
+    def guarded(vm_mv: Floats) -> None:
+        electrode.limits.check_vm(vm_mv)
+        if watch is not None:
+            watch(vm_mv)
+
+    return guarded

@@ -11,8 +11,8 @@ from bioiface.ephys.properties import PulseResponse
 from bioiface.ephys.sweep import Sweep
 from bioiface.rig.adapter import Capture, Moment, Stimulus
 from bioiface.rig.cell_check import PULSES_TO_BE_SURE
-from bioiface.rig.kinds import RigSource, load_rig
 from bioiface.rig.open_rig import open_rig
+from bioiface.rig.settings import RigSource, load_rig
 
 SCALING_TOLERANCE = 0.15
 

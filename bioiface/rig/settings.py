@@ -1,14 +1,19 @@
-"""What every rig file holds. Each kind of rig adds its own keys."""
+"""A rig file: the keys that every kind of rig has, and how the file is read."""
 
 import math
 from abc import abstractmethod
-from typing import Self
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
 
 from pydantic import Field, model_validator
 
-from bioiface.base.settings import Settings
+from bioiface.base.bundled import locate
+from bioiface.base.errors import InputError
+from bioiface.base.registry import RIGS
+from bioiface.base.settings import Settings, choose, read_toml, validate
 from bioiface.ephys.quality import QualityLimits
-from bioiface.rig.adapter import Adapter
+from bioiface.rig.adapter import Abilities, Adapter
 from bioiface.rig.cell_check import CellCheck
 from bioiface.rig.limits import Limits
 
@@ -51,6 +56,24 @@ class RigSettings(Settings):
         """A new adapter, not yet open. Vendor libraries are imported here, not before."""
 
     @property
+    def abilities(self) -> Abilities:
+        """What the rig can do, found without opening it."""
+        return self.adapter().abilities
+
+    def require(self, ability: str, purpose: str) -> None:
+        """Refuse `purpose`, as in "a relay", unless the rig has "stream" or "chains"."""
+        if not getattr(self.abilities, ability):
+            raise InputError(
+                f'{purpose} needs a closed loop, which a rig of kind "{self.kind}" cannot play. '
+                "Choose another rig, or give its adapter a `stream` method."
+            )
+
+    @property
+    def per_electrode(self) -> tuple["RigSettings", ...]:
+        """Each electrode as a rig of one, with its own limits, cell check and amplifier."""
+        return (self,)
+
+    @property
     def real_time(self) -> bool:
         """Whether a sweep takes as long as it lasts, and the cell is checked as a living one."""
         return True
@@ -73,3 +96,28 @@ class RigSettings(Settings):
     def reach_pa(self) -> float:
         """The largest command that the device's range allows, where the rig file tells."""
         return math.inf
+
+
+RigSource = str | Path | Mapping[str, Any] | RigSettings
+
+
+def load_rig(rig: RigSource) -> RigSettings:
+    """The settings of a file, a bundled name or a dict of its keys."""
+    if isinstance(rig, RigSettings):
+        return rig
+    if isinstance(rig, Mapping):
+        return parse_rig(rig, "rig")
+    path = locate("rig", rig)
+    try:
+        return parse_rig(read_toml(path), path)
+    except InputError as error:
+        if path != Path(rig):
+            error.add_note(f"This is a starting file: fill in a copy, from `bioiface copy {rig}`.")
+        raise
+
+
+def parse_rig(values: Mapping[str, Any], source: str | Path) -> RigSettings:
+    if values.get("kind") == "clampex":
+        raise InputError(f"{source}: only Clampex drives this rig. Use `bioiface clampex export`.")
+    settings: RigSettings = validate(choose(RIGS, "kind", values, source), values, source)
+    return settings

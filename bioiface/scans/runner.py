@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from bioiface.base.errors import BioifaceError, InputError
 from bioiface.experiment.resume import differences
-from bioiface.rig.kinds import parse_rig
-from bioiface.rig.settings import RigSettings
+from bioiface.rig.settings import RigSettings, parse_rig
 from bioiface.rig.simulated import SimulatedSettings
 from bioiface.scans import checks
 from bioiface.scans.cells import cell_columns

@@ -1,7 +1,7 @@
 import pytest
 
 from bioiface.base.errors import InputError
-from bioiface.rig.kinds import load_rig
+from bioiface.rig.settings import load_rig
 from bioiface.tasks.loading import load_protocol
 
 RIG = '# Zoë\'s cell, 100 MΩ\nkind = "simulated"\n\n[cell]\ntau_ms = 12.5\n'

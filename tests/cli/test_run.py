@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from bioiface.base.bundled import bundled_names
-from bioiface.rig.kinds import load_rig
+from bioiface.rig.settings import load_rig
 from bioiface.tasks.loading import load_protocol
 from tests.support import small
 

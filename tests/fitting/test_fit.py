@@ -8,7 +8,7 @@ from bioiface.ephys.spikes import detect_spikes
 from bioiface.fitting import optimiser as search
 from bioiface.readers.reader import read_recording
 from bioiface.rig.adapter import Stimulus
-from bioiface.rig.kinds import load_rig
+from bioiface.rig.settings import load_rig
 
 PROTOCOL = """
 task = "memory"

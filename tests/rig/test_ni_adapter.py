@@ -7,8 +7,8 @@ import pytest
 from bioiface.base.errors import InputError, RigError, SweepLostError
 from bioiface.rig.adapter import Moment, Stimulus
 from bioiface.rig.chain import Branch, Chain, ChainFollower
-from bioiface.rig.kinds import load_rig
 from bioiface.rig.open_rig import ZeroingError, open_rig
+from bioiface.rig.settings import load_rig
 from tests.support.ni_rig import logged_pa, ni_settings, step
 
 nidaqmx = pytest.importorskip("nidaqmx", reason="needs the ni extra")

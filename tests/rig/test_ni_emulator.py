@@ -17,7 +17,7 @@ from bioiface.base.errors import RigError  # noqa: E402
 from bioiface.emulators.ni.board import EmulatedBoard  # noqa: E402
 from bioiface.emulators.ni.server import Service  # noqa: E402
 from bioiface.emulators.ni.transport import Server  # noqa: E402
-from bioiface.rig.amplifier import Amplifier  # noqa: E402
+from bioiface.rig.amplifiers.amplifier import Amplifier  # noqa: E402
 from bioiface.rig.ni.board import Board  # noqa: E402
 from bioiface.rig.ni.errors import explained  # noqa: E402
 from bioiface.rig.ni.telegraph import telegraphed  # noqa: E402

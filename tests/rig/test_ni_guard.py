@@ -24,7 +24,7 @@ import numpy as np
 from bioiface.base.errors import SweepLostError
 from bioiface.rig.adapter import Stimulus
 from bioiface.rig.open_rig import open_rig
-from bioiface.rig.kinds import parse_rig
+from bioiface.rig.settings import parse_rig
 
 with open_rig(parse_rig(json.loads(sys.argv[1]), "test rig")) as rig:
     try:

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from bioiface.base.errors import InputError
-from bioiface.rig.kinds import load_rig
+from bioiface.rig.settings import load_rig
 from tests.support.ni_rig import ni_settings
 
 
@@ -52,7 +52,7 @@ def test_bad_wiring_is_refused(changes, message):
 def test_without_the_extra_the_file_loads_and_opening_says_what_to_install():
     script = (
         "import sys; sys.modules['nidaqmx'] = None\n"
-        "from bioiface.rig.kinds import load_rig\n"
+        "from bioiface.rig.settings import load_rig\n"
         "settings = load_rig('ni-emulated'); print('loaded'); settings.adapter()"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

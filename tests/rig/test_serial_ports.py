@@ -7,9 +7,9 @@ import pytest
 import serial
 
 from bioiface.base.errors import InputError, RigError
-from bioiface.rig.kinds import load_rig
 from bioiface.rig.open_rig import open_rig
 from bioiface.rig.serial.link import explain_failure_to_open
+from bioiface.rig.settings import load_rig
 from tests.support.serial_rig import emulated, on_port
 
 

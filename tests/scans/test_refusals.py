@@ -3,7 +3,7 @@ import sys
 import pytest
 
 import bioiface
-from bioiface.rig.kinds import parse_rig
+from bioiface.rig.settings import parse_rig
 from bioiface.scans import work
 from tests.support.sweeps import rig_values, small_sweep
 

@@ -8,7 +8,7 @@ import numpy as np
 from bioiface.base.bundled import locate
 from bioiface.base.settings import read_toml
 from bioiface.rig.adapter import Stimulus
-from bioiface.rig.kinds import parse_rig
+from bioiface.rig.settings import parse_rig
 
 
 def ni_values(log=None, **changes):

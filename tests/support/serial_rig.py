@@ -10,7 +10,7 @@ import pytest
 from bioiface.base.bundled import locate
 from bioiface.base.settings import read_toml
 from bioiface.emulators.serial.core import Core, build, compiler
-from bioiface.rig.kinds import parse_rig
+from bioiface.rig.settings import parse_rig
 
 needs_emulator = pytest.mark.skipif(
     compiler() is None or not hasattr(os, "openpty"),

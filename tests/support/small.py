@@ -9,7 +9,7 @@ from bioiface.base.bundled import locate
 from bioiface.base.settings import read_toml
 from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, play
-from bioiface.rig.kinds import parse_rig
+from bioiface.rig.settings import parse_rig
 from bioiface.tasks.loading import parse_protocol
 from bioiface.tasks.plan import Plan
 from tests.support.serial_rig import needs_emulator

@@ -3,7 +3,7 @@
 import tomli_w
 
 import bioiface
-from bioiface.rig.kinds import parse_rig
+from bioiface.rig.settings import parse_rig
 
 TIMING = {"baseline_s": 0.05, "asynchrony_s": 0.1, "tail_s": 0.1, "silence_s": 0.05}
 MEMORY = {

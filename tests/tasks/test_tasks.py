@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from bioiface.cells.engines.batch import simulate_batch
 from bioiface.cvnn.readout import THRESHOLD, order_parameter
-from bioiface.rig.kinds import load_rig
+from bioiface.rig.settings import load_rig
 from bioiface.tasks.loading import load_protocol
 from bioiface.tasks.plan import Plan
 

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from bioiface.base.errors import InputError
 from bioiface.base.settings import Settings
-from bioiface.rig.adapter import Adapter
+from bioiface.rig.adapter import Abilities, Adapter
 from bioiface.rig.hardware import HardwareSettings
 
 
@@ -86,6 +86,11 @@ class NiSettings(HardwareSettings):
     @property
     def reach_pa(self) -> float:
         return self.board.command_range_v * self.amplifier.command_pa_per_v
+
+    @property
+    def abilities(self) -> Abilities:
+        # Said here, so that `check` works on a PC without NI's library.
+        return Abilities(stream=True, chains=True)
 
     def adapter(self) -> Adapter:
         try:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import TypeVar
 
 from bioiface.base.errors import RigError
-from bioiface.rig.amplifier import Amplifier
+from bioiface.rig.amplifiers.amplifier import Amplifier
 from bioiface.rig.cell_check import CellCheckError
 from bioiface.rig.ni.board import Board
 

@@ -21,7 +21,7 @@ from bioiface.base.arrays import Floats, extremes
 from bioiface.base.errors import InputError, RigError
 from bioiface.ephys.sweep import Sweep
 from bioiface.rig.adapter import Capture, Watch
-from bioiface.rig.amplifier import Amplifier
+from bioiface.rig.amplifiers.amplifier import Amplifier
 from bioiface.rig.ni.board import SYNC_V, Board
 from bioiface.rig.ni.guard import Guard
 

@@ -10,7 +10,7 @@ import numpy as np
 from bioiface.base.arrays import Floats, Ints
 from bioiface.base.errors import BioifaceError, InputError
 from bioiface.rig.adapter import Stimulus
-from bioiface.rig.amplifier import Amplifier
+from bioiface.rig.amplifiers.amplifier import Amplifier
 from bioiface.rig.limits import Limits, VmLimitError
 from bioiface.rig.open_rig import open_rig
 from bioiface.rig.serial.adapter import greet

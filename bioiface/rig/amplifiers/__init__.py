@@ -1,0 +1,1 @@
+"""An amplifier: its scalings, and what each model tells of its front panel."""
