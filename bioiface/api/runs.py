@@ -8,10 +8,10 @@ from bioiface.base.errors import BioifaceError, InputError, RigError
 from bioiface.base.settings import validate
 from bioiface.display.terminal import TerminalDisplay
 from bioiface.experiment.observer import Observer
-from bioiface.experiment.runner import Job, output_folder, play
+from bioiface.experiment.runner import Job, play
 from bioiface.rig.controller import Controller
 from bioiface.rig.settings import RigSource, load_rig
-from bioiface.store.run import Run
+from bioiface.store.run import RUN_FOLDER, Run
 from bioiface.tasks.controller import ControllerTask
 from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name
 from bioiface.tasks.plan import Plan
@@ -35,7 +35,7 @@ def run(
 
     settings = load_protocol(protocol, seed)
     source = source_name(protocol)
-    folder = output_folder("run", source, out, resume)
+    folder = RUN_FOLDER.choose(source, out, resume)
     try:
         finished = _play(Job(Plan(settings), load_rig(rig), folder, source, resume), live, yes)
     except RigError as error:
@@ -70,7 +70,7 @@ def run_controller(
         "controller": {"name": type(controller).__name__, "duration_s": duration_s},
     }
     protocol = validate(ControllerTask, values, "run_controller")
-    folder = output_folder("run", "controller", out)
+    folder = RUN_FOLDER.choose("controller", out, resume=False)
     return _play(
         Job(Plan(protocol), load_rig(rig), folder, "controller", controller=controller), live, yes
     )

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from bioiface.base.errors import InputError
-from bioiface.experiment.runner import output_folder
 from bioiface.rig.settings import RigSource, load_rig
 from bioiface.scans import checks
+from bioiface.scans.folder import SCAN_FOLDER
 from bioiface.scans.grid import Grid
 from bioiface.scans.runner import ScanJob, play_sweep
 from bioiface.scans.scores import ScanResult
@@ -48,7 +48,7 @@ def sweep(
             "--threads is for this PC, and a cluster's workers set their own: drop it."
         )
     source = source_name(protocol)
-    folder = output_folder("sweep", source, out, resume)
+    folder = SCAN_FOLDER.choose(source, out, resume, "sweeps")
     settings = load_protocol(protocol, seed)
     if scales_pa is not None:
         values = settings.model_dump() | {"scales_pa": _listed("--scales", scales_pa)}

@@ -1,17 +1,18 @@
 """Settings files: TOML in, a validated and frozen model out, or one clear message."""
 
+import contextlib
 import difflib
 import re
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, NamedTuple, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 from pydantic_core import ErrorDetails
 
 from bioiface.base.errors import InputError
-from bioiface.base.text import read_text
+from bioiface.base.files import read_text
 
 MAX_SETTINGS_BYTES = 1_000_000
 _MAX_PROBLEMS_SHOWN = 5
@@ -36,6 +37,40 @@ class Settings(BaseModel):
 
 SettingsT = TypeVar("SettingsT", bound=BaseModel)
 ChoiceT = TypeVar("ChoiceT")
+
+
+class Difference(NamedTuple):
+    """A setting, by its dotted key, and its two values. None stands for one that is not set."""
+
+    key: str
+    old: Any
+    new: Any
+
+    def __str__(self) -> str:
+        return f"{self.key} was {self.old!r} and is now {self.new!r}"
+
+
+def differences(
+    before: Mapping[str, Any], now: Mapping[str, Any], ignore: Collection[str] = (), at: str = ""
+) -> Iterator[Difference]:
+    """Each setting that differs, but for the dotted keys and whole tables in `ignore`."""
+    for key in dict.fromkeys([*before, *now]):
+        old, new = before.get(key), now.get(key)
+        if old == new or at + key in ignore:
+            continue
+        if isinstance(old, Mapping) and isinstance(new, Mapping):
+            yield from differences(old, new, ignore, f"{at}{key}.")
+        else:
+            yield Difference(at + key, old, new)
+
+
+def changes_since(
+    stored: Mapping[str, Any], now: BaseModel, ignore: Collection[str] = ()
+) -> list[Difference]:
+    """How `now` differs from stored settings, where a key added since takes its default."""
+    with contextlib.suppress(ValidationError):
+        stored = type(now).model_validate(stored).model_dump(mode="json")
+    return list(differences(stored, now.model_dump(mode="json"), ignore))
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from bioiface.base.arrays import Floats
-from bioiface.base.atomic import replacing
+from bioiface.base.files import replacing
 from bioiface.clampex.layout import Layout
 
 # A hundred times finer than a Digidata's step at 400 pA/V.

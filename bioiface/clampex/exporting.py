@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from bioiface.base.arrays import Floats
-from bioiface.base.atomic import write_atomically
 from bioiface.base.errors import InputError
+from bioiface.base.files import write_atomically
 from bioiface.clampex.atf import DECIMALS, write_stimulus
 from bioiface.clampex.currents import Currents, currents_of
 from bioiface.clampex.layout import Layout, lay_out, split_into_files

@@ -10,8 +10,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from bioiface.base.errors import InputError
+from bioiface.base.files import require_file
 from bioiface.base.settings import validate
-from bioiface.base.text import require_file
 from bioiface.clampex.currents import currents_of
 from bioiface.clampex.manifest import MANIFEST_FILE, Manifest, read_manifest, require_unchanged
 from bioiface.clampex.rig import ClampexRig, load_clampex_rig

@@ -7,12 +7,10 @@ from typing import Any, Self
 
 from pydantic import TypeAdapter
 
-from bioiface.base.atomic import write_atomically
 from bioiface.base.errors import InputError
-from bioiface.base.text import require_file
+from bioiface.base.files import require_file
 from bioiface.clampex.layout import Layout
-from bioiface.store.array_files import read_arrays, write_arrays
-from bioiface.store.headers import read_header
+from bioiface.store.folder import FolderKind, read_arrays, write_arrays
 from bioiface.store.records import package_versions
 from bioiface.store.run import DESIGNS_FILE, design_name
 from bioiface.tasks.loading import parse_protocol
@@ -67,7 +65,15 @@ class Manifest:
         return {f.name: [plan.trials[column.trial - 1] for column in f.sweeps] for f in self.files}
 
 
-_MANIFEST = TypeAdapter(Manifest)
+_FOLDER = FolderKind(
+    "export",
+    MANIFEST_FILE,
+    TypeAdapter(Manifest),
+    FORMAT,
+    FORMAT_VERSION,
+    _MAX_MANIFEST_BYTES,
+    _RESTORE,
+)
 
 
 def fingerprint(path: Path) -> str:
@@ -83,7 +89,7 @@ def fingerprint(path: Path) -> str:
 def write_manifest(folder: Path, manifest: Manifest, plan: Plan) -> None:
     designs = {design_name(key): plan.design(*key) for key in plan.design_keys}
     write_arrays(folder / DESIGNS_FILE, designs)
-    write_atomically(folder / MANIFEST_FILE, _MANIFEST.dump_json(manifest, indent=1))
+    _FOLDER.write_header(folder, manifest)
 
 
 def read_manifest(folder: Path) -> tuple[Manifest, Plan]:
@@ -124,9 +130,7 @@ def _parse(folder: Path) -> Manifest:
         raise InputError(
             f"{folder}: {cause}. Give the folder that `clampex export` wrote, then the recordings."
         )
-    manifest = read_header(
-        path, _MANIFEST, FORMAT, FORMAT_VERSION, max_bytes=_MAX_MANIFEST_BYTES, fix=_RESTORE
-    )
+    manifest = _FOLDER.read_header(folder)
     if not 0 < manifest.layout.trial.start < manifest.layout.trial.stop:
         raise InputError(f"{path}: damaged: its sweeps hold no trial. {_RESTORE}")
     return manifest

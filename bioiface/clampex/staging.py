@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from bioiface.base.atomic import refuse_existing, write_error
+from bioiface.base.files import refuse_existing, write_error
 
 
 @contextlib.contextmanager

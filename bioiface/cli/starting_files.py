@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from bioiface.base.atomic import refuse_existing, write_atomically
 from bioiface.base.bundled import bundled_folder, bundled_names
 from bioiface.base.errors import InputError
+from bioiface.base.files import refuse_existing, write_atomically
 from bioiface.exports.nwb.details import DETAILS_TEMPLATE
 
 

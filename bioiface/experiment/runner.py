@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
-from bioiface.base.errors import BioifaceError, InputError, RigError
+from bioiface.base.errors import InputError
 from bioiface.experiment.auto import Tuner
 from bioiface.experiment.check import summarise
 from bioiface.experiment.observer import Confirm, Observer
@@ -15,9 +15,10 @@ from bioiface.experiment.session import Session
 from bioiface.rig.controller import Controller
 from bioiface.rig.open_rig import Rig, open_rig
 from bioiface.rig.settings import RigSettings
+from bioiface.store.folder import saying_how_to_go_on
 from bioiface.store.records import TrialRecord
-from bioiface.store.run import HEADER_FILE, Run
-from bioiface.store.writer import header_for, require_unused, writing_run
+from bioiface.store.run import RUN_FOLDER, Run
+from bioiface.store.writer import header_for, writing_run
 from bioiface.tasks.controller import ControllerTask
 from bioiface.tasks.plan import Plan
 
@@ -34,22 +35,11 @@ class Job:
     controller: Controller | None = None
 
 
-def output_folder(kind: str, source: str, out: str | Path | None, resume: bool = False) -> Path:
-    """`out`, or else a new name under runs/ or sweeps/ for a `kind` of "run" or "sweep"."""
-    if out is not None:
-        return Path(out)
-    if resume:
-        raise InputError(f"--resume needs the {kind}'s folder: add --out.")
-    stem = f"{Path(source).stem}-{datetime.now():%Y%m%d-%H%M%S}"
-    names = itertools.chain([stem], (f"{stem}-{count}" for count in itertools.count(2)))
-    return next(path for path in (Path(f"{kind}s", name) for name in names) if not path.exists())
-
-
 def play(job: Job, observer: Observer, confirm: Confirm) -> Run:
     """Everything that can be refused or computed is, before the rig opens."""
     if isinstance(job.plan.protocol, ControllerTask) and job.controller is None:
         raise InputError(f"{job.source}: a controller runs from Python: use run_controller().")
-    before = _run_to_resume(job)
+    before = Run(job.out) if RUN_FOLDER.is_resumed(job.out, job.resume) else None
     changes = rig_changes(before, job.plan.protocol, job.rig) if before else []
     if before and before.ending.status == "complete" and not _lacks_trials(before):
         return before
@@ -89,20 +79,14 @@ def _record(
         rig.rate_hz,
         datetime.now().astimezone(),
     )
-    with writing_run(job.out, plan, None if before else header) as writer:
-        try:
-            session = Session(rig, plan, writer, observer)
-            if changes:
-                session.decide("resume", f"The rig file changed: {'; '.join(changes)}.")
-            _play_trials(session, job.controller)
-        except (BioifaceError, KeyboardInterrupt) as error:
-            note = f"Every finished trial is safe in {job.out}."
-            if job.controller is None:
-                note += f' To go on, repeat the command with --out "{job.out}" --resume.'
-            if isinstance(error, RigError):
-                note += " A new cell needs a new folder."
-            error.add_note(note)
-            raise
+    with (
+        writing_run(job.out, plan, None if before else header) as writer,
+        saying_how_to_go_on(job.out, can_resume=job.controller is None),
+    ):
+        session = Session(rig, plan, writer, observer)
+        if changes:
+            session.decide("resume", f"The rig file changed: {'; '.join(changes)}.")
+        _play_trials(session, job.controller)
 
 
 def _play_trials(session: Session, controller: Controller | None) -> None:
@@ -133,12 +117,3 @@ def _is_done(record: TrialRecord, session: Session) -> bool:
 
 def _lacks_trials(run: Run) -> bool:
     return sum(not record.rejected for record in run.trials) < run.header.planned_trials
-
-
-def _run_to_resume(job: Job) -> Run | None:
-    if job.resume and not job.out.exists():
-        raise InputError(f"{job.out}: no such run to resume. Check the name, or drop --resume.")
-    if job.resume and (job.out / HEADER_FILE).exists():
-        return Run(job.out)
-    require_unused(job.out)
-    return None

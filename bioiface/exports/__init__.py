@@ -1,1 +1,1 @@
-"""A run as neo, CSV and NWB."""
+"""A run as CSV and NWB."""

@@ -8,8 +8,8 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from bioiface.base.atomic import refuse_existing, write_atomically
 from bioiface.base.errors import InputError
+from bioiface.base.files import refuse_existing, write_atomically
 from bioiface.scoring.sets import flaw, is_right, obeys, started_sets
 from bioiface.store.records import TrialRecord
 from bioiface.store.run import Run, load_run

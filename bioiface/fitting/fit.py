@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import tomli_w
 
-from bioiface.base.atomic import refuse_existing, write_atomically, write_error
 from bioiface.base.errors import InputError
+from bioiface.base.files import refuse_existing, write_atomically, write_error
 from bioiface.cells.parameters import AdexCell, Cell, input_resistance_mohm, rheobase_pa
 from bioiface.ephys.sweep import Sweep
 from bioiface.fitting.data import (

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
-from bioiface.base.text import require_file
+from bioiface.base.files import require_file
 from bioiface.readers.raw import MAX_FILE_BYTES, Channel, RawRecording, Trace, damaged
 from bioiface.readers.text.clock import rate_from_step, sweep_rows, time_step
 from bioiface.readers.text.columns import Columns

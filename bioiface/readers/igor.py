@@ -13,7 +13,7 @@ from igor2 import binarywave, packed
 from igor2.record.wave import WaveRecord
 
 from bioiface.base.errors import InputError
-from bioiface.base.text import require_file
+from bioiface.base.files import require_file
 from bioiface.readers.raw import Channel, RawRecording, Trace, damaged, tidy_rate
 from bioiface.readers.units import seconds_per
 

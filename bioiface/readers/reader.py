@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import overload
 
 from bioiface.base.errors import InputError
-from bioiface.base.text import SNIFF_BYTES, detect_encoding, require_file
+from bioiface.base.files import SNIFF_BYTES, detect_encoding, require_file
 from bioiface.ephys.sweep import Sweep
 from bioiface.readers.abf.file import open_abf
 from bioiface.readers.atf import is_atf, read_atf

@@ -9,8 +9,8 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
-from bioiface.base.atomic import write_atomically, write_error
 from bioiface.base.errors import InputError
+from bioiface.base.files import write_atomically, write_error
 from bioiface.report.figures.style import as_svg, house_style
 from bioiface.report.tables import Table
 from bioiface.report.verdict import Verdict

@@ -4,7 +4,7 @@ import math
 
 from pydantic import Field
 
-from bioiface.base.arrays import Floats, extremes
+from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError, RigError
 from bioiface.base.settings import Settings
 
@@ -52,3 +52,11 @@ class Limits(Settings):
                 "gains against the rig file.",
                 highest_mv,
             )
+
+
+def extremes(values: Floats) -> tuple[float, float]:
+    """The lowest and the highest value: both NaN if any is, and both 0 if there are none."""
+    if not values.size:
+        return 0.0, 0.0
+    # On a 1 ms block this is several times faster than min() and max().
+    return values.item(values.argmin()), values.item(values.argmax())

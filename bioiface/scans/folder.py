@@ -12,13 +12,10 @@ import numpy as np
 from pydantic import PositiveInt, TypeAdapter
 
 from bioiface.base.arrays import Floats, Ints
-from bioiface.base.atomic import write_atomically
 from bioiface.base.errors import InputError
 from bioiface.scans.grid import Grid, Part
-from bioiface.store.array_files import read_arrays, write_arrays
-from bioiface.store.headers import read_header
+from bioiface.store.folder import FolderKind, read_arrays, write_arrays
 from bioiface.store.records import package_versions
-from bioiface.store.writer import locked
 from bioiface.tasks.loading import parse_protocol
 
 log = logging.getLogger(__name__)
@@ -46,7 +43,7 @@ class ScanHeader:
     format_version: int = FORMAT_VERSION
 
 
-_HEADER = TypeAdapter(ScanHeader)
+SCAN_FOLDER = FolderKind("scan", HEADER_FILE, TypeAdapter(ScanHeader), FORMAT, FORMAT_VERSION)
 
 
 class Played(NamedTuple):
@@ -65,7 +62,9 @@ Outcome = Played | str
 
 class ScanFolder:
     def __init__(self, path: Path) -> None:
-        self.path, self.header = path, _read_header(path)
+        if not (path / HEADER_FILE).is_file():
+            raise InputError(f"{path}: not a scan folder: it has no {HEADER_FILE}. Check the name.")
+        self.path, self.header = path, SCAN_FOLDER.read_header(path)
         protocol = parse_protocol(self.header.protocol, path / HEADER_FILE)
         self.grid = Grid(protocol, self.header.vary, self.header.cells, self.header.seeds)
 
@@ -114,33 +113,12 @@ class ScanFolder:
         return file
 
 
-def require_unused(path: Path) -> None:
-    """Refuse a place that holds anything but what a crash before the first write leaves."""
-    if (path / HEADER_FILE).exists():
-        raise InputError(
-            f"{path}: already holds a sweep, which is never overwritten. "
-            "Choose another folder, or add --resume to finish that sweep."
-        )
-    if path.is_file() or (path.is_dir() and any(e.name[0] != "." for e in path.iterdir())):
-        raise InputError(f"{path}: already exists and is not an empty folder. Choose a new one.")
-
-
 @contextlib.contextmanager
-def writing_sweep(
+def writing_scan(
     path: Path, header: ScanHeader | None, cells: Mapping[str, Floats]
 ) -> Iterator[ScanFolder]:
-    """Start a sweep with `header`, or go on with the one there, which keeps its own cells."""
-    with locked(path):
-        if header is not None:
-            require_unused(path)
-            write_atomically(path / HEADER_FILE, _HEADER.dump_json(header, indent=2))
+    """Start a scan with `header`, or go on with the one there, which keeps its own cells."""
+    with SCAN_FOLDER.writing(path, header):
         if not (path / CELLS_FILE).exists():
             write_arrays(path / CELLS_FILE, cells)
         yield ScanFolder(path)
-
-
-def _read_header(path: Path) -> ScanHeader:
-    file = path / HEADER_FILE
-    if not file.is_file():
-        raise InputError(f"{path}: not a sweep folder, as it has no {HEADER_FILE}. Check the name.")
-    return read_header(file, _HEADER, FORMAT, FORMAT_VERSION)

@@ -10,20 +10,20 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bioiface.base.errors import BioifaceError, InputError
-from bioiface.experiment.resume import differences
+from bioiface.base.settings import differences
 from bioiface.rig.settings import RigSettings, parse_rig
 from bioiface.rig.simulated import SimulatedSettings
 from bioiface.scans import checks
 from bioiface.scans.cells import cell_columns
 from bioiface.scans.folder import (
     HEADER_FILE,
+    SCAN_FOLDER,
     ScanFolder,
     ScanHeader,
-    require_unused,
-    writing_sweep,
+    writing_scan,
 )
 from bioiface.scans.grid import Grid
+from bioiface.store.folder import require_same_settings, saying_how_to_go_on
 
 if TYPE_CHECKING:
     from bioiface.scans.workers import Workers
@@ -55,16 +55,13 @@ def play_sweep(job: ScanJob, progress: Callable[[int, int], None] | None) -> Sca
         log.warning(
             "%s began with a different bioiface, whose spikes may differ from this one's.", job.out
         )
-    with _workers(job) as workers, writing_sweep(job.out, None if before else header, cells) as to:
-        try:
-            _play_missing(to, workers, progress or (lambda done, total: None))
-        except (BioifaceError, KeyboardInterrupt) as error:
-            error.add_note(
-                f'What was finished is safe. To go on, repeat the command with --out "{job.out}" '
-                "--resume."
-            )
-            raise
-    return to
+    with (
+        _workers(job) as workers,
+        writing_scan(job.out, None if before else header, cells) as folder,
+        saying_how_to_go_on(job.out),
+    ):
+        _play_missing(folder, workers, progress or (lambda done, total: None))
+    return folder
 
 
 def _play_missing(
@@ -117,18 +114,11 @@ def _header(job: ScanJob) -> ScanHeader:
 
 
 def _sweep_to_resume(job: ScanJob) -> ScanFolder | None:
-    if job.resume and not job.out.exists():
-        raise InputError(f"{job.out}: no such sweep to resume. Check the name, or drop --resume.")
-    if not (job.resume and (job.out / HEADER_FILE).exists()):
-        require_unused(job.out)
+    if not SCAN_FOLDER.is_resumed(job.out, job.resume):
         return None
     before = ScanFolder(job.out)
     was = _settings(before.grid, parse_rig(before.header.rig, job.out / HEADER_FILE))
-    if changes := list(differences(was, _settings(job.grid, job.rig))):
-        raise InputError(
-            f"{job.out}: began with other settings: {'; '.join(changes[:4])}. Resume with the "
-            "same protocol, rig and options, or choose a new folder."
-        )
+    require_same_settings(job.out, list(differences(was, _settings(job.grid, job.rig))))
     return before
 
 

@@ -9,11 +9,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from bioiface.base.atomic import refuse_existing, write_atomically
 from bioiface.base.errors import InputError
-from bioiface.base.text import read_text
+from bioiface.base.files import read_text, refuse_existing, write_atomically
 from bioiface.cvnn.message import Ciphertext, MessageKey
-from bioiface.store.headers import too_new
+from bioiface.store.folder import too_new
 
 VERSION = 1
 # The longest message takes 12 MB, and four times that in UTF-32.

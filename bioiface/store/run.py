@@ -11,10 +11,7 @@ from pydantic import Field, TypeAdapter, ValidationError
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.ephys.sweep import Sweep
-from bioiface.store.array_files import read_arrays
-from bioiface.store.headers import read_header
-from bioiface.store.journal import read_lines
-from bioiface.store.not_a_run import why_not_a_run
+from bioiface.store.folder import FolderKind, read_arrays
 from bioiface.store.records import (
     FORMAT,
     FORMAT_VERSION,
@@ -24,6 +21,7 @@ from bioiface.store.records import (
     Header,
     ProbeRecord,
     TrialRecord,
+    read_lines,
 )
 from bioiface.tasks.loading import parse_protocol
 from bioiface.tasks.plan import DesignKey, Plan
@@ -33,9 +31,10 @@ if TYPE_CHECKING:
     import neo
 
 HEADER_FILE, JOURNAL_FILE, DESIGNS_FILE = "run.json", "journal.jsonl", "designs.npz"
-HEADER = TypeAdapter(Header)
+RUN_FOLDER = FolderKind("run", HEADER_FILE, TypeAdapter(Header), FORMAT, FORMAT_VERSION)
 ENTRY: TypeAdapter[Entry] = TypeAdapter(Annotated[Entry, Field(discriminator="entry")])
 EntryT = TypeVar("EntryT", bound=Entry)
+_GIVE_A_RUN = "Give the folder that `run` or `clampex import` wrote."
 
 
 def load_run(path: str | Path | Run) -> Run:
@@ -48,7 +47,9 @@ class Run:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.header = _read_header(path)
+        if not (path / HEADER_FILE).is_file():
+            raise InputError(f"{path}: {_why_not_a_run(path)}")
+        self.header = RUN_FOLDER.read_header(path)
         self.protocol: Task = parse_protocol(self.header.protocol, path / HEADER_FILE)
         try:
             self.entries = [ENTRY.validate_json(line) for line in read_lines(path / JOURNAL_FILE)]
@@ -107,9 +108,11 @@ class Run:
 
     def to_neo(self, lazy: bool = False) -> neo.Block:
         """One Segment a trial. With `lazy`, each signal is read by its `load()`."""
-        from bioiface.exports.neo_block import to_block
+        from bioiface.store.neo_block import to_block
 
-        return to_block(self, lazy)
+        about = {"task": self.protocol.task, "seed": self.protocol.seed}
+        about["status"] = self.ending.status
+        return to_block(self.path, self.header, about, self.trials, self.sweep, lazy)
 
     def _arrays(self, record: TrialRecord | ProbeRecord) -> dict[str, Floats]:
         path = self.path / record.file
@@ -129,8 +132,28 @@ def design_name(key: DesignKey) -> str:
     return f"condition-{condition}-{'repeat' if repeat > 0 else 'calibration'}-{abs(repeat)}"
 
 
-def _read_header(folder: Path) -> Header:
-    path = folder / HEADER_FILE
-    if not path.is_file():
-        raise InputError(f"{folder}: {why_not_a_run(folder)}")
-    return read_header(path, HEADER, FORMAT, FORMAT_VERSION)
+def _why_not_a_run(path: Path) -> str:
+    """What a path is, when it was given as a run and is none, and the fix."""
+    if not path.exists():
+        return f"no such run. {_GIVE_A_RUN}"
+    if home := next((above for above in path.parents[:2] if (above / HEADER_FILE).is_file()), None):
+        return f"this is part of a run. Give the run's folder: {home}"
+    if path.is_file():
+        return (
+            f"this is a file, not a run folder. {_GIVE_A_RUN} "
+            "A recording by itself is read by `bioiface spikes`."
+        )
+    if (path / "sweep.json").is_file():
+        return (
+            f"this is a scan folder, not a run. Its scores are in {path / 'report.html'}. To "
+            "print them or to finish it, repeat the scan's command with this folder as --out, and "
+            "--resume."
+        )
+    if (path / "manifest.json").is_file():
+        return (
+            "these are stimulus files, not a run. Record them, then make a run with "
+            "`bioiface clampex import`."
+        )
+    if inside := min(path.glob("*/run.json"), default=None):
+        return f"this is a folder of runs. Give one of them, such as {inside.parent}"
+    return f"not a run folder: it holds no run.json. {_GIVE_A_RUN}"

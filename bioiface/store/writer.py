@@ -8,27 +8,31 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from bioiface.base.arrays import Floats
-from bioiface.base.atomic import write_atomically, write_error
-from bioiface.base.errors import BioifaceError, InputError
+from bioiface.base.errors import BioifaceError
 from bioiface.ephys.sweep import Sweep
-from bioiface.store.array_files import write_arrays
-from bioiface.store.journal import append_line, mend_last_line
-from bioiface.store.records import Decision, Ending, Entry, Header, ProbeRecord, TrialRecord
+from bioiface.store.folder import write_arrays
+from bioiface.store.records import (
+    Decision,
+    Ending,
+    Entry,
+    Header,
+    ProbeRecord,
+    TrialRecord,
+    append_line,
+    mend_last_line,
+)
 from bioiface.store.run import (
     DESIGNS_FILE,
     ENTRY,
-    HEADER,
-    HEADER_FILE,
     JOURNAL_FILE,
+    RUN_FOLDER,
     Run,
     design_name,
 )
 from bioiface.tasks.plan import Plan
 
-_LOCK_FILE = ".lock"
 RecordT = TypeVar("RecordT", TrialRecord, ProbeRecord)
 
 
@@ -44,27 +48,10 @@ def header_for(
     return Header(protocol, rig, cell, rate_hz, last.number, last.set, started_at)
 
 
-def require_unused(path: Path) -> None:
-    """Refuse a place that holds anything but what a crash before the first write leaves."""
-    if path.is_file():
-        raise InputError(f"{path}: is a file. Choose a new name for the run folder.")
-    names = {entry.name for entry in path.iterdir()} if path.is_dir() else set()
-    if HEADER_FILE in names:
-        raise InputError(
-            f"{path}: already holds a run, which is never overwritten. "
-            "Choose another folder, or add --resume to finish that run."
-        )
-    if any(name != _LOCK_FILE and ".partial" not in name for name in names):
-        raise InputError(f"{path}: already exists and is not empty. Choose a new folder.")
-
-
 @contextlib.contextmanager
 def writing_run(path: Path, plan: Plan, header: Header | None) -> Iterator["RunWriter"]:
     """Start a run with `header`, or go on with the one there. The way it ends is recorded."""
-    with locked(path):
-        if header is not None:
-            require_unused(path)
-            write_atomically(path / HEADER_FILE, HEADER.dump_json(header, indent=2))
+    with RUN_FOLDER.writing(path, header):
         if not (path / DESIGNS_FILE).exists():
             plan.design_all()
             designs = {design_name(key): plan.designs[key] for key in plan.design_keys}
@@ -81,22 +68,6 @@ def writing_run(path: Path, plan: Plan, header: Header | None) -> Iterator["RunW
                 writer.note(Ending("interrupted" if stopped else "failed", str(error)))
             raise
         writer.note(writer.ending)
-
-
-@contextlib.contextmanager
-def locked(path: Path) -> Iterator[None]:
-    lock = FileLock(path / _LOCK_FILE)
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        lock.acquire(blocking=False)
-    except Timeout:
-        raise InputError(f"{path}: another run is writing here. Wait for it, or stop it.") from None
-    except OSError as error:
-        raise write_error(path, error) from error
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def _content(entry: Entry) -> bytes:

@@ -24,7 +24,7 @@ DRIFTING = parse_rig(rig_values() | {"drift": {"rest_mv": 5}}, "rig")
         ({"seeds": 2, "seed": 2**63 - 1}, "lower --seed"),
         ({"threads": 0}, "--threads 0"),
         ({"threads": 1, "scheduler": "tcp://127.0.0.1:1"}, "--threads is for this PC"),
-        ({"resume": True}, "no such sweep"),
+        ({"resume": True}, "no such scan"),
         ({"scales_pa": [4, 4]}, "listed twice"),
         ({"scales_pa": [4, 30]}, "at a scale of 30 pA.*limit of 1,000 pA"),
         ({"vary": {"network.nodes": [321, 800]}}, "network.nodes = 800.*limit of 1,000 pA"),

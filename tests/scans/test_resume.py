@@ -5,7 +5,7 @@ import sys
 import pytest
 
 import bioiface
-from bioiface.scans.folder import writing_sweep
+from bioiface.scans.folder import writing_scan
 from tests.support.sweeps import command, everything, small_rig, small_sweep
 
 # Stops for good in the middle of writing the third part, and says so.
@@ -43,7 +43,7 @@ def test_a_killed_sweep_resumes_to_the_same_result_and_never_imports_dask(tmp_pa
 
 
 def test_scoring_a_sweep_folder_points_to_its_own_scores(tmp_path):
-    with pytest.raises(bioiface.InputError, match=r"is a sweep folder.*report\.html.*--resume"):
+    with pytest.raises(bioiface.InputError, match=r"is a scan folder.*report\.html.*--resume"):
         bioiface.score(small_sweep(tmp_path).path)
 
 
@@ -71,7 +71,7 @@ def test_a_folder_is_never_overwritten_or_mixed(tmp_path):
     small_sweep(tmp_path)
     with pytest.raises(bioiface.InputError, match="never overwritten"):
         small_sweep(tmp_path)
-    with pytest.raises(bioiface.InputError, match="not an empty folder"):
+    with pytest.raises(bioiface.InputError, match="is not empty"):
         small_sweep(tmp_path / "parts", resume=True)
     for options, change in [
         ({"cells": 1}, "--cells was None"),
@@ -82,7 +82,7 @@ def test_a_folder_is_never_overwritten_or_mixed(tmp_path):
     ]:
         with pytest.raises(bioiface.InputError, match=change):
             small_sweep(tmp_path, resume=True, **options)
-    with writing_sweep(tmp_path, None, {}), pytest.raises(bioiface.InputError, match="is writing"):
+    with writing_scan(tmp_path, None, {}), pytest.raises(bioiface.InputError, match="is writing"):
         small_sweep(tmp_path, resume=True)
 
 

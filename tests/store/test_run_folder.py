@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bioiface.base.errors import InputError
-from bioiface.store import journal
-from bioiface.store.array_files import read_arrays, write_arrays
+from bioiface.store import records
+from bioiface.store.folder import read_arrays, write_arrays
 from bioiface.store.run import load_run
 from bioiface.store.writer import writing_run
 from tests.support import small
@@ -95,15 +95,15 @@ def test_a_journal_cut_anywhere_keeps_its_whole_lines_and_goes_on(tmp_path_facto
     path = tmp_path_factory.mktemp("journal") / "journal.jsonl"
     values, ends = [json.dumps(text, ensure_ascii=False).encode() for text in texts], []
     for value in values:
-        journal.append_line(path, value)
+        records.append_line(path, value)
         ends.append(path.stat().st_size - 1)
     cut = data.draw(st.integers(0, ends[-1] + 1))
     path.write_bytes(path.read_bytes()[:cut])
     whole = [value for value, end in zip(values, ends, strict=True) if end <= cut]
-    assert list(journal.read_lines(path)) == whole
-    journal.mend_last_line(path)
-    journal.append_line(path, b"1")
-    assert list(journal.read_lines(path)) == [*whole, b"1"]
+    assert list(records.read_lines(path)) == whole
+    records.mend_last_line(path)
+    records.append_line(path, b"1")
+    assert list(records.read_lines(path)) == [*whole, b"1"]
     assert all("data" in json.loads(line) for line in path.read_bytes().split(b"\n")[:-1])
 
 

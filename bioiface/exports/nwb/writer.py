@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from pathlib import Path
 
-from bioiface.base.atomic import replacing
+from bioiface.base.files import replacing
 from bioiface.exports.csv_tables import require_exportable
 from bioiface.exports.nwb.details import load_details
 from bioiface.store.records import ProbeRecord, TrialRecord

@@ -11,7 +11,7 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
-from bioiface.base.text import SNIFF_BYTES, detect_encoding
+from bioiface.base.files import SNIFF_BYTES, detect_encoding
 from bioiface.readers.raw import damaged
 from bioiface.readers.text.columns import Columns
 from bioiface.readers.text.layout import Dialect, Layout, find_layout, holds_data

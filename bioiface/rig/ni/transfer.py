@@ -17,11 +17,12 @@ from nidaqmx.error_codes import DAQmxErrors as Code
 from nidaqmx.stream_readers import AnalogMultiChannelReader
 from nidaqmx.stream_writers import AnalogMultiChannelWriter
 
-from bioiface.base.arrays import Floats, extremes
+from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError, RigError
 from bioiface.ephys.sweep import Sweep
 from bioiface.rig.adapter import Capture, Watch
 from bioiface.rig.amplifiers.amplifier import Amplifier
+from bioiface.rig.limits import extremes
 from bioiface.rig.ni.board import SYNC_V, Board
 from bioiface.rig.ni.guard import Guard
 

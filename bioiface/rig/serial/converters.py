@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from bioiface.base.arrays import Bools, Floats, Ints, extremes
+from bioiface.base.arrays import Bools, Floats, Ints
 from bioiface.base.errors import InputError
+from bioiface.rig.limits import extremes
 from bioiface.rig.serial.messages import CODE, NO_CODES, Info, Window
 from bioiface.rig.serial.settings import SerialSettings
 

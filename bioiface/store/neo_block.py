@@ -1,7 +1,8 @@
 """A run as a neo Block, with units."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import neo
@@ -11,8 +12,7 @@ from neo.io.proxyobjects import BaseProxy
 
 from bioiface.base.arrays import Floats
 from bioiface.ephys.sweep import Sweep
-from bioiface.store.records import TrialRecord
-from bioiface.store.run import Run
+from bioiface.store.records import Header, TrialRecord
 
 _SIGNALS = (("vm", "vm_mv", pq.mV), ("current", "current_pa", pq.pA))
 
@@ -41,22 +41,24 @@ class SignalOnDisk(BaseProxy):
         return signal if time_slice is None else signal.time_slice(*time_slice)
 
 
-def to_block(run: Run, lazy: bool) -> neo.Block:
+def to_block(
+    path: Path,
+    header: Header,
+    annotations: Mapping[str, Any],
+    trials: Sequence[TrialRecord],
+    read_sweep: Callable[[TrialRecord], Sweep],
+    lazy: bool,
+) -> neo.Block:
     block = neo.Block(
-        name=run.path.name,
-        file_origin=str(run.path),
-        rec_datetime=run.header.started_at,
-        task=run.protocol.task,
-        seed=run.protocol.seed,
-        status=run.ending.status,
+        name=path.name, file_origin=str(path), rec_datetime=header.started_at, **annotations
     )
     # Both signals of a trial are in one file.
-    read_sweep = functools.lru_cache(maxsize=1)(run.sweep)
-    for record in run.trials:
-        segment = _segment(record, run.header.rate_hz)
+    read_sweep = functools.lru_cache(maxsize=1)(read_sweep)
+    for record in trials:
+        segment = _segment(record, header.rate_hz)
         for name, trace, units in _SIGNALS:
             read = functools.partial(_trace, read_sweep, record, trace)
-            signal = SignalOnDisk(name, units, read, record.samples, run.header.rate_hz)
+            signal = SignalOnDisk(name, units, read, record.samples, header.rate_hz)
             segment.analogsignals.append(signal if lazy else signal.load())
         block.segments.append(segment)
     return block

@@ -1,12 +1,17 @@
-"""Reads text files in the encodings that editors and spreadsheets really save."""
+"""Files as a lab's PC has them: read in any encoding, and written whole or not at all."""
 
 import codecs
+import contextlib
 import locale
 import logging
+import os
 import sys
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
-from bioiface.base.errors import InputError
+from bioiface.base.errors import InputError, RunError
 
 log = logging.getLogger(__name__)
 
@@ -19,6 +24,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# On Windows a virus scanner or an indexer holds a new file open for a moment.
+_WAITS_S = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
+ResultT = TypeVar("ResultT")
 
 
 def require_file(path: Path, max_bytes: int) -> None:
@@ -82,3 +90,65 @@ def read_text(path: Path, max_bytes: int) -> str:
             encoding,
         )
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a path to write to, which becomes `path` once the block ends without error."""
+    partial = path.with_name(f".{path.stem}.partial{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        with patiently(lambda: partial.open("rb+")) as file:
+            os.fsync(file.fileno())
+        patiently(lambda: partial.replace(path))
+        if sys.platform != "win32":
+            _sync_folder(path.parent)
+    except OSError as error:
+        raise write_error(path, error) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    with replacing(path) as partial:
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def write_error(path: Path, error: OSError) -> InputError | RunError:
+    """Says what to do about a failed write."""
+    if isinstance(error, FileExistsError | NotADirectoryError | IsADirectoryError):
+        return InputError(f"{path}: cannot be written ({error.strerror}). Choose another path.")
+    fix = (
+        "Close it in any program that has it open, or choose a folder that you may write to."
+        if isinstance(error, PermissionError)
+        else "Check that the disk is connected and has free space."
+    )
+    return RunError(f"{path}: cannot be written ({error.strerror or error}). {fix}")
+
+
+def refuse_existing(path: Path) -> None:
+    """Refuse to write over a file, or into a folder that holds something."""
+    if path.is_file() or (path.is_dir() and any(path.iterdir())):
+        raise InputError(f"{path}: already exists and is never overwritten. Choose another name.")
+
+
+def patiently(attempt: Callable[[], ResultT]) -> ResultT:
+    """Try again for two seconds while another program holds a file."""
+    for wait_s in _WAITS_S:
+        try:
+            return attempt()
+        except PermissionError:
+            time.sleep(wait_s)
+    return attempt()
+
+
+def _sync_folder(folder: Path) -> None:
+    # Makes the new name survive a power cut. Some network drives cannot do it.
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,177 @@
+"""The folders of runs, scans and Clampex exports: a JSON header beside .npz files of arrays.
+
+Each is named, refused when used, locked, begun and resumed here.
+"""
+
+import contextlib
+import itertools
+import json
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Generic, TypeVar
+
+import numpy as np
+from filelock import FileLock, Timeout
+from pydantic import TypeAdapter
+
+from bioiface.base.errors import BioifaceError, InputError, RigError
+from bioiface.base.files import read_text, replacing, require_file, write_atomically, write_error
+from bioiface.base.settings import MAX_SETTINGS_BYTES, Difference
+
+MAX_ARRAY_BYTES = 1_000_000_000
+_LOCK_FILE = ".lock"
+_DAMAGE = (
+    OSError,
+    ValueError,
+    EOFError,
+    RuntimeError,
+    MemoryError,
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+)
+HeaderT = TypeVar("HeaderT")
+
+
+@dataclass(frozen=True)
+class FolderKind(Generic[HeaderT]):
+    """One kind of folder. `noun` names it in messages, and `format` in its header."""
+
+    noun: str
+    header_file: str
+    header: TypeAdapter[HeaderT]
+    format: str
+    newest_version: int
+    max_header_bytes: int = MAX_SETTINGS_BYTES
+    fix: str = "Restore it from a copy."
+
+    def choose(self, source: str, out: str | Path | None, resume: bool, home: str = "") -> Path:
+        """`out`, or else a new name after the protocol `source`, under `home` or as in runs/."""
+        if out is not None:
+            return Path(out)
+        if resume:
+            raise InputError(f"--resume needs the {self.noun}'s folder: add --out.")
+        stem = Path(home or f"{self.noun}s", f"{Path(source).stem}-{datetime.now():%Y%m%d-%H%M%S}")
+        others = (Path(f"{stem}-{count}") for count in itertools.count(2))
+        return next(path for path in itertools.chain([stem], others) if not path.exists())
+
+    def is_resumed(self, path: Path, resume: bool) -> bool:
+        """Whether work goes on in `path`. If it does not, `path` must be unused."""
+        if resume and not path.exists():
+            raise InputError(
+                f"{path}: no such {self.noun} to resume. Check the name, or drop --resume."
+            )
+        if (path / self.header_file).exists():
+            if resume:
+                return True
+            raise InputError(
+                f"{path}: already holds a {self.noun}, which is never overwritten. "
+                f"Choose another folder, or add --resume to finish that {self.noun}."
+            )
+        if path.is_file():
+            raise InputError(f"{path}: is a file. Choose a new name for the {self.noun} folder.")
+        # A crash before the first write leaves hidden files, as a file manager may.
+        if path.is_dir() and any(not entry.name.startswith(".") for entry in path.iterdir()):
+            raise InputError(f"{path}: already exists and is not empty. Choose a new folder.")
+        return False
+
+    @contextlib.contextmanager
+    def writing(self, path: Path, header: HeaderT | None) -> Iterator[None]:
+        """Hold the folder's lock. With `header` the folder is begun, and without it resumed."""
+        lock = FileLock(path / _LOCK_FILE)
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise InputError(
+                f"{path}: another {self.noun} is writing here. Wait for it, or stop it."
+            ) from None
+        except OSError as error:
+            raise write_error(path, error) from error
+        try:
+            if header is not None:
+                self.is_resumed(path, resume=False)
+                self.write_header(path, header)
+            yield
+        finally:
+            lock.release()
+
+    def write_header(self, folder: Path, header: HeaderT) -> None:
+        write_atomically(folder / self.header_file, self.header.dump_json(header, indent=2))
+
+    def read_header(self, folder: Path) -> HeaderT:
+        path = folder / self.header_file
+        text = read_text(path, self.max_header_bytes)
+        try:
+            values = json.loads(text)
+            if values["format"] != self.format:
+                raise ValueError
+            if values["format_version"] <= self.newest_version:
+                return self.header.validate_json(text)
+        except (ValueError, KeyError, TypeError, RecursionError):
+            raise InputError(f"{path}: damaged, or not ours. {self.fix}") from None
+        raise too_new(path, values["format_version"], self.newest_version)
+
+
+def require_same_settings(path: Path, changes: Sequence[Difference | str]) -> None:
+    """Refuse a resume that would mix two experiments in one folder."""
+    if changes:
+        raise InputError(
+            f"{path}: began with other settings: {'; '.join(map(str, changes[:4]))}. Resume with "
+            "the same protocol, rig, seed and options, or choose a new folder."
+        )
+
+
+@contextlib.contextmanager
+def saying_how_to_go_on(path: Path, can_resume: bool = True) -> Iterator[None]:
+    """Add to an error or a Ctrl-C that what is finished is safe, and how to resume."""
+    try:
+        yield
+    except (BioifaceError, KeyboardInterrupt) as error:
+        note = f"Every finished trial is safe in {path}."
+        if can_resume:
+            note += f' To go on, repeat the command with --out "{path}" --resume.'
+        if isinstance(error, RigError):
+            note += " A new cell needs a new folder."
+        error.add_note(note)
+        raise
+
+
+def too_new(path: Path, version: int, newest_version: int) -> InputError:
+    return InputError(
+        f"{path}: has format version {version}, and this bioiface reads up to {newest_version}. "
+        "Upgrade bioiface."
+    )
+
+
+def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    # numpy.savez_compressed fixes a level that is several times slower.
+    with (
+        replacing(path) as partial,
+        zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w") as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    require_file(path, MAX_ARRAY_BYTES)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_ARRAY_BYTES:
+                raise ValueError("it unpacks to more than any run stores")
+            arrays = {}
+            for name in archive.namelist():
+                with archive.open(name) as member:
+                    arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member)
+            return arrays
+    except _DAMAGE as error:
+        raise InputError(
+            f"{path}: the file is damaged ({error}). Restore it from a copy."
+        ) from None
