@@ -125,6 +125,8 @@ RIGS = Registry(
         "serial": "rig.serial.settings:SerialSettings",
     },
 )
+# The module that stands in for the device of a rig file with an [emulator] table, by its kind.
+EMULATORS = {"ni": "bioiface.emulators.ni.server", "serial": "bioiface.emulators.serial.server"}
 READERS = Registry(
     "readers.raw:Reader",
     "name",

@@ -74,6 +74,9 @@ class Adapter(ABC):
     def play(self, stimulus: Stimulus, watch: Watch) -> Capture:
         """Play a whole sweep, and return one sample of Vm for each sample of current."""
 
+    def expect(self, coming: Iterator[Stimulus]) -> None:  # noqa: B027
+        """A hint of the sweeps that may come, for a model to work ahead. None may reach a cell."""
+
     def play_batch(self, stimuli: Sequence[Stimulus], watch: Watch) -> Iterator[Capture]:
         for stimulus in stimuli:
             yield self.play(stimulus, watch)

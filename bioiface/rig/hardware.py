@@ -1,13 +1,22 @@
 """What the files of rigs with an amplifier share, real or emulated."""
 
+import contextlib
+import logging
+from abc import abstractmethod
+from collections.abc import Iterator
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from bioiface.base.process import Helper
+from bioiface.base.registry import EMULATORS
 from bioiface.base.settings import Settings
 from bioiface.cells.parameters import Cell, LifCell
+from bioiface.rig.adapter import Adapter
 from bioiface.rig.amplifiers.amplifier import Amplifier
 from bioiface.rig.settings import RigSettings
+
+log = logging.getLogger(__name__)
 
 BenchFault = Literal["voltage-clamp", "gain-times-ten", "gain-tenth", "inverted", "lost-seal"]
 DeviceFault = Literal["underflow", "overflow", "unplug", "corrupt-byte", "drop-byte", "in-use"]
@@ -27,6 +36,12 @@ class Emulator(Settings):
     output_log: str | None = None
 
 
+class DeviceAdapter(Adapter):
+    @abstractmethod
+    def open(self, address: str | None = None) -> None:
+        """Connect to the device that the rig file names, or else to the one at `address`."""
+
+
 class HardwareSettings(RigSettings):
     amplifier: Amplifier
     emulator: Emulator | None = None
@@ -39,6 +54,32 @@ class HardwareSettings(RigSettings):
                 "Lower the first, or raise the second."
             )
         return self
+
+    @abstractmethod
+    def adapter(self) -> DeviceAdapter: ...
+
+    @contextlib.contextmanager
+    def connected(self) -> Iterator[Adapter]:
+        adapter = self.adapter()
+        with contextlib.ExitStack() as stack:
+            if self.emulator is None:
+                adapter.open()
+            else:
+                adapter.open(stack.enter_context(self.emulated_device()))
+            yield stack.enter_context(contextlib.closing(adapter))
+
+    @contextlib.contextmanager
+    def emulated_device(self) -> Iterator[str]:
+        """Start the [emulator] in a process of its own, and give its address."""
+        log.warning("This rig is emulated. To use the real one, delete its file's [emulator].")
+        helper = Helper(EMULATORS[self.kind], "emulator", shares_stderr=False)
+        with contextlib.closing(helper):
+            try:
+                yield helper.start(self.model_dump(mode="json"))
+            finally:
+                # A byte tells an orderly end from our death, and a forked child cannot hold it up.
+                with contextlib.suppress(OSError):
+                    helper.send(b"\n")
 
     @property
     def waits_for_host(self) -> bool:

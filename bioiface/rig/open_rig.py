@@ -11,7 +11,6 @@ from bioiface.rig.adapter import Adapter, Capture, Moment, Stimulus, Watch
 from bioiface.rig.awake import awake
 from bioiface.rig.chain import Chain
 from bioiface.rig.controller import Controller, Supervisor
-from bioiface.rig.hardware import HardwareSettings
 from bioiface.rig.lock import claim
 from bioiface.rig.settings import RigSettings
 from bioiface.rig.signals import interruptible, uninterrupted
@@ -31,11 +30,7 @@ def open_rig(settings: RigSettings) -> Iterator["Rig"]:
         if settings.device is not None:
             stack.enter_context(claim(settings.device))
             stack.enter_context(awake())
-        if isinstance(settings, HardwareSettings) and settings.emulator is not None:
-            log.warning("This rig is emulated. To use the real one, delete its file's [emulator].")
-        adapter = settings.adapter()
-        adapter.open()
-        stack.callback(adapter.close)
+        adapter = stack.enter_context(settings.connected())
         rig = Rig(settings, adapter)
         stack.callback(rig.zero)
         rig.zero()
@@ -66,6 +61,10 @@ class Rig:
                     log.critical(warning)
                 self._told_of_failure = True
                 raise ZeroingError(f"{warning} Cause: {error}") from error
+
+    def expect(self, coming: Iterator[Stimulus]) -> None:
+        """Hint at the sweeps that may follow. Each is still checked when it is played."""
+        self._adapter.expect(coming)
 
     def play(self, stimulus: Stimulus, watch: Watch | None = None) -> Capture:
         (capture,) = self.play_batch([stimulus], watch)

@@ -1,8 +1,9 @@
 """A rig file: the keys that every kind of rig has, and how the file is read."""
 
+import contextlib
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -54,6 +55,14 @@ class RigSettings(Settings):
     @abstractmethod
     def adapter(self) -> Adapter:
         """A new adapter, not yet open. Vendor libraries are imported here, not before."""
+
+    @contextlib.contextmanager
+    def connected(self) -> Iterator[Adapter]:
+        """An open adapter, with no limits or lock: only `open_rig` calls this."""
+        adapter = self.adapter()
+        adapter.open()
+        with contextlib.closing(adapter):
+            yield adapter
 
     @property
     def abilities(self) -> Abilities:

@@ -6,12 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from types import FrameType
 
-# SIGHUP is a closed terminal on POSIX, and SIGBREAK is Ctrl-Break on Windows.
-STOP_SIGNALS = [
-    getattr(signal, name)
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
-    if hasattr(signal, name)
-]
+from bioiface.base.process import STOP_SIGNALS
 
 
 @contextlib.contextmanager

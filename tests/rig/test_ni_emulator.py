@@ -18,9 +18,9 @@ from bioiface.emulators.ni.board import EmulatedBoard  # noqa: E402
 from bioiface.emulators.ni.server import Service  # noqa: E402
 from bioiface.emulators.ni.transport import Server  # noqa: E402
 from bioiface.rig.amplifiers.amplifier import Amplifier  # noqa: E402
+from bioiface.rig.amplifiers.axopatch import telegraphed  # noqa: E402
 from bioiface.rig.ni.board import Board  # noqa: E402
 from bioiface.rig.ni.errors import explained  # noqa: E402
-from bioiface.rig.ni.telegraph import telegraphed  # noqa: E402
 from bioiface.rig.ni.transfer import Converters, Transfer  # noqa: E402
 
 
@@ -73,7 +73,7 @@ def started(board, volts, regenerate=False, **options):
 def test_the_output_keeps_its_last_value_after_the_task(board, tmp_path):
     read(started(board, [0.25] * 100)[1], 50)
     board.release()
-    assert board.read_once(["ai1"], 10)[0] * 5 == pytest.approx(0.25, abs=0.002)
+    assert board.read_v("ai1") * 5 == pytest.approx(0.25, abs=0.002)
     assert logged_pa(tmp_path / "log") == [0, 100]
 
 
@@ -170,13 +170,11 @@ def test_the_sync_pulse_fills_the_first_millisecond(board, monkeypatch):
         (0.0, 4.0, "mode telegraph on ai3 reads 0.00 V"),
     ],
 )
-def test_telegraph_voltages_follow_the_manual(board, monkeypatch, mode_v, gain_v, outcome):
-    channels = {"gain_telegraph_channel": "ai2", "mode_telegraph_channel": "ai3"}
-    board.wiring = board.wiring.model_copy(update=channels)
-    monkeypatch.setattr(board, "read_once", lambda names, _: [gain_v if "ai2" in names else mode_v])
+def test_telegraph_voltages_follow_the_manual(mode_v, gain_v, outcome):
     amplifier = Amplifier(command_pa_per_v=2000, vm_output_mv_per_mv=1)
+    arguments = amplifier, {"ai2": gain_v, "ai3": mode_v}.get, "ai3", "ai2"
     if isinstance(outcome, str):
         with pytest.raises(RigError, match=outcome):
-            telegraphed(board, amplifier)
+            telegraphed(*arguments)
     else:
-        assert telegraphed(board, amplifier).vm_output_mv_per_mv == outcome
+        assert telegraphed(*arguments).vm_output_mv_per_mv == outcome

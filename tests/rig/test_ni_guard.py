@@ -140,7 +140,7 @@ def test_a_stalled_emulator_is_not_held_against_the_host_but_a_dead_guard_stops_
     others = psutil.Process().children()
     loop = {"block_ms": 20, "lead_ms": 700}
     with open_rig(ni_settings(log, emulator={"clock": "real"}, loop=loop)) as rig:
-        emulator, guard = helper("ni_server", others), helper("guard", others)
+        emulator, guard = helper("ni.server", others), helper("guard", others)
         assert rig.control(Steady(), 8000, Moment()).fault is None
 
         guard.kill()

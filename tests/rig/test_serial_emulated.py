@@ -12,7 +12,6 @@ import pytest
 
 from bioiface.base.errors import InputError, RigError, SweepLostError
 from bioiface.cells.engines.stepper import SteppedCell
-from bioiface.emulators.serial.launch import emulated_port
 from bioiface.rig.adapter import Moment, Stimulus
 from bioiface.rig.chain import Branch, Chain
 from bioiface.rig.open_rig import ZeroingError, open_rig
@@ -195,7 +194,7 @@ def test_calibration_finds_the_circuit(tmp_path):
         answers = iter(["yes", *(answer for each in readings for answer in ("", *each.split()))])
         return lambda prompt: next(answers)
 
-    with emulated_port(settings, 10_000) as port:
+    with settings.emulated_device() as port:
         with pytest.raises(InputError, match="nothing was played"):
             calibrate(port, lambda prompt: "")
         with pytest.raises(InputError, match="not on a line"):

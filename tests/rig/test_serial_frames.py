@@ -13,7 +13,8 @@ from tests.support.serial_rig import on_port
 awkward = st.lists(st.sampled_from(b"\0\0\1\xc0\xdb\xdc\xdd\xff"), max_size=40).map(bytes)
 payloads = awkward | st.binary(max_size=1024)
 frames = st.builds(Frame, st.integers(0, 255), st.integers(0, 65535), payloads)
-CONVERTERS = Converters(on_port("COM5"), Info(1, 12, 14, 20, 4, 16384))
+SETTINGS = on_port("COM5")
+CONVERTERS = Converters(SETTINGS, SETTINGS.calibration, Info(1, 12, 14, 20, 4, 16384))
 
 
 def test_the_bytes_of_version_1_stay_as_documented():

@@ -63,7 +63,8 @@ def test_each_failure_to_open_says_what_to_do(error, message):
     assert message in explain_failure_to_open("COM5", serial.SerialException(*arguments))
 
 
-def test_without_pseudo_terminals_the_emulator_names_other_rigs(monkeypatch):
-    monkeypatch.delattr(os, "openpty", raising=False)
+def test_without_pseudo_terminals_the_emulator_names_other_rigs(monkeypatch, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("import os; vars(os).pop('openpty', None)")
+    monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(RigError, match=r"Windows.*'lif'"), open_rig(emulated()):
         pass

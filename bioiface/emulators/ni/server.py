@@ -20,10 +20,10 @@ from nidaqmx.constants import (
 )
 from nidaqmx.error_codes import DAQmxErrors as Code
 
+from bioiface.base.process import report_ready, taking_orders
 from bioiface.emulators.ni.board import EmulatedBoard
 from bioiface.emulators.ni.tasks import Channel, DriverError, Task, require
 from bioiface.emulators.ni.transport import CallError, Server
-from bioiface.rig.ni.helper import report_ready, take_orders
 from bioiface.rig.ni.settings import NiSettings
 
 Reply = dict[str, Any] | None
@@ -197,12 +197,13 @@ class Service:
 
 
 def main() -> None:
-    service = Service(EmulatedBoard(NiSettings.model_validate_json(take_orders())))
+    with taking_orders() as orders:
+        service = Service(EmulatedBoard(NiSettings.model_validate(orders)))
     server = Server(service.serve)
     report_ready(server.address)
-    sys.stdin.buffer.read()
-    # The guard is a client too, and has its turn after the run has gone.
-    server.wait_for_clients_to_leave()
+    if not sys.stdin.buffer.read(1):
+        # The run died. The guard is a client too, and has its turn now.
+        server.wait_for_clients_to_leave()
     # Unloading numba takes half a second.
     os._exit(0)
 

@@ -1,14 +1,11 @@
-"""The emulated board's process: the firmware's core between a pseudo-terminal and a bench."""
+"""The emulated board: the firmware's core between a pseudo-terminal and a bench."""
 
 import contextlib
 import fcntl
-import json
 import os
 import select
-import sys
 import time
 import tty
-from pathlib import Path
 
 import numpy as np
 
@@ -56,8 +53,10 @@ class Cable:
 
 
 class Board:
-    def __init__(self, settings: SerialSettings, rate_hz: float, core: Core) -> None:
+    def __init__(self, settings: SerialSettings, core: Core) -> None:
         assert settings.emulator is not None
+        # The timer counts whole microseconds.
+        rate_hz = 1e6 / round(1e6 / settings.rate_hz)
         self.cable = Cable()
         self._core = core
         self._bench = Bench(settings.emulator, settings.amplifier, rate_hz)
@@ -164,17 +163,3 @@ class Board:
     def _adc_codes(self, output_v: Floats) -> Ints:
         exact = output_v / self._calibration.adc_v_per_code + self._calibration.adc_zero_code
         return np.rint(exact).clip(0, ADC_CODES - 1).astype(np.uint16)
-
-
-def main() -> None:
-    order = json.loads(sys.stdin.readline())
-    settings = SerialSettings.model_validate(order["settings"])
-    board = Board(settings, order["rate_hz"], Core(Path(order["library"])))
-    print(os.ttyname(board.cable.host_end), flush=True)
-    board.serve(sys.stdin.fileno())
-    # The host is waiting, and tearing the interpreter down takes longer than a short sweep.
-    os._exit(0)
-
-
-if __name__ == "__main__":
-    main()

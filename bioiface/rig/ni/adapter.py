@@ -8,17 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from bioiface.base.errors import InputError
-from bioiface.rig.adapter import Adapter, Capture, Moment, Respond, Stimulus, Watch
+from bioiface.rig.adapter import Capture, Moment, Respond, Stimulus, Watch
+from bioiface.rig.amplifiers.axopatch import telegraphed
 from bioiface.rig.chain import Chain, ChainFollower
+from bioiface.rig.hardware import DeviceAdapter, HardwareSettings
 from bioiface.rig.ni.board import Board
 from bioiface.rig.ni.chain import ChainPlayer
 from bioiface.rig.ni.errors import LateError, explained
 from bioiface.rig.ni.guard import Guard
-from bioiface.rig.ni.helper import Helper
-from bioiface.rig.ni.settings import NiSettings
 from bioiface.rig.ni.stream import StreamPlayer
-from bioiface.rig.ni.telegraph import telegraphed
 from bioiface.rig.ni.transfer import SYNC_PULSE_S, Converters, Transfer
+from bioiface.rig.ni.wiring import Wiring
 
 log = logging.getLogger(__name__)
 
@@ -26,26 +26,19 @@ MAX_SWEEP_SAMPLES = 30_000_000
 _WATCH_EVERY_S = 0.02
 
 
-class NiAdapter(Adapter):
-    """After an error the tasks stay open until `zero`, which the gate calls at once."""
+class NiAdapter(DeviceAdapter):
+    """After an error the tasks stay open until `zero`, which `Rig` calls at once."""
 
-    def __init__(self, settings: NiSettings) -> None:
+    def __init__(self, settings: HardwareSettings, wiring: Wiring) -> None:
         self._settings = settings
-        self._wiring = settings.board
+        self._wiring = wiring
         self._amplifier = settings.amplifier
         self._opened = contextlib.ExitStack()
 
-    def open(self) -> None:
+    def open(self, address: str | None = None) -> None:
         with contextlib.ExitStack() as stack, explained(self._wiring.name):
-            emulator = None
-            if self._settings.emulator is not None:
-                module = "bioiface.emulators.ni.server"
-                emulator = Helper(module, "NI emulator", shares_stderr=False)
-                # Last, after the guard. It would wait for a call that Ctrl-C left connected.
-                stack.callback(emulator.kill)
             self._guard = Guard()
             stack.callback(self._guard.close)
-            address = emulator.start(self._settings.model_dump_json()) if emulator else None
             self._board = Board(self._wiring, address)
             stack.callback(self._board.close)
             self._board.zero()
@@ -132,7 +125,9 @@ class NiAdapter(Adapter):
         return self._samples(self._wiring.queue_ms / 1000)
 
     def _transfer(self, samples: int | None) -> Transfer:
-        amplifier = telegraphed(self._board, self._amplifier)
+        wiring = self._wiring
+        channels = wiring.mode_telegraph_channel, wiring.gain_telegraph_channel
+        amplifier = telegraphed(self._amplifier, self._board.read_v, *channels)
         if amplifier != self._amplifier:
             log.warning(
                 "The gain telegraph shows %g, not %g. Vm is scaled by the telegraph.",

@@ -11,13 +11,12 @@ from nidaqmx.stream_readers import AnalogMultiChannelReader
 from nidaqmx.stream_writers import AnalogMultiChannelWriter
 from nidaqmx.system import Device
 
-from bioiface.base.arrays import Floats
-from bioiface.rig.ni.settings import Wiring
+from bioiface.rig.ni.wiring import Wiring
 
-SYNC_V = 5.0
+SYNC_V, _FULL_RANGE_V = 5.0, 10.0
 _CHANNEL_OPTIONS = [
     ("grpc.enable_http_proxy", 0),
-    # The emulator lives for as long as a client stays connected.
+    # A guard may be idle for hours, and must not have to connect again.
     ("grpc.client_idle_timeout_ms", 2**31 - 1),
     ("grpc.enable_retries", 0),
 ]
@@ -30,7 +29,7 @@ _TERMINALS = {
 
 
 class Board:
-    """Reaches the board through NI's driver, or through the emulator at `address`."""
+    """Reaches the board through NI's driver, or through the gRPC server at `address`."""
 
     def __init__(self, wiring: Wiring, address: str | None) -> None:
         self.wiring = wiring
@@ -72,12 +71,12 @@ class Board:
             )
         return task
 
-    def read_once(self, channels: Sequence[str], range_v: float) -> Floats:
-        volts = np.empty(len(channels))
+    def read_v(self, channel: str) -> float:
+        volts = np.empty(1)
         with self.tasks():
-            task = self.input_task(channels, range_v)
+            task = self.input_task([channel], _FULL_RANGE_V)
             AnalogMultiChannelReader(task.in_stream).read_one_sample(volts)
-        return volts
+        return float(volts[0])
 
     def zero(self) -> None:
         """Stop the output and write 0 V, since a DAC keeps its last value. Inputs are left open."""

@@ -107,4 +107,4 @@ def explained(name: str) -> Iterator[None]:
     except nidaqmx.errors.DaqFunctionNotSupportedError as error:
         raise RigError(f"NI's driver, NI-DAQmx, is too old. Update it. {error}") from error
     except nidaqmx.errors.RpcError as error:
-        raise RigError(f"the emulated {board} has stopped ({error}). Run again.") from error
+        raise RigError(f"the server of {board} has stopped ({error}). Run again.") from error

@@ -4,7 +4,6 @@ The loop that reads Vm sends the heartbeat itself: a thread would beat on past a
 """
 
 import contextlib
-import json
 import queue
 import sys
 import threading
@@ -13,10 +12,10 @@ import time
 import nidaqmx
 
 from bioiface.base.errors import RigError
+from bioiface.base.process import Helper, report_ready, taking_orders
 from bioiface.rig.ni.board import Board
 from bioiface.rig.ni.errors import explained
-from bioiface.rig.ni.helper import Helper, report_ready, take_orders
-from bioiface.rig.ni.settings import Wiring
+from bioiface.rig.ni.wiring import Wiring
 
 _PLAYING, _AT_ZERO, _GONE = b"1", b"0", b""
 _BEAT_EVERY_S = 0.05
@@ -28,11 +27,11 @@ class Guard:
     """Our end of the guard."""
 
     def __init__(self) -> None:
-        self._helper = Helper(__name__, "guard process", shares_stderr=True)
+        self._helper = Helper(__name__, "guard process")
         self._next_beat_at = 0.0
 
     def start(self, wiring: Wiring, address: str | None) -> None:
-        self._helper.start(json.dumps({"wiring": wiring.model_dump(), "address": address}))
+        self._helper.start({"wiring": wiring.model_dump(), "address": address})
 
     def beat(self) -> None:
         """Say that current may be flowing, and that we are watching it."""
@@ -59,8 +58,8 @@ class Guard:
 
 
 def main() -> None:
-    orders = json.loads(take_orders())
-    board = Board(Wiring(**orders["wiring"]), orders["address"])
+    with taking_orders() as orders:
+        board = Board(Wiring(**orders["wiring"]), orders["address"])
     # Loads the driver now, not when time matters.
     board.model()
     messages: queue.SimpleQueue[bytes] = queue.SimpleQueue()

@@ -5,16 +5,16 @@ import time
 from dataclasses import replace
 
 from bioiface.base.errors import InputError, RigError, SweepLostError
-from bioiface.rig.adapter import Adapter, Capture, Moment, Respond, Stimulus, Watch
+from bioiface.rig.adapter import Capture, Moment, Respond, Stimulus, Watch
 from bioiface.rig.chain import Branch, Chain
+from bioiface.rig.hardware import DeviceAdapter, HardwareSettings
 from bioiface.rig.limits import VmLimitError
 from bioiface.rig.serial import messages
-from bioiface.rig.serial.converters import Converters
+from bioiface.rig.serial.converters import Calibration, Converters
 from bioiface.rig.serial.feeders import ChainFeeder, Feeder, LoopFeeder
 from bioiface.rig.serial.link import READ_TIMEOUT_S, Link
 from bioiface.rig.serial.messages import NO_CODES, Info, Reason, Type, Window
 from bioiface.rig.serial.recording import CABLE_ADVICE, Recording
-from bioiface.rig.serial.settings import SerialSettings
 
 _WATCH_EVERY_S = 0.01
 _LONGEST_SILENCE_S = 5.0
@@ -28,23 +28,27 @@ _CAUSES = {
 }
 
 
-class SerialAdapter(Adapter):
-    def __init__(self, settings: SerialSettings) -> None:
-        self._settings = settings
+class SerialAdapter(DeviceAdapter):
+    def __init__(
+        self,
+        settings: HardwareSettings,
+        port: str | None,
+        calibration: Calibration,
+        watchdog_ms: int,
+    ) -> None:
+        self._settings, self._port = settings, port
+        self._calibration, self._watchdog_ms = calibration, watchdog_ms
         self._period_us = round(1e6 / settings.rate_hz)
         self.rate_hz = 1e6 / self._period_us
         self._opened = contextlib.ExitStack()
 
-    def open(self) -> None:
+    def open(self, address: str | None = None) -> None:
+        port = address or self._port
+        assert port is not None
         with contextlib.ExitStack() as stack:
-            port = self._settings.port
-            if port is None:
-                from bioiface.emulators.serial.launch import emulated_port
-
-                port = stack.enter_context(emulated_port(self._settings, self.rate_hz))
             self._link = stack.enter_context(contextlib.closing(Link(port)))
             self._info = greet(self._link)
-            self._converters = Converters(self._settings, self._info)
+            self._converters = Converters(self._settings, self._calibration, self._info)
             self._check_board_suffices()
             self._opened = stack.pop_all()
 
@@ -52,10 +56,10 @@ class SerialAdapter(Adapter):
         # It carries the whole setup, so it is right even for a board that has just restarted.
         setup = messages.ZERO.pack(
             self._period_us,
-            self._settings.calibration.dac_zero_code,
+            self._calibration.dac_zero_code,
             *self._converters.dac_window,
             *self._converters.adc_window,
-            self._settings.watchdog_ms,
+            self._watchdog_ms,
         )
         if self._link.ask(Type.ZERO, setup, Type.ZEROED) != messages.ZEROED.pack(True):
             raise RigError(f"the board on {self._link.port} refused its setup. {_REFLASH}")

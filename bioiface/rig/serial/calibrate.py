@@ -14,8 +14,9 @@ from bioiface.rig.amplifiers.amplifier import Amplifier
 from bioiface.rig.limits import Limits, VmLimitError
 from bioiface.rig.open_rig import open_rig
 from bioiface.rig.serial.adapter import greet
+from bioiface.rig.serial.converters import Calibration
 from bioiface.rig.serial.link import Link
-from bioiface.rig.serial.settings import Calibration, SerialSettings
+from bioiface.rig.serial.settings import SerialSettings
 
 _HOLD_S = 5.0
 _MV_PER_ADC_CODE = 0.1

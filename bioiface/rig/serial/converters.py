@@ -1,19 +1,37 @@
 """Between the board's codes and the cell's pA and mV."""
 
 import numpy as np
+from pydantic import Field, field_validator
 
 from bioiface.base.arrays import Bools, Floats, Ints
 from bioiface.base.errors import InputError
+from bioiface.base.settings import Settings
+from bioiface.rig.hardware import HardwareSettings
 from bioiface.rig.limits import extremes
 from bioiface.rig.serial.messages import CODE, NO_CODES, Info, Window
-from bioiface.rig.serial.settings import SerialSettings
+
+
+class Calibration(Settings):
+    """Volts at the amplifier's sockets are (code - zero_code) * v_per_code, of either sign."""
+
+    dac_zero_code: int = Field(ge=0, le=65535)
+    dac_v_per_code: float = Field(ge=-1, le=1)
+    adc_zero_code: float = Field(ge=-1e6, le=1e6)
+    adc_v_per_code: float = Field(ge=-1, le=1)
+
+    @field_validator("dac_v_per_code", "adc_v_per_code")
+    @classmethod
+    def _is_a_slope(cls, v_per_code: float) -> float:
+        if abs(v_per_code) < 1e-7:
+            raise ValueError("it cannot be zero. Measure it as docs/serial.md describes.")
+        return v_per_code
 
 
 class Converters:
     """`current_pa` and `vm_mv` hold the value of each code; the windows are the rig's limits."""
 
-    def __init__(self, settings: SerialSettings, info: Info) -> None:
-        calibration, amplifier, limits = settings.calibration, settings.amplifier, settings.limits
+    def __init__(self, settings: HardwareSettings, calibration: Calibration, info: Info) -> None:
+        amplifier, limits = settings.amplifier, settings.limits
         # As arrays, which numpy would otherwise make of them for every block.
         self._zero_code = np.array(float(calibration.dac_zero_code))
         self._codes_per_pa = np.array(amplifier.command_v(np.ones(())) / calibration.dac_v_per_code)

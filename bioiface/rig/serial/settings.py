@@ -4,27 +4,10 @@ import re
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
-from bioiface.base.settings import Settings
-from bioiface.rig.adapter import Adapter
-from bioiface.rig.hardware import HardwareSettings
-
-
-class Calibration(Settings):
-    """Volts at the amplifier's sockets are (code - zero_code) * v_per_code, of either sign."""
-
-    dac_zero_code: int = Field(ge=0, le=65535)
-    dac_v_per_code: float = Field(ge=-1, le=1)
-    adc_zero_code: float = Field(ge=-1e6, le=1e6)
-    adc_v_per_code: float = Field(ge=-1, le=1)
-
-    @field_validator("dac_v_per_code", "adc_v_per_code")
-    @classmethod
-    def _is_a_slope(cls, v_per_code: float) -> float:
-        if abs(v_per_code) < 1e-7:
-            raise ValueError("it cannot be zero. Measure it as docs/serial.md describes.")
-        return v_per_code
+from bioiface.rig.hardware import DeviceAdapter, HardwareSettings
+from bioiface.rig.serial.converters import Calibration
 
 
 class SerialSettings(HardwareSettings):
@@ -50,7 +33,7 @@ class SerialSettings(HardwareSettings):
             return str(Path(self.port).resolve())
         return re.sub(r"^\\\\\.\\", "", self.port)
 
-    def adapter(self) -> Adapter:
+    def adapter(self) -> DeviceAdapter:
         from bioiface.rig.serial.adapter import SerialAdapter
 
-        return SerialAdapter(self)
+        return SerialAdapter(self, self.port, self.calibration, self.watchdog_ms)
