@@ -17,7 +17,8 @@ from scipy.interpolate import CubicSpline
 from bioiface.base.arrays import Floats
 from bioiface.cli.output import print_table
 from bioiface.ephys.spikes import detect_spikes
-from bioiface.readers.reader import ReadOptions, read_recording
+from bioiface.readers.options import ReadOptions
+from bioiface.readers.reader import read_recording
 
 TOLERANCE_S = 1e-3
 Detector = Callable[[Floats, float], Floats]

@@ -21,6 +21,10 @@ from .exports.csv_tables import export_csv as export_csv
 from .exports.nwb.writer import export_nwb as export_nwb
 from .fitting.fit import fit as fit
 from .readers.options import ReadOptions as ReadOptions
+from .readers.raw import Channel as Channel
+from .readers.raw import RawRecording as RawRecording
+from .readers.raw import Reader as Reader
+from .readers.raw import Trace as Trace
 from .readers.reader import read_recording as read_recording
 from .readers.summary import summarise_recording as summarise_recording
 from .report.write import write_report as write_report

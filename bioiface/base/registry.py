@@ -131,7 +131,17 @@ READERS = Registry(
     "readers.raw:Reader",
     "name",
     "bioiface.readers",
-    {},
+    {
+        "abf": "readers.abf.file:AbfReader",
+        "atf": "readers.atf:AtfReader",
+        "nwb": "readers.nwb:NwbReader",
+        "igor": "readers.igor:IgorReader",
+        "winwcp": "readers.neo_formats:WinWcpReader",
+        "winedr": "readers.neo_formats:WinEdrReader",
+        "axograph": "readers.neo_formats:AxographReader",
+        "spike2": "readers.neo_formats:Spike2Reader",
+        "text": "readers.text.file:TextReader",
+    },
 )
 
 

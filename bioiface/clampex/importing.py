@@ -22,8 +22,9 @@ from bioiface.clampex.verifier import Verifier, swapped
 from bioiface.ephys.quality import Finding, QualityLimits
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.measure import measure_trial
+from bioiface.readers.options import ReadOptions
 from bioiface.readers.raw import MAX_FILE_BYTES
-from bioiface.readers.reader import ReadOptions, Recording, read_recording
+from bioiface.readers.reader import Recording, read_recording
 from bioiface.store.records import Decision, Ending, TrialRecord
 from bioiface.store.run import Run
 from bioiface.store.writer import RunWriter, header_for, writing_run

@@ -25,10 +25,7 @@ def spikes(
     options: ReadOptions,
     as_json: JsonFlag = False,
 ) -> None:
-    """Find the spikes in a recording, and measure the cell and each sweep's quality.
-
-    Reads ABF, ATF, NWB, text and CSV, Igor, WinWCP, AxoGraph and Spike2.
-    """
+    """Find the spikes in a recording, and measure the cell and each sweep's quality."""
     from bioiface.readers.summary import summarise_recording
 
     summary = summarise_recording(file, options)

@@ -1,97 +1,64 @@
 """Axon Text Files: recordings that Clampfit exported, and stimulus files."""
 
 import re
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
-from bioiface.base.files import require_file
-from bioiface.readers.raw import MAX_FILE_BYTES, Channel, RawRecording, Trace, damaged
-from bioiface.readers.text.clock import rate_from_step, sweep_rows, time_step
-from bioiface.readers.text.columns import Columns
-from bioiface.readers.text.table import read_line_chunks, read_table
-from bioiface.readers.units import seconds_per, unit_in_title
+from bioiface.base.files import detect_encoding
+from bioiface.readers.options import ReadOptions
+from bioiface.readers.raw import Channel, RawRecording, Reader, Trace, damaged
+from bioiface.readers.text.clock import sampling_rate_hz, sweep_rows
+from bioiface.readers.text.table import Table, read_line_chunks, read_table
+from bioiface.readers.units import unit_in_title
 
 _SIGNATURE = re.compile(r'[\s"]*ATF[\s",;]+\d')
 _COUNTS = re.compile(r'[\s"]*(\d{1,6})[\s",;]+(\d{1,6})[\s",;]*', re.A)
 
 
-@dataclass(frozen=True)
-class AtfFile:
-    """`titles` and `signals` have an entry for each trace, which is each column after time."""
+class AtfReader(Reader):
+    """A channel for each signal, whose columns are its sweeps."""
 
-    records: dict[str, str]
-    titles: list[str]
-    signals: list[str]
-    rate_hz: float
-    _columns: Columns
+    name = "atf"
 
-    @property
-    def samples(self) -> int:
-        return self._columns.rows
+    def recognises(self, path: Path, head: bytes) -> bool:
+        return bool(_SIGNATURE.match(head.decode(detect_encoding(head), errors="replace")))
 
-    def trace(self, index: int) -> Floats:
-        return self._columns.read(1 + range(len(self.titles))[index], 0, self.samples)
-
-    def as_raw(self) -> RawRecording:
-        """A channel for each signal, whose traces are its sweeps."""
+    def read(self, path: Path, options: ReadOptions) -> RawRecording:
+        records, table = _read_parts(path)
+        if len(sweeps := sweep_rows(table, 0)) > 1:
+            raise damaged(path, f"time starts over at row {sweeps[1][0] + 1:,} of the numbers")
+        rate_hz, titles = sampling_rate_hz(table, 0, sweeps), table.titles[1:]
+        signals = re.split(r'\t|"\s*[,;]?\s*"|;', records.get("Signals", ""))
+        if len(signals) != len(titles):
+            signals = [""] * len(titles)
         traces: dict[tuple[str, str], list[Trace]] = {}
-        for column, (signal, title) in enumerate(zip(self.signals, self.titles, strict=True), 1):
-            trace = Trace(self.samples, self.rate_hz, partial(self._columns.read, column))
-            traces.setdefault((signal, unit_in_title(title)), []).append(trace)
-        return RawRecording(
-            [
-                Channel(name, unit, sweeps, sweep_starts_s=self._sweep_starts_s(len(sweeps)))
-                for (name, unit), sweeps in traces.items()
-            ]
-        )
-
-    def _sweep_starts_s(self, sweeps: int) -> list[float] | None:
+        for column, (signal, title) in enumerate(zip(signals, titles, strict=True), 1):
+            trace = Trace(table.rows, rate_hz, partial(table.read, column))
+            traces.setdefault((signal.strip(' "'), unit_in_title(title)), []).append(trace)
         try:
-            starts_ms = [float(ms) for ms in self.records.get("SweepStartTimesMS", "").split(",")]
+            starts_s = [float(ms) / 1e3 for ms in records.get("SweepStartTimesMS", "").split(",")]
         except ValueError:
-            return None
-        return [ms / 1e3 for ms in starts_ms] if len(starts_ms) == sweeps else None
+            starts_s = []
+        channels = [
+            Channel(name, unit, own, sweep_starts_s=starts_s if len(starts_s) == len(own) else None)
+            for (name, unit), own in traces.items()
+        ]
+        return RawRecording(channels)
 
 
-def is_atf(text: str) -> bool:
-    return bool(_SIGNATURE.match(text))
-
-
-def read_atf(path: Path) -> AtfFile:
-    """Read a recording or a stimulus file. Values are as written, in the units of the titles."""
-    require_file(path, MAX_FILE_BYTES)
+def _read_parts(path: Path) -> tuple[dict[str, str], Table]:
     lines = next(read_line_chunks(path), [])
     filled = [place for place, line in enumerate(lines[:10_000]) if line.strip(' \t,;"')]
-    if not filled or not is_atf(lines[filled[0]]):
+    if not filled or not _SIGNATURE.match(lines[filled[0]]):
         raise InputError(f"{path}: an ATF file starts with 'ATF 1.0'. Check that it is one.")
     counts = _COUNTS.fullmatch(lines[filled[1]][:200]) if len(filled) > 1 else None
     if not counts or len(filled) < int(counts[1]) + 5:
         raise damaged(path, "its header is incomplete, or no samples follow it")
-    record_lines = [lines[place] for place in filled[2 : 2 + int(counts[1])]]
-    table = read_table(path, header_lines=filled[2 + int(counts[1])] + 1)
-    columns, titles = table.columns, table.titles[1:]
-    has_comments = "comment" in lines[filled[2 + int(counts[1])]].lower()
-    if int(counts[2]) not in (columns.count, columns.count + has_comments) or not titles:
-        raise damaged(path, f"its header promises {counts[2]} columns, but it has {columns.count}")
-    records = {}
-    for line in record_lines:
-        key, _, value = line.partition("=")
-        records[key.strip(' "')] = value.strip(' \t",;')
-    signals = [
-        name.strip(' "') for name in re.split(r'\t|"\s*[,;]?\s*"|;', records.get("Signals", ""))
-    ]
-    if len(signals) != len(titles):
-        signals = [""] * len(titles)
-    step, uncertainty = time_step(path, columns, 0, _one_sweep(path, columns))
-    rate_hz = rate_from_step(path, step, uncertainty, seconds_per(unit_in_title(table.titles[0])))
-    return AtfFile(records, titles, signals, rate_hz, columns)
-
-
-def _one_sweep(path: Path, columns: Columns) -> list[tuple[int, int]]:
-    sweeps = sweep_rows(path, columns, 0)
-    if len(sweeps) > 1:
-        raise damaged(path, f"time starts over at row {sweeps[1][0] + 1:,} of the numbers")
-    return sweeps
+    *record_lines, title_line = filled[2 : 3 + int(counts[1])]
+    table = read_table(path, header_lines=title_line + 1)
+    found, has_comments = len(table.titles), "comment" in lines[title_line].lower()
+    if int(counts[2]) not in (found, found + has_comments) or found < 2:
+        raise damaged(path, f"its header promises {counts[2]} columns, but it has {found}")
+    records = (lines[place].partition("=") for place in record_lines)
+    return {key.strip(' "'): value.strip(' \t",;') for key, _, value in records}, table

@@ -8,7 +8,7 @@ from pathlib import Path
 from bioiface.base.errors import InputError
 from bioiface.readers.content import Glimpse
 from bioiface.readers.options import ReadOptions
-from bioiface.readers.raw import RawRecording
+from bioiface.readers.raw import RawRecording, Trace
 from bioiface.readers.units import mv_per, pa_per
 
 log = logging.getLogger(__name__)
@@ -59,9 +59,7 @@ class ChannelChooser:
                 candidates += [choice for index in others for choice in self._readings(index)]
         likely = [choice for choice in candidates if self._could_be_vm(choice)]
         if len(likely) > 1:
-            likely = [
-                each for each in likely if not self._glimpse(each.index).is_square()
-            ] or likely
+            likely = [one for one in likely if not self._glimpse(one.index).is_square()] or likely
         if len(likely) > 1:
             raise self._ambiguous([choice.index for choice in likely])
         if not likely:
@@ -103,6 +101,19 @@ class ChannelChooser:
             raise self._error(f"channel {index} has no unit of current. Give --scale-to-pa")
         self._warn(f"channel {index} may be a current in nA or in pA", "--scale-to-pa")
         return None
+
+    def traces(self, choice: Choice) -> list[Trace]:
+        return [trace.scaled(choice.scale) for trace in self._raw.channels[choice.index].traces]
+
+    def tell_of_guessed_units(self, vm: Choice, current: Choice | None) -> None:
+        guesses = []
+        if not (self._options.scale_to_mv or mv_per(self._units[vm.index])):
+            guesses.append(f"{vm.index} as Vm in {'mV' if vm.scale == 1 else 'V'}")
+        if current and not (self._options.scale_to_pa or pa_per(self._units[current.index])):
+            guesses.append(f"{current.index} as current in {'pA' if current.scale == 1 else 'A'}")
+        if guesses:
+            told = " and channel ".join(guesses)
+            log.warning("%s gives no units. By the values, read channel %s.", self._path, told)
 
     def _readings(self, index: int) -> list[Choice]:
         """Each way to read the channel as a voltage."""

@@ -9,42 +9,41 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from igor2 import binarywave, packed
-from igor2.record.wave import WaveRecord
 
 from bioiface.base.errors import InputError
-from bioiface.base.files import require_file
-from bioiface.readers.raw import Channel, RawRecording, Trace, damaged, tidy_rate
+from bioiface.readers.options import ReadOptions
+from bioiface.readers.raw import Channel, RawRecording, Reader, Trace, tidy_rate
 from bioiface.readers.units import seconds_per
 
-# igor2 holds a file in memory several times over.
-MAX_IGOR_BYTES = 250 * 10**6
 _FEWEST_SAMPLES = 100
 
 
-def open_igor(path: Path, rate_hz: float | None) -> RawRecording:
+class IgorReader(Reader):
     """Waves named alike but for a last number, and the columns of a wave, are sweeps."""
-    require_file(path, MAX_IGOR_BYTES)
-    # igor2 raises whatever the bytes lead it to.
-    try:
+
+    name, suffixes = "igor", (".ibw", ".pxp")
+    # igor2 holds a file in memory several times over.
+    max_bytes = 250 * 10**6
+
+    def read(self, path: Path, options: ReadOptions) -> RawRecording:
         waves = [wave for wave in _load(path) if _is_signal(wave)]
-    except Exception as error:
-        raise damaged(path, f"igor2: {str(error)[:120] or type(error).__name__}") from None
-    sweeps: dict[tuple[str, str], list[Trace]] = {}
-    for wave in sorted(waves, key=lambda wave: (_stem(wave), len(_name(wave)), _name(wave))):
-        header, values = wave["wave_header"], wave["wData"]
-        wave_rate_hz = _rate_hz(wave) or rate_hz
-        if wave_rate_hz is not None:
-            unit = _text(wave.get("data_units", b"")) or _text(header["dataUnits"])
-            sweeps.setdefault((_stem(wave), unit), []).extend(
-                _trace(column, wave_rate_hz) for column in values.reshape(len(values), -1).T
-            )
-    if waves and not sweeps:
-        raise InputError(f"{path}: no wave has a time scale. Give the rate with --rate-hz.")
-    return RawRecording([Channel(name, unit, traces) for (name, unit), traces in sweeps.items()])
+        sweeps: dict[tuple[str, str], list[Trace]] = {}
+        for wave in sorted(waves, key=lambda wave: (_stem(wave), len(_name(wave)), _name(wave))):
+            header, values = wave["wave_header"], wave["wData"]
+            if rate_hz := _rate_hz(wave) or options.rate_hz:
+                unit = _text(wave.get("data_units", b"")) or _text(header["dataUnits"])
+                sweeps.setdefault((_stem(wave), unit), []).extend(
+                    Trace.of(column, rate_hz) for column in values.reshape(len(values), -1).T
+                )
+        if waves and not sweeps:
+            raise InputError(f"{path}: no wave has a time scale. Give the rate with --rate-hz.")
+        return RawRecording([Channel(name, unit, own) for (name, unit), own in sweeps.items()])
 
 
 def _load(path: Path) -> Iterator[dict[str, Any]]:
+    from igor2 import binarywave, packed
+    from igor2.record.wave import WaveRecord
+
     with path.open("rb") as file:
         if path.suffix.lower() == ".ibw":
             yield binarywave.load(file)["wave"]
@@ -79,7 +78,3 @@ def _rate_hz(wave: dict[str, Any]) -> float | None:
     # Igor's default step is 1. With no unit, a step under 0.002 can only be in seconds.
     unit_s = seconds_per(unit) if unit else (1.0 if step < 2e-3 else 1e-3 if step < 1 else None)
     return tidy_rate(1 / (step * unit_s)) if unit_s and step > 1e-12 else None
-
-
-def _trace(values: np.ndarray, rate_hz: float) -> Trace:
-    return Trace(len(values), rate_hz, lambda start, stop: values[start:stop].astype(float))

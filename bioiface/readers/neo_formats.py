@@ -5,84 +5,76 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from neo import rawio
 
 from bioiface.base.arrays import Floats
-from bioiface.readers.raw import (
-    Channel,
-    RawRecording,
-    Trace,
-    damaged,
-    require_few_sweeps,
-    tidy_rate,
-)
-
-_READERS = {
-    ".wcp": rawio.WinWcpRawIO,
-    ".edr": rawio.WinEdrRawIO,
-    ".axgd": rawio.AxographRawIO,
-    ".axgx": rawio.AxographRawIO,
-    # Channels of one Spike2 file may differ in rate and length.
-    ".smr": partial(rawio.Spike2RawIO, try_signal_grouping=False),
-}
+from bioiface.readers import raw
+from bioiface.readers.options import ReadOptions
 
 
-def open_with_neo(path: Path) -> RawRecording:
-    reader = _READERS[path.suffix.lower()](filename=str(path))
-    # neo raises whatever the bytes lead it to, from struct.error to AssertionError.
-    try:
-        reader.parse_header()
-        if isinstance(reader, rawio.Spike2RawIO):
-            _require_whole_blocks(reader, path.stat().st_size)
-        require_few_sweeps(path, reader.segment_count(0))
-        channels = [
-            _channel(path, reader, stream, place, row)
-            for stream, rows in enumerate(_streams(reader))
-            for place, row in enumerate(rows)
-        ]
-    except Exception as error:
-        raise damaged(path, f"neo: {str(error)[:120] or type(error).__name__}") from None
-    for channel in channels:
-        # A cut file fails here, rather than half-way through its analysis.
-        for trace in channel.traces[-1:]:
-            trace.read(max(0, trace.samples - 1), trace.samples)
-    started_at = reader.raw_annotations["blocks"][0].get("rec_datetime")
-    return RawRecording(_in_file_order(reader, channels), started_at=started_at)
+class _NeoReader(raw.Reader):
+    """`rawio` names neo's class for the format."""
+
+    rawio: str
+
+    def parsed(self, path: Path, **options: Any) -> Any:
+        from neo import rawio
+
+        source = getattr(rawio, self.rawio)(filename=str(path), **options)
+        source.parse_header()
+        return source
+
+    def read(self, path: Path, options: ReadOptions) -> raw.RawRecording:
+        source = self.parsed(path)
+        raw.require_few_sweeps(path, source.segment_count(0))
+        channels = [_channel(path, source, row) for row in source.header["signal_channels"]]
+        started_at = source.raw_annotations["blocks"][0].get("rec_datetime")
+        return raw.RawRecording(channels, started_at=started_at)
 
 
-def _require_whole_blocks(reader: Any, file_bytes: int) -> None:
-    """neo would fill the missing end of a Spike2 block with zeros."""
-    for row in reader.header["signal_channels"]:
-        blocks = reader._all_data_blocks[int(row["id"])]
-        ends = blocks["pos"] + blocks["size"].astype(int) * np.dtype(row["dtype"]).itemsize
-        if ends.max() > file_bytes:
-            raise EOFError("a block of samples runs past the end")
+class WinWcpReader(_NeoReader):
+    name, suffixes, rawio = "winwcp", (".wcp",), "WinWcpRawIO"
 
 
-def _streams(reader: Any) -> list[np.ndarray]:
-    rows = reader.header["signal_channels"]
-    return [rows[rows["stream_id"] == stream] for stream in reader.header["signal_streams"]["id"]]
+class WinEdrReader(_NeoReader):
+    name, suffixes, rawio = "winedr", (".edr",), "WinEdrRawIO"
 
 
-def _in_file_order(reader: Any, channels: list[Channel]) -> list[Channel]:
-    """neo groups channels by their units, but users count them as the file lists them."""
-    listed = reader.header["signal_channels"]["id"].tolist()
-    grouped = [name for rows in _streams(reader) for name in rows["id"].tolist()]
-    return [channels[grouped.index(name)] for name in listed]
+class AxographReader(_NeoReader):
+    name, suffixes, rawio = "axograph", (".axgd", ".axgx"), "AxographRawIO"
 
 
-def _channel(path: Path, reader: Any, stream: int, place: int, row: np.void) -> Channel:
+class Spike2Reader(_NeoReader):
+    name, suffixes, rawio = "spike2", (".smr",), "Spike2RawIO"
+
+    def parsed(self, path: Path, **options: Any) -> Any:
+        # Channels of one file may differ in rate and length.
+        source = super().parsed(path, try_signal_grouping=False)
+        for row in source.header["signal_channels"]:
+            blocks = source._all_data_blocks[int(row["id"])]
+            ends = blocks["pos"] + blocks["size"].astype(int) * np.dtype(row["dtype"]).itemsize
+            # neo would fill the missing end with zeros.
+            if ends.max() > path.stat().st_size:
+                raise raw.damaged(path, "a block of samples runs past the end")
+        return source
+
+
+def _channel(path: Path, source: Any, row: np.void) -> raw.Channel:
+    stream = source.header["signal_streams"]["id"].tolist().index(row["stream_id"])
+
     def read(sweep: int, start: int, stop: int) -> Floats:
-        try:
-            stored = reader.get_analogsignal_chunk(0, sweep, start, stop, stream, [place])
+        with raw.parsing(path, f"sweep {sweep}"):
+            stored = source.get_analogsignal_chunk(
+                0, sweep, start, stop, stream, channel_ids=[row["id"]]
+            )
             values = np.asarray(stored, dtype=float).reshape(stop - start)
-        except Exception as error:
-            raise damaged(path, f"sweep {sweep}: {str(error)[:120]}") from None
         return values * float(row["gain"]) + float(row["offset"])
 
-    rate_hz = tidy_rate(float(row["sampling_rate"]))
+    rate_hz = raw.tidy_rate(float(row["sampling_rate"]))
     traces = [
-        Trace(int(reader.get_signal_size(0, sweep, stream)), rate_hz, partial(read, sweep))
-        for sweep in range(reader.segment_count(0))
+        raw.Trace(int(source.get_signal_size(0, sweep, stream)), rate_hz, partial(read, sweep))
+        for sweep in range(source.segment_count(0))
     ]
-    return Channel(str(row["name"]), str(row["units"]), traces)
+    # A cut file fails here, rather than half-way through its analysis.
+    for trace in traces[-1:]:
+        trace.read(max(0, trace.samples - 1), trace.samples)
+    return raw.Channel(str(row["name"]), str(row["units"]), traces)

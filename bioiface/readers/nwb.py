@@ -3,6 +3,8 @@
 Read with h5py: that opens files of any schema version, and leaves none open between reads.
 """
 
+from __future__ import annotations
+
 import logging
 import re
 from collections import defaultdict
@@ -10,23 +12,26 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import h5py
 import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
+from bioiface.readers.options import ReadOptions
 from bioiface.readers.raw import (
     Channel,
-    Command,
     RawRecording,
+    Reader,
     Trace,
-    damaged,
+    parsing,
     require_few_sweeps,
     tidy_rate,
 )
 from bioiface.readers.units import mv_per, pa_per
+
+if TYPE_CHECKING:
+    import h5py
 
 log = logging.getLogger(__name__)
 
@@ -57,9 +62,11 @@ class _Series:
 _Pair = tuple[_Series, _Series | None]
 
 
-def open_nwb(path: Path) -> RawRecording:
-    try:
-        with h5py.File(path, "r") as file:
+class NwbReader(Reader):
+    name, marks, suffixes = "nwb", (b"\x89HDF",), (".nwb",)
+
+    def read(self, path: Path, options: ReadOptions) -> RawRecording:
+        with _opened(path) as file:
             if "nwb_version" not in file.attrs:
                 raise InputError(f"{path}: this HDF5 file is not NWB 2. Convert it to NWB 2.")
             series, clamped = _find_series(path, file)
@@ -67,25 +74,24 @@ def open_nwb(path: Path) -> RawRecording:
             require_few_sweeps(path, len(pairs))
             recorded = [(_unpadded(file, response), sent) for response, sent in pairs]
             started_at = _start_time(file)
-    except InputError:
-        raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
-        raise damaged(path, f"HDF5: {str(error)[:120]}") from None
-    if not pairs:
-        cause = "it was recorded in voltage clamp" if clamped else "it has no CurrentClampSeries"
-        raise InputError(f"{path}: {cause}. Spikes need Vm, recorded in current clamp.")
-    if clamped:
-        log.warning(
-            "%s: sweeps in voltage clamp (%d) are left out, and not counted.", path, clamped
-        )
-    if early := sum(now != before for now, before in zip(recorded, pairs, strict=True)):
-        log.warning("%s: sweeps that end in padding (%d) are read up to it.", path, early)
-    electrodes = sorted({response.electrode for response, _ in pairs}, key=_natural)
-    channels = [
-        _channel(path, name, [pair for pair in recorded if pair[0].electrode == name])
-        for name in electrodes
-    ]
-    return RawRecording(channels, "current", started_at)
+        if not pairs:
+            cause = "was recorded in voltage clamp" if clamped else "has no CurrentClampSeries"
+            raise InputError(f"{path}: it {cause}. Spikes need Vm, recorded in current clamp.")
+        if clamped:
+            log.warning("%s: sweeps in voltage clamp (%d) are left out, uncounted.", path, clamped)
+        if early := sum(now != before for now, before in zip(recorded, pairs, strict=True)):
+            log.warning("%s: sweeps that end in padding (%d) are read up to it.", path, early)
+        channels = [
+            _channel(path, name, [pair for pair in recorded if pair[0].electrode == name])
+            for name in sorted({response.electrode for response, _ in pairs}, key=_natural)
+        ]
+        return RawRecording(channels, "current", started_at)
+
+
+def _opened(path: Path) -> h5py.File:
+    import h5py
+
+    return h5py.File(path, "r")
 
 
 def _scalar(value: Any) -> Any:
@@ -118,7 +124,7 @@ def _find_series(path: Path, file: h5py.File) -> tuple[dict[h5py.Group, _Series]
     for folder in folders:
         for name in folder:
             # A link may lead to another file, which is not followed.
-            if isinstance(folder.get(name, getlink=True), h5py.ExternalLink):
+            if hasattr(folder.get(name, getlink=True), "filename"):
                 continue
             group = folder[name]
             kind = _text(group.attrs.get("neurodata_type", ""))
@@ -197,11 +203,9 @@ def _pairs_by_sweep(series: list[_Series]) -> list[_Pair]:
         return each.electrode, each.start_s if each.sweep_number is None else each.sweep_number
 
     series = sorted(series, key=lambda each: (key(each), each.start_s, _natural(each.name)))
-    groups: dict[tuple[str, float], dict[str, list[_Series]]] = defaultdict(
-        lambda: defaultdict(list)
-    )
+    groups: dict[tuple[str, float], dict[str, list[_Series]]] = {}
     for each in series:
-        groups[key(each)][each.kind].append(each)
+        groups.setdefault(key(each), defaultdict(list))[each.kind].append(each)
     sent = {
         response.name: stimulus
         for group in groups.values()
@@ -212,8 +216,8 @@ def _pairs_by_sweep(series: list[_Series]) -> list[_Pair]:
 
 
 def _channel(path: Path, electrode: str, pairs: list[_Pair]) -> Channel:
-    def trace(series: _Series, scale: float = 1.0) -> Trace:
-        return Trace(series.samples, series.rate_hz, partial(_read, path, series, scale))
+    def trace(series: _Series, scale: float) -> Trace:
+        return Trace(series.samples, series.rate_hz, partial(_read, path, series)).scaled(scale)
 
     def current(response: _Series, stimulus: _Series | None) -> Trace | None:
         # At I=0 the amplifier ignores its command.
@@ -229,16 +233,13 @@ def _channel(path: Path, electrode: str, pairs: list[_Pair]) -> Channel:
         name=electrode,
         unit=pairs[0][0].unit,
         traces=[in_first_unit(response) for response, _ in pairs],
-        command=lambda: Command("recorded", sent) if any(sent) else None,
+        command=lambda: ("recorded", sent) if any(sent) else None,
         sweep_starts_s=[response.start_s for response, _ in pairs],
     )
 
 
-def _read(path: Path, series: _Series, scale: float, start: int, stop: int) -> Floats:
-    try:
-        with h5py.File(path, "r") as file:
-            stored = file[series.name]["data"][series.first + start : series.first + stop]
+def _read(path: Path, series: _Series, start: int, stop: int) -> Floats:
+    with parsing(path, series.name), _opened(path) as file:
+        stored = file[series.name]["data"][series.first + start : series.first + stop]
         values = np.asarray(stored, dtype=float).reshape(stop - start)
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
-        raise damaged(path, f"{series.name}: {str(error)[:120]}") from None
-    return values * (series.conversion * scale) + series.offset * scale
+    return values * series.conversion + series.offset

@@ -1,13 +1,16 @@
-"""What every format's reader hands back: channels as stored, with samples read on demand."""
+"""The contract of a file format: a `Reader`, and the channels that it hands back as stored."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
+from bioiface.readers.options import ReadOptions
 
 MAX_FILE_BYTES = 50 * 10**9
 MAX_SWEEPS = 100_000
@@ -17,24 +20,42 @@ CurrentSource = Literal["recorded", "protocol", "stimulus file"]
 
 @dataclass(frozen=True)
 class Trace:
-    """One channel of one sweep. `read(start, stop)` gives those samples in the channel's unit."""
+    """One channel of one sweep. `read(start, stop)` gives those samples in the channel's unit.
+
+    Examples
+    --------
+    >>> bioiface.Trace.of(np.full(5000, -65.0), rate_hz=10_000).read(0, 2)
+    array([-65., -65.])
+    """
 
     samples: int
     rate_hz: float
     read: Callable[[int, int], Floats]
 
+    @classmethod
+    def of(cls, values: Any, rate_hz: float) -> "Trace":
+        """The trace of a 1-D array, in memory or mapped from a file."""
+        return cls(len(values), rate_hz, lambda start, stop: values[start:stop].astype(float))
 
-@dataclass(frozen=True)
-class Command:
-    """The current that the file says was sent, in pA: a trace a sweep, or None where unknown."""
+    def scaled(self, factor: float) -> "Trace":
+        """This trace times `factor`."""
+        if factor == 1:
+            return self
+        return replace(self, read=lambda start, stop: factor * self.read(start, stop))
 
-    source: CurrentSource
-    traces: Sequence[Trace | None]
+
+# The current that a file says was sent, in pA: a trace a sweep, or None where it is unknown.
+Command = tuple[CurrentSource, Sequence[Trace | None]]
 
 
 @dataclass(frozen=True)
 class Channel:
-    """`unit` is empty if the file gives none. `command` is called only if it is needed."""
+    """One signal of a file, with a `Trace` a sweep. `unit` is as the file spells it, or empty.
+
+    Examples
+    --------
+    >>> vm = bioiface.Channel("soma", "mV", [first, second], sweep_starts_s=[0.0, 5.0])
+    """
 
     name: str
     unit: str
@@ -47,7 +68,12 @@ class Channel:
 
 @dataclass(frozen=True)
 class RawRecording:
-    """`clamp` is the amplifier's mode, if the file records it."""
+    """A file's channels in its own order. `clamp` is the amplifier's mode, if the file gives it.
+
+    Examples
+    --------
+    >>> raw = bioiface.RawRecording([vm, current], clamp="current")
+    """
 
     channels: Sequence[Channel]
     clamp: Literal["current", "voltage"] | None = None
@@ -55,10 +81,59 @@ class RawRecording:
     stimulus_file: str | None = None
 
 
+class Reader(ABC):
+    """A format of recordings. Finding Vm, converting units and the user's options are done for it.
+
+    Attributes
+    ----------
+    name : str
+        The name that it is registered under.
+    marks, suffixes : tuple
+        The bytes that its files may start with; and, if no reader recognises a file's content, the
+        lower-case suffixes that it takes.
+    max_bytes : int
+        A larger file is refused.
+
+    Examples
+    --------
+    >>> @bioiface.register
+    ... class Npy(bioiface.Reader):
+    ...     name, suffixes = "npy", (".npy",)
+    ...
+    ...     def read(self, path, options):
+    ...         vm = bioiface.Trace.of(np.load(path), rate_hz=20_000)
+    ...         return bioiface.RawRecording([bioiface.Channel("Vm", "mV", [vm])])
+    """
+
+    name: str
+    marks: tuple[bytes, ...] = ()
+    suffixes: tuple[str, ...] = ()
+    max_bytes: int = MAX_FILE_BYTES
+
+    def recognises(self, path: Path, head: bytes) -> bool:
+        """Whether a file whose first 64 kB are `head` is surely of this format."""
+        return head.startswith(self.marks)
+
+    @abstractmethod
+    def read(self, path: Path, options: ReadOptions) -> RawRecording:
+        """Every channel of the file. Raise InputError with the cause if there can be none."""
+
+
 def damaged(path: Path, cause: str) -> InputError:
     return InputError(
         f"{path}: the file is truncated or damaged ({cause}). Copy it from the rig again."
     )
+
+
+@contextmanager
+def parsing(path: Path, what: str) -> Iterator[None]:
+    """A library raises whatever the bytes lead it to, from struct.error to AssertionError."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise damaged(path, f"{what}: {str(error)[:120] or type(error).__name__}") from error
 
 
 def require_few_sweeps(path: Path, sweeps: int) -> None:

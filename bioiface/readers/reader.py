@@ -3,34 +3,30 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import overload
 
 from bioiface.base.errors import InputError
-from bioiface.base.files import SNIFF_BYTES, detect_encoding, require_file
+from bioiface.base.files import SNIFF_BYTES, require_file
+from bioiface.base.registry import READERS
 from bioiface.ephys.sweep import Sweep
-from bioiface.readers.abf.file import open_abf
-from bioiface.readers.atf import is_atf, read_atf
-from bioiface.readers.choose import ChannelChooser, Choice
+from bioiface.readers.choose import ChannelChooser
 from bioiface.readers.options import RATE_RANGE_HZ, ReadOptions
 from bioiface.readers.raw import (
     MAX_FILE_BYTES,
     Command,
     CurrentSource,
     RawRecording,
+    Reader,
     Trace,
     damaged,
+    parsing,
 )
-from bioiface.readers.text.file import open_text
-from bioiface.readers.units import mv_per, pa_per
-
-__all__ = ["ReadOptions", "Recording", "Sweeps", "read_recording"]
 
 log = logging.getLogger(__name__)
 
-_NEO_SUFFIXES = (".wcp", ".edr", ".axgd", ".axgx", ".smr")
 _RATE_TOLERANCE = 1e-4
 
 
@@ -106,17 +102,17 @@ def read_recording(
     vm = chooser.vm(check_values)
     channel, current = raw.channels[vm.index], chooser.current(vm)
     if current:
-        command: Command | None = Command("recorded", _scaled(raw, current))
+        command: Command | None = "recorded", chooser.traces(current)
     else:
         command = channel.command() if rebuild_current else None
-    _tell_of_guessed_units(path, raw, options, vm, current)
-    currents = _matched(path, channel.traces, command)
+    chooser.tell_of_guessed_units(vm, current)
+    currents = _matched(path, channel.traces, command[1] if command else [])
     return Recording(
         path=path,
         rate_hz=channel.traces[0].rate_hz,
         channel=vm.index,
-        sweeps=Sweeps(_scaled(raw, vm), currents),
-        current_source=command.source if command and any(currents) else None,
+        sweeps=Sweeps(chooser.traces(vm), currents),
+        current_source=command[0] if command and any(currents) else None,
         current_channel=current.index if current and any(currents) else None,
         started_at=raw.started_at,
         sweep_starts_s=channel.sweep_starts_s,
@@ -125,38 +121,29 @@ def read_recording(
 
 
 def _open(path: Path, options: ReadOptions) -> RawRecording:
-    """By the file's first bytes where the format marks them, else by its suffix."""
+    reader = _find_reader(path)
+    require_file(path, reader.max_bytes)
+    with parsing(path, f"read as {reader.name}"):
+        return reader.read(path, options)
+
+
+def _find_reader(path: Path) -> Reader:
+    """By the file's content, else by its suffix, else as text. A lab's reader is asked first."""
     require_file(path, MAX_FILE_BYTES)
     with path.open("rb") as file:
-        head = file.read(SNIFF_BYTES)
-    suffix = path.suffix.lower()
-    if not head:
-        raise damaged(path, "it is empty")
-    if head.startswith((b"ABF ", b"ABF2")):
-        return open_abf(path)
-    if head.startswith(b"\x89HDF") or suffix == ".nwb":
-        from bioiface.readers.nwb import open_nwb
-
-        return open_nwb(path)
-    if suffix in _NEO_SUFFIXES:
-        from bioiface.readers.neo_formats import open_with_neo
-
-        return open_with_neo(path)
-    if suffix in (".ibw", ".pxp"):
-        from bioiface.readers.igor import open_igor
-
-        return open_igor(path, options.rate_hz)
-    text = head.decode(detect_encoding(head), errors="replace")
-    if is_atf(text):
-        return read_atf(path).as_raw()
-    if suffix == ".abf":
-        raise damaged(path, "it does not start as an ABF file does")
-    if "\0" in text.rstrip("\0"):
-        raise InputError(
-            f"{path}: this is not a format that bioiface reads. Export it as ABF, ATF, NWB, "
-            "Igor, WinWCP, AxoGraph, Spike2 (.smr) or text; save a spreadsheet as CSV."
-        )
-    return open_text(path, options)
+        if not (head := file.read(SNIFF_BYTES)):
+            raise damaged(path, "it is empty")
+    by_suffix = []
+    for name in reversed(list(READERS)):
+        try:
+            reader = READERS[name]()
+            if reader.recognises(path, head):
+                return reader
+            if path.suffix.lower() in reader.suffixes:
+                by_suffix.append(reader)
+        except Exception as error:
+            log.warning("The reader '%s' is broken, and was passed over: %s", name, error)
+    return by_suffix[0] if by_suffix else READERS["text"]()
 
 
 def _require_usable_rates(path: Path, raw: RawRecording, options: ReadOptions) -> None:
@@ -173,32 +160,9 @@ def _require_usable_rates(path: Path, raw: RawRecording, options: ReadOptions) -
         )
 
 
-def _tell_of_guessed_units(
-    path: Path, raw: RawRecording, options: ReadOptions, vm: Choice, current: Choice | None
-) -> None:
-    guesses = []
-    if not (options.scale_to_mv or mv_per(raw.channels[vm.index].unit)):
-        guesses.append(f"channel {vm.index} as Vm in {'mV' if vm.scale == 1 else 'V'}")
-    if current and not (options.scale_to_pa or pa_per(raw.channels[current.index].unit)):
-        guesses.append(
-            f"channel {current.index} as current in {'pA' if current.scale == 1 else 'A'}"
-        )
-    if guesses:
-        log.warning("%s gives no units. By the values, read %s.", path, " and ".join(guesses))
-
-
-def _scaled(raw: RawRecording, choice: Choice) -> list[Trace]:
-    def scaled(trace: Trace) -> Trace:
-        return replace(trace, read=lambda start, stop: choice.scale * trace.read(start, stop))
-
-    traces = raw.channels[choice.index].traces
-    return list(traces) if choice.scale == 1 else [scaled(trace) for trace in traces]
-
-
-def _matched(path: Path, vm: Sequence[Trace], command: Command | None) -> list[Trace | None]:
+def _matched(path: Path, vm: Sequence[Trace], sent: Sequence[Trace | None]) -> list[Trace | None]:
     """For each sweep, the current if it covers the same samples."""
-    sent = list(command.traces if command else [])
-    sent = (sent + [None] * len(vm))[: len(vm)]
+    sent = [*sent, *[None] * len(vm)][: len(vm)]
     matched = [
         current if current and current.rate_hz == own.rate_hz and current.samples >= own.samples
         else None

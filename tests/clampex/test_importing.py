@@ -17,7 +17,8 @@ from bioiface.clampex.matching import Response, binned
 from bioiface.clampex.sitting import expand
 from bioiface.clampex.verdicts import Match
 from bioiface.exports.nwb.writer import export_nwb
-from bioiface.readers.reader import ReadOptions, read_recording
+from bioiface.readers.options import ReadOptions
+from bioiface.readers.reader import read_recording
 from bioiface.tasks.loading import load_protocol
 from tests.support.clampex import SMALL_PROTOCOL, command, model_cell, read_columns, write_abf
 

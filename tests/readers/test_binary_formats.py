@@ -10,7 +10,8 @@ from pyabf.abfWriter import writeABF1
 
 from bioiface.base.errors import InputError
 from bioiface.readers import summary
-from bioiface.readers.reader import ReadOptions, read_recording
+from bioiface.readers.options import ReadOptions
+from bioiface.readers.reader import read_recording
 from tests.support import recording_files as files
 from tests.support.traces import RATE_HZ, cell_sweep, noise, passive_vm, step_current, with_bells
 
@@ -295,4 +296,4 @@ def test_a_damaged_abf_header_is_read_or_refused(tmp_path_factory, edits):
     try:
         assert summary.summarise_recording(path).sweeps
     except InputError as error:
-        assert "a.abf" in str(error)
+        assert "a.abf" in str(error) and error.__cause__ is None

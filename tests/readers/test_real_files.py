@@ -8,8 +8,8 @@ from pytest import approx
 
 from bioiface.base.errors import InputError
 from bioiface.readers.abf.file import open_abf
-from bioiface.readers.atf import read_atf
-from bioiface.readers.reader import ReadOptions, read_recording
+from bioiface.readers.options import ReadOptions
+from bioiface.readers.reader import read_recording
 from bioiface.readers.summary import summarise_recording
 
 
@@ -90,7 +90,7 @@ def test_the_stimulus_file_beside_a_recording_gives_its_current(folder, tmp_path
     if suffix is None:
         assert recording.current_source is None and "same folder" in caplog.text
         return
-    chirp = read_atf(folder / "sine sweep magnitude 20.atf").trace(0)
+    chirp = pyabf.ATF(folder / "sine sweep magnitude 20.atf").sweepY.astype(float)
     chirp[:1562] = chirp[-1562:] = 0
     assert recording.current_source == "stimulus file"
     np.testing.assert_allclose(recording.sweeps[2].current_pa, chirp, atol=1e-3)

@@ -7,10 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bioiface.base.errors import InputError
-from bioiface.readers.atf import read_atf
-from bioiface.readers.reader import ReadOptions, read_recording
+from bioiface.readers.atf import AtfReader
+from bioiface.readers.options import ReadOptions
+from bioiface.readers.reader import read_recording
 from bioiface.readers.summary import summarise_recording
-from bioiface.readers.text import columns, table
+from bioiface.readers.text import table
 from tests.support.recording_files import atf_text
 from tests.support.traces import RATE_HZ, cell_sweep
 
@@ -109,11 +110,10 @@ def test_the_ways_of_saving_an_atf(read, content):
 def test_read_atf_gives_a_stimulus_as_written(tmp_path):
     stimuli = np.array([[CURRENT_PA], [-CURRENT_PA]])
     (path := tmp_path / "a.atf").write_text(atf_text(stimuli, units=("",), rate_hz=30_000))
-    atf = read_atf(path)
-    assert (atf.rate_hz, atf.samples, atf.titles) == (30_000, 500, ["Trace #1", "Trace #2"])
-    assert atf.records["AcquisitionMode"] == "Episodic Stimulation"
-    assert atf.as_raw().channels[0].sweep_starts_s == [0, 5]
-    np.testing.assert_array_equal(atf.trace(1), -CURRENT_PA)
+    (channel,) = AtfReader().read(path, ReadOptions()).channels
+    first, second = channel.traces
+    assert (first.rate_hz, first.samples, channel.sweep_starts_s) == (30_000, 500, [0, 5])
+    np.testing.assert_array_equal(second.read(0, 500), -CURRENT_PA)
 
 
 def test_sweeps_side_by_side_or_one_after_another(read):
@@ -221,7 +221,7 @@ def test_a_column_that_runs_out_early_is_kept(read):
 
 def test_a_file_larger_than_memory_allows(read, monkeypatch):
     monkeypatch.setattr(table, "_CHUNK_CHARS", 1000)
-    monkeypatch.setattr(columns, "_IN_MEMORY_BYTES", 1000)
+    monkeypatch.setattr(table, "_IN_MEMORY_BYTES", 1000)
     assert_is_the_cell(read(ATF), sweeps=2)
     np.testing.assert_array_equal(read(CSV).sweeps.part(0, 33, 444).vm_mv, VM_MV[33:444])
     with pytest.raises(InputError, match="line 401:"):
@@ -250,7 +250,7 @@ def test_edited_text_is_read_or_refused_by_name(tmp_path_factory, seed, edits):
     try:
         json.dumps(summarise_recording(path).to_json(), allow_nan=False)
     except InputError as error:
-        assert "cell.txt" in str(error)
+        assert "cell.txt" in str(error) and error.__cause__ is None
 
 
 def test_an_atf_file_may_end_each_row_with_a_comment(tmp_path):

@@ -12,13 +12,16 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
+from bioiface.base.files import require_file
 from bioiface.readers.abf.command import can_rebuild, epoch_waveform, file_waveform
 from bioiface.readers.abf.header import EPISODIC, AbfHeader, Output, read_abf_header
-from bioiface.readers.atf import read_atf
+from bioiface.readers.atf import AtfReader
+from bioiface.readers.options import ReadOptions
 from bioiface.readers.raw import (
     Channel,
     Command,
     RawRecording,
+    Reader,
     Trace,
     damaged,
     require_few_sweeps,
@@ -31,6 +34,13 @@ log = logging.getLogger(__name__)
 _VARIABLE_LENGTH, _GAP_FREE = 1, 3
 _FROM_EPOCHS, _FROM_FILE = 1, 2
 _FRAMES_AT_ONCE = 1 << 20
+
+
+class AbfReader(Reader):
+    name, marks, suffixes = "abf", (b"ABF ", b"ABF2"), (".abf",)
+
+    def read(self, path: Path, options: ReadOptions) -> RawRecording:
+        return open_abf(path)
 
 
 def open_abf(path: Path) -> RawRecording:
@@ -155,7 +165,7 @@ def _command(
             in_pa(samples, partial(file_waveform, output, stimulus))
             for samples, stimulus in zip(lengths, stimuli, strict=False)
         ]
-        return Command("stimulus file", played) if played else None
+        return ("stimulus file", played) if played else None
     if header.epochs_overridden or not can_rebuild(output):
         log.warning(
             "%s: the current cannot be rebuilt, since the protocol has a user list, alternating "
@@ -163,11 +173,10 @@ def _command(
             path,
         )
         return None
-    rebuilt = [
+    return "protocol", [
         in_pa(samples, partial(epoch_waveform, output, sweep))
         for sweep, samples in enumerate(lengths)
     ]
-    return Command("protocol", rebuilt)
 
 
 def _stimulus_sweeps(path: Path, output: Output, sweeps: int) -> Sequence[Trace]:
@@ -183,7 +192,9 @@ def _stimulus_sweeps(path: Path, output: Output, sweeps: int) -> Sequence[Trace]
         log.warning("%s: to know the current, put '%s' in the same folder.", path, name.name)
         return []
     try:
-        stimulus = open_abf(found) if found.suffix.lower() == ".abf" else read_atf(found).as_raw()
+        reader = AbfReader() if found.suffix.lower() == ".abf" else AtfReader()
+        require_file(found, reader.max_bytes)
+        stimulus = reader.read(found, ReadOptions())
     except InputError as error:
         log.warning("%s: the current is unknown. %s", path, error)
         return []

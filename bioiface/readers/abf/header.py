@@ -81,7 +81,9 @@ class AbfHeader:
 
 def read_abf_header(path: Path) -> AbfHeader:
     with path.open("rb") as file:
-        parse = _parse_abf2 if file.read(4) == b"ABF2" else _parse_abf1
+        parse = {b"ABF ": _parse_abf1, b"ABF2": _parse_abf2}.get(file.read(4))
+        if parse is None:
+            raise damaged(path, "it does not start as an ABF file does")
         try:
             return parse(path, file)
         except (struct.error, IndexError, ZeroDivisionError):
@@ -129,18 +131,16 @@ def _parse_abf1(path: Path, file: BinaryIO) -> AbfHeader:
     order = [_field(head, "h", 410, index) for index in range(channels)]
     if len(set(order)) < channels or not set(order) <= set(range(16)):
         order = list(range(channels))
-    if _field(head, "h", 8) == EPISODIC and _field(head, "f", 126) not in (
-        0,
-        _field(head, "f", 122),
-    ):
+    mode, interval_us = _field(head, "h", 8), _field(head, "f", 122)
+    if mode == EPISODIC and _field(head, "f", 126) not in (0, interval_us):
         raise InputError(
             f"{path}: its sampling rate changes within each sweep (a split clock). "
             "Save each part of the sweeps as a file of its own."
         )
     long = len(head) >= _ABF1_LONG_HEADER and _field(head, "f", 4) > 1.59
     return AbfHeader(
-        mode=_field(head, "h", 8),
-        interval_us=_field(head, "f", 122) * channels,
+        mode=mode,
+        interval_us=interval_us * channels,
         is_float=is_float,
         data_offset=data_offset + _field(head, "h", 14) * (4 if is_float else 2),
         values=_field(head, "i", 10),

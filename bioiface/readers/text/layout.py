@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bioiface.base.errors import InputError
+from bioiface.base.registry import READERS
 from bioiface.readers.units import unit_in_title
 
 MAX_COLUMNS = 20_000
@@ -31,9 +32,7 @@ class Dialect:
         if self.delimiter is None:
             line = " ".join(line.split())
         try:
-            fields = next(
-                csv.reader([line], delimiter=self.delimiter or " ", skipinitialspace=True)
-            )
+            (fields,) = csv.reader([line], delimiter=self.delimiter or " ", skipinitialspace=True)
         except csv.Error:
             return [line]
         return [field.strip() for field in fields]
@@ -104,20 +103,20 @@ def _sniff(path: Path, lines: list[str]) -> tuple[Dialect, list[int]]:
         found = [dialect.numeric(row) for row in rows]
         numeric = max(found, key=found.count, default=[])
         # Characters read as numbers: splitting at a decimal comma loses one.
-        score = sum(
-            len(field)
-            for row in rows
-            for field in dialect.split(row)
-            if dialect.number(field) is not None
-        )
+        fields = [field for row in rows for field in dialect.split(row)]
+        score = sum(len(field) for field in fields if dialect.number(field) is not None)
         if numeric and (best is None or score > best[0]):
             best = score, dialect, numeric
     if best is None:
-        raise InputError(
-            f"{path}: this is neither a table of numbers nor a format that bioiface reads "
-            "(ABF, ATF, NWB, Igor, WinWCP, AxoGraph, Spike2). Export it as one of those."
-        )
+        raise unknown_format(path, "neither a table of numbers nor a format that bioiface reads")
     return best[1], best[2]
+
+
+def unknown_format(path: Path, problem: str) -> InputError:
+    return InputError(
+        f"{path}: this is {problem} ({', '.join(READERS)}). "
+        "Export it as one of those; save a spreadsheet as CSV."
+    )
 
 
 def holds_data(line: str) -> bool:
@@ -128,9 +127,7 @@ def _count_header_lines(
     path: Path, lines: list[str], dialect: Dialect, numeric: list[int], width: int
 ) -> int:
     opening = [(at, line) for at, line in enumerate(lines[:_MAX_HEADER_LINES]) if holds_data(line)]
-    whole = (
-        place for place, (_, line) in enumerate(opening) if {*numeric} <= {*dialect.numeric(line)}
-    )
+    whole = (n for n, (_, line) in enumerate(opening) if {*numeric} <= {*dialect.numeric(line)})
     if (first := next(whole, None)) is None:
         raise InputError(
             f"{path}: no row of numbers in the first {_MAX_HEADER_LINES:,} lines. "

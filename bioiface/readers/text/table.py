@@ -2,8 +2,10 @@
 
 import logging
 import re
+import tempfile
+import weakref
+from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
@@ -13,23 +15,41 @@ from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.base.files import SNIFF_BYTES, detect_encoding
 from bioiface.readers.raw import damaged
-from bioiface.readers.text.columns import Columns
-from bioiface.readers.text.layout import Dialect, Layout, find_layout, holds_data
+from bioiface.readers.text.layout import Dialect, Layout, find_layout, holds_data, unknown_format
 
 log = logging.getLogger(__name__)
 
 _CHUNK_CHARS = 1 << 21
+_IN_MEMORY_BYTES, _VALUE_BYTES = 32 << 20, 8
 _TAIL_LINES = 40
 _MISSING = ("", "na", "n/a", "#n/a", "null")
 _LOOKALIKES = {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""}
 
 
-@dataclass(frozen=True)
 class Table:
-    """Columns of text are left out."""
+    """A file's columns of numbers, kept on disk once they outgrow a little memory."""
 
-    titles: list[str]
-    columns: Columns
+    def __init__(self, path: Path, titles: list[str]) -> None:
+        self.path, self.titles, self.rows = path, titles, 0
+        self._block_starts = [0]
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def append(self, rows: Floats) -> None:
+        self._file.write(np.asarray(rows, dtype=float).tobytes(order="F"))
+        self.rows += len(rows)
+        self._block_starts.append(self.rows)
+
+    def read(self, column: int, start: int, stop: int) -> Floats:
+        values, row = np.empty(stop - start), start
+        while row < stop:
+            block = bisect_right(self._block_starts, row)
+            first, end = self._block_starts[block - 1 : block + 1]
+            place = first * len(self.titles) + column * (end - first) + row - first
+            self._file.seek(place * _VALUE_BYTES)
+            self._file.readinto(values[row - start : end - start].data)
+            row = end
+        return values
 
 
 def read_table(path: Path, header_lines: int | None = None) -> Table:
@@ -38,10 +58,10 @@ def read_table(path: Path, header_lines: int | None = None) -> Table:
     lines = next(chunks, [])
     layout = find_layout(path, lines, header_lines)
     parser, body = _RowParser(path, layout), lines[layout.header_lines :]
-    columns, tail = Columns(len(layout.numeric)), body
+    table, tail = Table(path, layout.titles), body
     for chunk in chain([body], chunks):
         try:
-            columns.append(parser.parse(chunk))
+            table.append(parser.parse(chunk))
         except OSError as error:
             raise InputError(
                 f"{path}: a large text file needs about its own size free in the temporary "
@@ -49,13 +69,15 @@ def read_table(path: Path, header_lines: int | None = None) -> Table:
             ) from None
         tail = [*tail[-_TAIL_LINES:], *chunk][-_TAIL_LINES:]
     _require_whole_last_number(path, tail, layout.dialect)
-    return Table(layout.titles, columns)
+    return table
 
 
 def read_line_chunks(path: Path) -> Iterator[list[str]]:
     """The file's lines, many at a time. The very last is '' if the file ends with a line break."""
     with path.open("rb") as binary:
-        encoding = detect_encoding(binary.read(SNIFF_BYTES))
+        encoding = detect_encoding(head := binary.read(SNIFF_BYTES))
+    if "\0" in head.decode(encoding, errors="replace").rstrip("\0"):
+        raise unknown_format(path, "not a format that bioiface reads")
     # Only titles can hold more than ASCII, and a number with a replaced byte is refused.
     with path.open(encoding=encoding, errors="replace") as file:
         while text := file.read(_CHUNK_CHARS):
@@ -90,19 +112,14 @@ class _RowParser:
             return None
         if self.dialect.decimal == "," != delimiter:
             lines = "\n".join(lines).replace(",", ".").split("\n")
-        every = len(self.numeric) == self.width
+        used = None if len(self.numeric) == self.width else self.numeric
         try:
             rows = np.loadtxt(
-                lines,
-                delimiter=delimiter,
-                comments=None,
-                quotechar='"',
-                usecols=None if every else self.numeric,
-                ndmin=2,
+                lines, comments=None, delimiter=delimiter, usecols=used, ndmin=2, quotechar='"'
             )
         except ValueError:
             return None
-        if every:
+        if used is None:
             return rows if rows.shape[1] == self.width else None
         even = delimiter and "".join(lines).count(delimiter) == len(rows) * (self.width - 1)
         return rows if even else None
