@@ -11,9 +11,8 @@ import numpy as np
 
 from benchmarks.clampex_cells import KINDS, RATE_HZ, Patch, random_patch
 from bioiface.base.arrays import Floats
-from bioiface.clampex.currents import currents_of
 from bioiface.clampex.exporting import export_clampex
-from bioiface.clampex.manifest import read_manifest
+from bioiface.clampex.manifest import currents_of, read_manifest
 from bioiface.clampex.verifier import Verifier
 from bioiface.cli.output import print_table
 from bioiface.ephys.quality import QualityLimits

@@ -1,6 +1,5 @@
 from .api.runs import run as run
 from .api.runs import run_controller as run_controller
-from .api.scans import sweep as sweep
 from .base.errors import BioifaceError as BioifaceError
 from .base.errors import InputError as InputError
 from .base.errors import RunError as RunError
@@ -33,6 +32,9 @@ from .rig.adapter import Capture as Capture
 from .rig.controller import Controller as Controller
 from .rig.self_test import check_rig as check_rig
 from .rig.settings import RigSettings as RigSettings
+from .scans.runner import scan as scan
+from .scans.runner import sweep as sweep
+from .scans.scores import load_scan as load_scan
 from .scans.scores import load_sweep as load_sweep
 from .scoring.scores import score as score
 from .store.run import Run as Run

@@ -12,11 +12,16 @@ from pathlib import Path
 from bioiface.base.errors import InputError
 from bioiface.base.files import require_file
 from bioiface.base.settings import validate
-from bioiface.clampex.currents import currents_of
-from bioiface.clampex.manifest import MANIFEST_FILE, Manifest, read_manifest, require_unchanged
-from bioiface.clampex.rig import ClampexRig, load_clampex_rig
+from bioiface.clampex.manifest import (
+    MANIFEST_FILE,
+    ClampexRig,
+    Manifest,
+    currents_of,
+    load_clampex_rig,
+    read_manifest,
+    require_unchanged,
+)
 from bioiface.clampex.sitting import Clock, TrialSweeps, expand
-from bioiface.clampex.staging import building_folder
 from bioiface.clampex.verdicts import Mismatch
 from bioiface.clampex.verifier import Verifier, swapped
 from bioiface.ephys.quality import Finding, QualityLimits
@@ -25,6 +30,7 @@ from bioiface.experiment.measure import measure_trial
 from bioiface.readers.options import ReadOptions
 from bioiface.readers.raw import MAX_FILE_BYTES
 from bioiface.readers.reader import Recording, read_recording
+from bioiface.store.folder import building_folder
 from bioiface.store.records import Decision, Ending, TrialRecord
 from bioiface.store.run import Run
 from bioiface.store.writer import RunWriter, header_for, writing_run

@@ -1,15 +1,23 @@
 """What an export folder says about itself. These classes are a stored format: only add to them."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
-from pydantic import TypeAdapter
+from pydantic import Field, TypeAdapter
 
+from bioiface.base.arrays import Floats
+from bioiface.base.bundled import locate
 from bioiface.base.errors import InputError
 from bioiface.base.files import require_file
+from bioiface.base.settings import Settings, read_toml, validate
 from bioiface.clampex.layout import Layout
+from bioiface.ephys.quality import QualityLimits
+from bioiface.rig.limits import Limits
+from bioiface.rig.settings import parse_rig
 from bioiface.store.folder import FolderKind, read_arrays, write_arrays
 from bioiface.store.records import package_versions
 from bioiface.store.run import DESIGNS_FILE, design_name
@@ -23,6 +31,27 @@ FORMAT_VERSION = 1
 _MAX_MANIFEST_BYTES = 100_000_000
 _MAX_STIMULUS_BYTES = 4_000_000_000
 _RESTORE = "Restore it from a copy, or export the same protocol and seed to a new folder."
+
+
+class ClampexRig(Settings):
+    """The little that bioiface needs to know of a rig that Clampex drives."""
+
+    kind: Literal["clampex"] = "clampex"
+    rate_hz: float = Field(10_000.0, ge=2000, le=100_000)
+    holding_pa: float = 0.0
+    limits: Limits = Limits()
+    quality: QualityLimits = QualityLimits()
+
+
+def load_clampex_rig(rig: str | Path) -> ClampexRig:
+    """A file of any other kind of rig lends its rate, holding current and limits."""
+    path = locate("rig", rig)
+    values = read_toml(path)
+    if values.get("kind", "clampex") == "clampex":
+        return validate(ClampexRig, values, path)
+    other = parse_rig(values, path)
+    lent = (name for name in ClampexRig.model_fields if name != "kind")
+    return ClampexRig(**{name: getattr(other, name) for name in lent})
 
 
 @dataclass(frozen=True)
@@ -74,6 +103,23 @@ _FOLDER = FolderKind(
     _MAX_MANIFEST_BYTES,
     _RESTORE,
 )
+
+
+Currents = Callable[[Trial], Floats]
+
+
+def currents_of(plan: Plan, rate_hz: float) -> Currents:
+    """A plan keeps the waveforms of every repeat, but a file needs only one or two."""
+    plan.design_all()
+
+    @lru_cache(maxsize=2)
+    def plan_for(repeat: int) -> Plan:
+        return Plan(plan.protocol, plan.designs)
+
+    def current_pa(trial: Trial) -> Floats:
+        return plan_for(1 if plan.protocol.frozen else trial.repeat).current_pa(trial, rate_hz)
+
+    return current_pa
 
 
 def fingerprint(path: Path) -> str:

@@ -7,9 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from bioiface.base.arrays import Floats
-from bioiface.clampex.currents import Currents
 from bioiface.clampex.gain import MembraneGain, check_monitor
-from bioiface.clampex.manifest import Manifest
+from bioiface.clampex.manifest import Currents, Manifest
 from bioiface.clampex.matching import Response, binned
 from bioiface.clampex.verdicts import Comparison, Match, Mismatch
 from bioiface.ephys.sweep import Sweep

@@ -33,7 +33,7 @@ def fit(
     options: ReadOptions,
     as_json: JsonFlag = False,
 ) -> None:
-    """Fit a model cell to a recording, and write a rig file for `run` and `sweep`."""
+    """Fit a model cell to a recording, and write a rig file for `run` and `scan`."""
     from bioiface.fitting import fit as fitting
 
     with progress_bar("Fitting") as progress:
@@ -51,7 +51,7 @@ def _print_fit(result: Fit) -> None:
         f"{cell.tau_ms:.1f} ms, rest {cell.rest_mv:.1f} mV, rheobase {result.rheobase_pa:.0f} pA.\n"
     )
     rows = [_row("fitted", result.training), *([_row("test", result.test)] if result.test else [])]
-    print_table(["", "sweeps", "cell's spikes", "model's", "match", "own repeats", "ratio"], rows)
+    print_table(["", "scans", "cell's spikes", "model's", "match", "own repeats", "ratio"], rows)
     print("\nA match is the share of spikes that pair up within 4 ms.")
     if result.holding_pa:
         print(

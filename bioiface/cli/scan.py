@@ -1,4 +1,4 @@
-"""`sweep`."""
+"""`scan`."""
 
 from __future__ import annotations
 
@@ -30,8 +30,10 @@ def _option(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, show_default=False)
 
 
+@commands.command("sweep", hidden=True)
 @commands.command()
-def sweep(
+def scan(
+    context: typer.Context,
     protocol: ProtocolArgument,
     rig: RigOption = "lif",
     cells: Annotated[
@@ -47,8 +49,8 @@ def sweep(
     ] = None,
     seed: Annotated[int | None, _option("N", "Overrides the protocol's.")] = None,
     seeds: Annotated[int, _option("N", "Play N seeds, counting up from the first.")] = 1,
-    out: Annotated[Path | None, _option("DIR", "The folder. [default: sweeps/NAME-TIME]")] = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Finish the sweep in --out.")] = False,
+    out: Annotated[Path | None, _option("DIR", "The folder. [default: scans/NAME-TIME]")] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Finish the scan in --out.")] = False,
     threads: Annotated[int | None, _option("N", "[default: one for each core]")] = None,
     scheduler: Annotated[str | None, _option("ADDRESS", "Play on this Dask cluster.")] = None,
     as_json: JsonFlag = False,
@@ -57,8 +59,9 @@ def sweep(
     import bioiface
     from bioiface.scans.folder import REPORT_FILE
 
-    with explaining_a_stop(), progress_bar("Sweeping") as progress:
-        result = bioiface.sweep(
+    play = bioiface.sweep if context.info_name == "sweep" else bioiface.scan
+    with explaining_a_stop(), progress_bar("Scanning") as progress:
+        result = play(
             protocol,
             rig,
             out,
@@ -75,7 +78,7 @@ def sweep(
     if as_json:
         print_json(result.to_json())
     else:
-        _print_sweep(result)
+        _print_scan(result)
     print(f"Report: {result.path / REPORT_FILE}", file=sys.stderr if as_json else sys.stdout)
 
 
@@ -137,17 +140,17 @@ def _lists(option: str, text: str) -> list[Any]:
         ) from None
 
 
-def _print_sweep(result: ScanResult) -> None:
+def _print_scan(result: ScanResult) -> None:
     from bioiface.cli.results import print_captioned, print_summary
     from bioiface.report import tables
-    from bioiface.scans import tables as sweep_tables
+    from bioiface.scans import tables as scan_tables
     from bioiface.scans.grid import describe
 
-    print_captioned(sweep_tables.map_table(result))
-    print_captioned(sweep_tables.window_table(result))
+    print_captioned(scan_tables.map_table(result))
+    print_captioned(scan_tables.window_table(result))
     if result.best.values and result.best.cells:
         print(f"The best point: {describe(result.best.values)}")
     print_summary(result.best.summary)
     print_captioned(tables.multiple_table(result.best.multiples, ""))
-    found = sweep_tables.sweep_verdict(result)
+    found = scan_tables.scan_verdict(result)
     print(found.title, *found.findings, *(f"Note: {line}" for line in found.cautions), sep="\n")

@@ -1,4 +1,4 @@
-"""The model cells of a sweep: the rig's own or a population, at each of the varied values."""
+"""The model cells of a scan: the rig's own or a population, at each of the varied values."""
 
 from typing import Any
 

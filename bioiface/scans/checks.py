@@ -1,4 +1,4 @@
-"""What a sweep refuses, before it computes or writes anything."""
+"""What a scan refuses, before it computes or writes anything."""
 
 import math
 
@@ -20,9 +20,9 @@ _PART_SAMPLES, _PART_TRIALS = 1_500_000_000, 32_768
 _ROWS_IN_STEP = 64
 
 
-class SweptPlan(Plan):
+class ScanPlan(Plan):
     def require_playable(self) -> None:
-        """A run's limits do not apply: a sweep never holds all its targets at once."""
+        """A run's limits do not apply: a scan never holds all its targets at once."""
 
 
 def require_count(option: str, value: int | None, most: int) -> None:
@@ -33,12 +33,12 @@ def require_count(option: str, value: int | None, most: int) -> None:
 def model_rig(rig: RigSettings, source: str) -> SimulatedSettings:
     if not isinstance(rig, SimulatedSettings):
         raise InputError(
-            f"{source}: a sweep plays to model cells, and this rig's kind is {rig.kind!r}. "
+            f"{source}: a scan plays to model cells, and this rig's kind is {rig.kind!r}. "
             "Use a simulated rig such as lif or adex, or one that `bioiface fit` wrote."
         )
     if rig.drift.model_copy(update={"over_s": Drift().over_s}) != Drift():
         raise InputError(
-            f"{source}: a sweep's trials have no order in time, so its cells cannot drift. "
+            f"{source}: a scan's trials have no order in time, so its cells cannot drift. "
             "Remove [drift] and use --vary on the cell, or use `bioiface run`."
         )
     return rig
@@ -48,11 +48,11 @@ def require_open_loop(protocol: Task, source: str) -> None:
     if protocol.closed_loop:
         raise InputError(
             f"{source}: the task {protocol.task!r} is a closed loop, whose current depends on the "
-            "cell's spikes, and a sweep plays one current to all its cells. Use `bioiface run`."
+            "cell's spikes, and a scan plays one current to all its cells. Use `bioiface run`."
         )
     if protocol.scales_pa == "auto":
         raise InputError(
-            f"{source}: automatic scales follow one cell from trial to trial, which a sweep "
+            f"{source}: automatic scales follow one cell from trial to trial, which a scan "
             "cannot. Give the scales with --scales, or use `bioiface run`."
         )
 
@@ -84,7 +84,7 @@ def require_within_limits(grid: Grid, rate_hz: float) -> None:
     ):
         if count > limit:
             raise InputError(
-                f"the sweep has {count:,} {what}, past the limit of {limit:,}. "
+                f"the scan has {count:,} {what}, past the limit of {limit:,}. "
                 "Use fewer cells, seeds, repeats, scales or varied values, or split it in two."
             )
     if grid.seeds[-1] > MAX_SEED:
@@ -96,12 +96,12 @@ def require_playable(grid: Grid, rig: RigSettings, source: str) -> None:
     sources = [f"{source} with {describe(v)}" if v else source for v in grid.protocol_values]
     problems = []
     for protocol, name in zip(grid.protocols, sources, strict=True):
-        summarise(SweptPlan(protocol), rig, name)
+        summarise(ScanPlan(protocol), rig, name)
     for protocol, name in zip(grid.protocols, sources, strict=True):
         try:
             Plan(protocol).design(0, 1)
             return
         except InputError as error:
             problems.append(f"{name}: {error}")
-    others = " No other point of the sweep can be played either." * (len(problems) > 1)
+    others = " No other point of the scan can be played either." * (len(problems) > 1)
     raise InputError(problems[0] + others)

@@ -136,7 +136,7 @@ class _Cluster:
             if answer != code_digest():
                 found = "a different bioiface"
                 if isinstance(answer, Exception):
-                    found = f"no bioiface that can run this sweep ({answer})"
+                    found = f"no bioiface that can run this scan ({answer})"
                 raise RunError(f"the worker at {worker} has {found}. {_SAME_INSTALL}")
             self._checked.add(worker)
 

@@ -1,4 +1,4 @@
-"""A sweep's maps of accuracy and window."""
+"""A scan's maps of accuracy and window."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""A sweep folder: sweep.json, cells.npz, and a file for each part, whole or not there at all."""
+"""A scan folder: sweep.json, cells.npz, and a file for each part, whole or not there at all."""
 
 import contextlib
 import logging
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 FORMAT, FORMAT_VERSION = "bioiface sweep", 1
 HEADER_FILE, CELLS_FILE, REPORT_FILE = "sweep.json", "cells.npz", "report.html"
-_RESUME = "Repeat the sweep's command with this folder as --out, and --resume."
+_RESUME = "Repeat the scan's command with this folder as --out, and --resume."
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class ScanFolder:
 
     def _existing(self, file: Path) -> Path:
         if not file.exists():
-            raise InputError(f"{self.path}: the sweep is not finished. {_RESUME}")
+            raise InputError(f"{self.path}: the scan is not finished. {_RESUME}")
         return file
 
 

@@ -1,4 +1,4 @@
-"""What a sweep covers, and how its trials are cut into parts.
+"""What a scan covers, and how its trials are cut into parts.
 
 A point is one combination of the varied values. Points that differ only in the cell share a
 protocol, and so its waveforms. A row is one cell with one combination of the cell's values.
@@ -18,11 +18,11 @@ from bioiface.tasks.task import Task
 MAX_POINTS = 1000
 CELL_PREFIX = "cell."
 _NOT_VARIED = {
-    "task": "Make one sweep for each task.",
+    "task": "Make one scan for each task.",
     "seed": "Use --seed and --seeds.",
     "scales_pa": "Use --scales.",
     "notes": "It changes no trial.",
-    "auto": "A sweep has no automatic scales.",
+    "auto": "A scan has no automatic scales.",
 }
 
 Values = dict[str, Any]

@@ -1,4 +1,4 @@
-"""The report of a sweep."""
+"""The report of a scan."""
 
 from functools import partial
 from pathlib import Path
@@ -9,8 +9,8 @@ from bioiface.report.figures.accuracy import accuracy_figure, item_figure
 from bioiface.report.page import Block, Listing, Plot, Section, write_page
 from bioiface.report.provenance import as_toml
 from bioiface.report.words import counted
-from bioiface.scans import figures as sweep_figures
-from bioiface.scans import tables as sweep_tables
+from bioiface.scans import figures as scan_figures
+from bioiface.scans import tables as scan_tables
 from bioiface.scans.folder import REPORT_FILE
 from bioiface.scans.grid import describe
 from bioiface.scans.scores import ScanResult
@@ -18,8 +18,8 @@ from bioiface.scans.scores import ScanResult
 _DOT = "A red dot marks a scale that drove Vm under −120 mV"
 
 
-def write_sweep_report(result: ScanResult) -> Path:
-    """One self-contained HTML file in the sweep's folder, with its figures as SVG beside it."""
+def write_scan_report(result: ScanResult) -> Path:
+    """One self-contained HTML file in the scan's folder, with its figures as SVG beside it."""
     grid, best = result.grid, result.best
     sizes = [
         counted(result.trial_count, "trial"),
@@ -31,9 +31,9 @@ def write_sweep_report(result: ScanResult) -> Path:
     at_best = f"The best point: {describe(best.values)}" if grid.vary else "Accuracy"
     return write_page(
         result.path / REPORT_FILE,
-        f"Sweep of {grid.protocol.task}: {result.path.resolve().name}",
+        f"Scan of {grid.protocol.task}: {result.path.resolve().name}",
         " · ".join(sizes),
-        sweep_tables.sweep_verdict(result),
+        scan_tables.scan_verdict(result),
         [
             Section("Maps", _maps(result) if grid.vary else []),
             Section(at_best, _best_point(result)),
@@ -47,17 +47,17 @@ def _maps(result: ScanResult) -> list[Block]:
     return [
         Plot(
             "accuracy-map",
-            partial(sweep_figures.accuracy_map, result),
+            partial(scan_figures.accuracy_map, result),
             f"The share of sets that were right. {_DOT}{in_any}. Grey points were not played.",
         ),
         Plot(
             "window-map",
-            partial(sweep_figures.window_map, result),
+            partial(scan_figures.window_map, result),
             "A window is the highest scale over the lowest that reached 95%, so it can be no wider "
             "than the scales that were tried.",
         ),
-        sweep_tables.window_table(result),
-        sweep_tables.problem_table(result),
+        scan_tables.window_table(result),
+        scan_tables.problem_table(result),
     ]
 
 
@@ -71,7 +71,7 @@ def _best_point(result: ScanResult) -> list[Block]:
     population: list[Block] = [
         Plot(
             "cells",
-            partial(sweep_figures.population_figure, best, best.cells, result.scales_pa),
+            partial(scan_figures.population_figure, best, best.cells, result.scales_pa),
             f"A row for each cell, or for an even sample of many. {_DOT}. A cell's firing scale is "
             "where its hit rate reaches a half.",
         ),

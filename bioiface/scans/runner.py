@@ -1,18 +1,20 @@
-"""Plays a sweep into its folder."""
+"""Plays a scan into its folder."""
 
 from __future__ import annotations
 
+import functools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from bioiface.base.errors import InputError
 from bioiface.base.settings import differences
-from bioiface.rig.settings import RigSettings, parse_rig
-from bioiface.rig.simulated import SimulatedSettings
+from bioiface.rig.settings import RigSettings, RigSource, load_rig, parse_rig
 from bioiface.scans import checks
 from bioiface.scans.cells import cell_columns
 from bioiface.scans.folder import (
@@ -23,7 +25,9 @@ from bioiface.scans.folder import (
     writing_scan,
 )
 from bioiface.scans.grid import Grid
+from bioiface.scans.scores import ScanResult
 from bioiface.store.folder import require_same_settings, saying_how_to_go_on
+from bioiface.tasks.loading import ProtocolSource, load_protocol, parse_protocol, source_name
 
 if TYPE_CHECKING:
     from bioiface.scans.workers import Workers
@@ -31,44 +35,114 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class ScanJob:
-    """`source` names the protocol in messages."""
+def scan(
+    protocol: ProtocolSource,
+    rig: RigSource = "lif",
+    out: str | Path | None = None,
+    *,
+    cells: int | None = None,
+    scales_pa: Iterable[float] | None = None,
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    seed: int | None = None,
+    seeds: int = 1,
+    resume: bool = False,
+    threads: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> ScanResult:
+    """Play a protocol to model cells into the folder `out`, and write its report.html there.
 
-    grid: Grid
-    rig: SimulatedSettings
-    out: Path
-    source: str
-    resume: bool
-    threads: int | None
-    scheduler: str | None
+    Parameters
+    ----------
+    protocol, rig, out, seed, resume
+        As for `run`. The rig must be simulated.
+    cells : int, optional
+        The size of a population to draw. Without it, the rig's own cell is used.
+    scales_pa : list of float, optional
+        In place of the protocol's.
+    vary : dict, optional
+        The values for each key, as in {"network.phi": [1.54, 1.56]}.
+    seeds : int
+        How many seeds to play, counting up from the protocol's or from `seed`.
+    threads, scheduler : optional
+        How many of this PC's cores to use, or else the address of a Dask scheduler.
+    progress : callable, optional
+        Is called with the number of parts done, and of all parts.
 
+    Returns
+    -------
+    ScanResult
 
-def play_sweep(job: ScanJob, progress: Callable[[int, int], None] | None) -> ScanFolder:
-    """All that can be refused is, before the folder is made."""
-    checks.require_within_limits(job.grid, job.rig.rate_hz)
-    before = _sweep_to_resume(job)
-    checks.require_playable(job.grid, job.rig, job.source)
-    cells = cell_columns(job.rig.cell, job.grid)
-    header = _header(job)
+    Examples
+    --------
+    >>> bioiface.scan("memory", out="scans/tau", vary={"cell.tau_ms": [10, 30]}).best.values
+    {'cell.tau_ms': 10}
+    """
+    cells, seed, seeds, threads = map(_plain, (cells, seed, seeds, threads))
+    checks.require_count("--cells", cells, checks.MAX_CELLS)
+    checks.require_count("--seeds", seeds, checks.MAX_SEEDS)
+    checks.require_count("--threads", threads, checks.MAX_THREADS)
+    if threads is not None and scheduler is not None:
+        raise InputError(
+            "--threads is for this PC, and a cluster's workers set their own: drop it."
+        )
+    source = source_name(protocol)
+    folder = SCAN_FOLDER.choose(source, out, resume)
+    settings = load_protocol(protocol, seed)
+    if scales_pa is not None:
+        values = settings.model_dump() | {"scales_pa": _listed("--scales", scales_pa)}
+        settings = parse_protocol(values, "--scales")
+    checks.require_open_loop(settings, source)
+    model = checks.model_rig(load_rig(rig), str(rig) if isinstance(rig, str | Path) else "rig")
+    varied = {key: _listed(f"--vary {key}", values) for key, values in (vary or {}).items()}
+    grid = Grid(settings, varied, cells, seeds)
+    checks.require_within_limits(grid, model.rate_hz)
+    before = _scan_to_resume(folder, resume, grid, model)
+    checks.require_playable(grid, model, source)
+    columns, header = cell_columns(model.cell, grid), _header(grid, model)
     if before and before.header.code != header.code:
         log.warning(
-            "%s began with a different bioiface, whose spikes may differ from this one's.", job.out
+            "%s began with a different bioiface, whose spikes may differ from this one's.", folder
         )
     with (
-        _workers(job) as workers,
-        writing_scan(job.out, None if before else header, cells) as folder,
-        saying_how_to_go_on(job.out),
+        _workers(threads, scheduler) as workers,
+        writing_scan(folder, None if before else header, columns) as stored,
+        saying_how_to_go_on(folder),
     ):
-        _play_missing(folder, workers, progress or (lambda done, total: None))
-    return folder
+        _play_missing(stored, workers, progress or (lambda done, total: None))
+    result = ScanResult(stored)
+    from bioiface.scans.report import write_scan_report
+
+    write_scan_report(result)
+    return result
+
+
+@functools.wraps(scan, assigned=())
+def sweep(
+    protocol: ProtocolSource, rig: RigSource = "lif", out: str | Path | None = None, **options: Any
+) -> ScanResult:
+    """Another name for `scan`, whose default folder is under sweeps/."""
+    out = SCAN_FOLDER.choose(source_name(protocol), out, options.get("resume", False), "sweeps")
+    return scan(protocol, rig, out, **options)
+
+
+def _listed(option: str, values: Iterable[Any]) -> list[Any]:
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise InputError(f"{option}: give a list of values, not {values!r}.")
+    return [_plain(value) for value in values]
+
+
+def _plain(value: Any) -> Any:
+    """numpy's numbers and tuples, as the settings and JSON take them."""
+    if isinstance(value, list | tuple):
+        return [_plain(held) for held in value]
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
 def _play_missing(
     folder: ScanFolder, workers: Workers, progress: Callable[[int, int], None]
 ) -> None:
-    from bioiface.scans.jobs import jobs_for
-    from bioiface.scans.workers import play_jobs
+    from bioiface.scans.workers import jobs_for, play_jobs
 
     missing = [
         lacking
@@ -85,40 +159,39 @@ def _play_missing(
         progress(done, total)
 
 
-def _workers(job: ScanJob) -> AbstractContextManager[Workers]:
-    if job.scheduler is None:
+def _workers(threads: int | None, scheduler: str | None) -> AbstractContextManager[Workers]:
+    if scheduler is None:
         from bioiface.scans.workers import local_workers
 
-        return local_workers(job.threads)
+        return local_workers(threads)
     from bioiface.scans.cluster import cluster_workers
 
-    return cluster_workers(job.scheduler)
+    return cluster_workers(scheduler)
 
 
-def _header(job: ScanJob) -> ScanHeader:
+def _header(grid: Grid, rig: RigSettings) -> ScanHeader:
     # Late, since it brings numba, and a refusal should not wait for that.
     from bioiface.scans.work import code_digest
 
-    grid = job.grid
     return ScanHeader(
         protocol=grid.protocol.model_dump(mode="json"),
-        rig=job.rig.model_dump(mode="json"),
-        rate_hz=job.rig.rate_hz,
+        rig=rig.model_dump(mode="json"),
+        rate_hz=rig.rate_hz,
         cells=grid.cells if grid.is_population else None,
         seeds=len(grid.seeds),
         vary={key: list(values) for key, values in grid.vary.items()},
-        rows_per_part=checks.rows_per_part(grid, job.rig.rate_hz),
+        rows_per_part=checks.rows_per_part(grid, rig.rate_hz),
         code=code_digest(),
         started_at=datetime.now().astimezone(),
     )
 
 
-def _sweep_to_resume(job: ScanJob) -> ScanFolder | None:
-    if not SCAN_FOLDER.is_resumed(job.out, job.resume):
+def _scan_to_resume(out: Path, resume: bool, grid: Grid, rig: RigSettings) -> ScanFolder | None:
+    if not SCAN_FOLDER.is_resumed(out, resume):
         return None
-    before = ScanFolder(job.out)
-    was = _settings(before.grid, parse_rig(before.header.rig, job.out / HEADER_FILE))
-    require_same_settings(job.out, list(differences(was, _settings(job.grid, job.rig))))
+    before = ScanFolder(out)
+    was = _settings(before.grid, parse_rig(before.header.rig, out / HEADER_FILE))
+    require_same_settings(out, list(differences(was, _settings(grid, rig))))
     return before
 
 

@@ -1,4 +1,4 @@
-"""The scores and spikes of a finished sweep."""
+"""The scores and spikes of a finished scan."""
 
 import math
 from collections.abc import Iterator
@@ -107,9 +107,27 @@ class ScanTrial(NamedTuple):
     lowest_vm_mv: float
 
 
-def load_sweep(path: str | Path) -> "ScanResult":
-    """Open a finished sweep and score it. Its spikes stay on disk until they are asked for."""
+def load_scan(path: str | Path) -> "ScanResult":
+    """Open a finished scan and score it. Its spikes stay on disk until they are asked for.
+
+    Parameters
+    ----------
+    path : str or Path
+        The folder that `scan` wrote.
+
+    Returns
+    -------
+    ScanResult
+
+    Examples
+    --------
+    >>> bioiface.load_scan("scans/tau").best.values
+    {'cell.tau_ms': 10}
+    """
     return ScanResult(ScanFolder(Path(path)))
+
+
+load_sweep = load_scan
 
 
 class ScanResult:

@@ -1,4 +1,4 @@
-"""A sweep's scores as text, which the console and the report both show."""
+"""A scan's scores as text, which the console and the report both show."""
 
 from collections.abc import Iterator
 
@@ -86,7 +86,7 @@ def _span(window: ScaleWindow | None) -> str:
     return f"{'<' * window.open_below}{low}-{high}{'>' * window.open_above}"
 
 
-def sweep_verdict(result: ScanResult) -> Verdict:
+def scan_verdict(result: ScanResult) -> Verdict:
     best, cautions = result.best, list(_cautions(result))
     if (headline := best.summary.headline) is None or best.cells is None:
         return Verdict("unknown", "No point could be played.", [], cautions)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bioiface.base.arrays import Floats, Ints
-from bioiface.base.errors import InputError
+from bioiface.base.errors import InputError, RunError
 from bioiface.cells.electrode import spike_shape
 from bioiface.cells.engines.batch import Responses, simulate_batch
 from bioiface.cells.engines.lanes import LANES
@@ -29,7 +29,9 @@ def code_digest() -> str:
     """Equal wherever the code that decides the spikes is, whatever its version number says."""
     package, digest = Path(__file__).resolve().parents[1], hashlib.sha256()
     for folder in _DECIDING_CODE:
-        for file in sorted((package / folder).rglob("[!.]*.py"), key=Path.as_posix):
+        if not (files := sorted((package / folder).rglob("[!.]*.py"), key=Path.as_posix)):
+            raise RunError(f"{package / folder} holds no code. Install bioiface again.")
+        for file in files:
             digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:12]
 

@@ -6,6 +6,8 @@ Each is named, refused when used, locked, begun and resumed here.
 import contextlib
 import itertools
 import json
+import secrets
+import shutil
 import tokenize
 import zipfile
 import zlib
@@ -20,7 +22,14 @@ from filelock import FileLock, Timeout
 from pydantic import TypeAdapter
 
 from bioiface.base.errors import BioifaceError, InputError, RigError
-from bioiface.base.files import read_text, replacing, require_file, write_atomically, write_error
+from bioiface.base.files import (
+    read_text,
+    refuse_existing,
+    replacing,
+    require_file,
+    write_atomically,
+    write_error,
+)
 from bioiface.base.settings import MAX_SETTINGS_BYTES, Difference
 
 MAX_ARRAY_BYTES = 1_000_000_000
@@ -140,6 +149,25 @@ def saying_how_to_go_on(path: Path, can_resume: bool = True) -> Iterator[None]:
             note += " A new cell needs a new folder."
         error.add_note(note)
         raise
+
+
+@contextlib.contextmanager
+def building_folder(path: Path) -> Iterator[Path]:
+    """Yield a folder to fill, which becomes `path` once the block ends without error."""
+    refuse_existing(path)
+    final = path.resolve()
+    partial = final.with_name(f".{final.name}.{secrets.token_hex(4)}.partial")
+    try:
+        partial.mkdir(parents=True)
+        yield partial
+        refuse_existing(path)
+        # An empty folder may be the user's working directory, which Windows will not replace.
+        for source in list(partial.iterdir()) if final.exists() else [partial]:
+            shutil.move(source, final)
+    except OSError as error:
+        raise write_error(path, error) from error
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
 
 
 def too_new(path: Path, version: int, newest_version: int) -> InputError:

@@ -71,7 +71,7 @@ class Plan:
         if self.trial_count > MAX_TRIALS:
             raise InputError(
                 f"the plan has {self.trial_count:,} trials, past the limit of {MAX_TRIALS:,} for "
-                "one run. Lower repeats, or use `bioiface sweep`."
+                "one run. Lower repeats, or use `bioiface scan`."
             )
         if self.design(0, 1).size * len(self.design_keys) > MAX_DESIGN_VALUES:
             raise InputError(

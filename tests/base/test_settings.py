@@ -1,6 +1,7 @@
 import pytest
 
 from bioiface.base.errors import InputError
+from bioiface.base.settings import Settings, changes_since, differences
 from bioiface.rig.settings import load_rig
 from bioiface.tasks.loading import load_protocol
 
@@ -54,3 +55,20 @@ def test_a_hidden_extension_is_pointed_out(tmp_path):
     (tmp_path / "mine.toml.txt").write_text('task = "memory"')
     with pytest.raises(InputError, match=r"Did you mean .*mine\.toml\.txt"):
         load_protocol(tmp_path / "mine.toml")
+
+
+class Later(Settings):
+    rate_hz: float = 1.0
+    added: int = 3
+
+
+def test_a_key_added_since_settings_were_stored_takes_its_default():
+    assert changes_since({"rate_hz": 1.0}, Later()) == []
+    assert changes_since({"rate_hz": 1.0}, Later(added=4)) == [("added", 3, 4)]
+
+
+def test_differences_are_named_by_dotted_key_and_tables_can_be_ignored():
+    before = {"a": {"b": 1, "c": 1}, "d": {"e": 1}, "f": 1}
+    now = {"a": {"b": 2, "c": 2}, "d": {"e": 2}}
+    found = differences(before, now, ignore=("a.c", "d"))
+    assert list(map(str, found)) == ["a.b was 1 and is now 2", "f was 1 and is now None"]

@@ -49,7 +49,7 @@ def test_a_rig_given_as_details_or_a_protocol_as_a_clampex_rig(lab):
 @pytest.mark.parametrize(
     ("path", "words"),
     [
-        ("sweep", "this is a sweep"),
+        ("sweep", "this is a scan"),
         ("stimuli", "these are stimulus files"),
         ("other/cell.abf", "this is a file"),
         ("other", "holds no run.json"),

@@ -5,7 +5,7 @@ import pytest
 
 import bioiface
 from bioiface.cli.scan import parse_scales, parse_vary
-from tests.support.sweeps import MEMORY, TIMING, command, small_sweep
+from tests.support.scans import MEMORY, TIMING, command, small_scan
 
 
 def test_json_has_the_shape_of_score_and_the_folder_reopens(cli, tmp_path):
@@ -16,8 +16,8 @@ def test_json_has_the_shape_of_score_and_the_folder_reopens(cli, tmp_path):
     assert {"item", "scale_pa", "sets", "accuracy"} <= set(document["items"][0])
     assert [row["scale_pa"] for row in document["scales"]] == [4, 14, 24]
     assert document["sets_left_out"] == 0
-    (folder,) = tmp_path.glob("sweeps/protocol-*")
-    assert bioiface.load_sweep(folder).to_json() == document
+    (folder,) = tmp_path.glob("scans/protocol-*")
+    assert bioiface.load_scan(folder).to_json() == document
     assert folder.name in done.stderr and (folder / "report.html").exists()
 
 
@@ -43,13 +43,13 @@ def test_a_grid_is_mapped_on_the_console_and_in_one_page(cli, tmp_path):
         (MEMORY, {"cells": 2, "scales_pa": [0.01], "vary": {"frozen": [True]}}),
     ],
 )
-def test_the_smallest_sweeps_have_a_report(protocol, options, tmp_path):
-    small_sweep(tmp_path, protocol, **options)
+def test_the_smallest_scans_have_a_report(protocol, options, tmp_path):
+    small_scan(tmp_path, protocol, **options)
     assert "model cell" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_bad_input_has_status_2(cli, tmp_path):
-    assert "closed loop" in cli("sweep", "relay", status=2, cwd=tmp_path).stderr
+    assert "closed loop" in cli("scan", "relay", status=2, cwd=tmp_path).stderr
     assert not any(tmp_path.iterdir())
 
 
@@ -71,3 +71,9 @@ def test_bad_scales_are_refused(text):
 def test_bad_values_are_refused(options):
     with pytest.raises(bioiface.InputError, match="--vary"):
         parse_vary(options)
+
+
+def test_sweep_is_another_name_with_a_folder_of_its_own(cli, tmp_path):
+    done = cli("sweep", *command(tmp_path)[1:], "--json", cwd=tmp_path)
+    (folder,) = tmp_path.glob("sweeps/protocol-*")
+    assert bioiface.load_sweep(folder).to_json() == json.loads(done.stdout)

@@ -11,7 +11,7 @@ import pytest
 
 import bioiface
 from bioiface.scans import checks, cluster
-from tests.support.sweeps import MEMORY, everything, small_sweep
+from tests.support.scans import MEMORY, everything, small_scan
 
 distributed = pytest.importorskip("distributed", reason="Dask is in the extra named cluster")
 
@@ -84,10 +84,10 @@ def many_parts(monkeypatch):
 
 
 def test_dask_gives_what_one_thread_does_even_as_workers_die(dask, tmp_path, monkeypatch):
-    expected = everything(small_sweep(tmp_path / "local", threads=1, **OPTIONS))
+    expected = everything(small_scan(tmp_path / "local", threads=1, **OPTIONS))
     dask.set_workers(COUNTS_WAVEFORMS, COUNTS_WAVEFORMS)
     on_dask = {"scheduler": dask.address, **OPTIONS}
-    assert everything(small_sweep(tmp_path / "whole", **on_dask)) == expected
+    assert everything(small_scan(tmp_path / "whole", **on_dask)) == expected
     computed = "".join(file.read_text() for file in dask.folder.glob("*/waveforms"))
     assert len(computed) == 2 * MEMORY["repeats"] * 2
 
@@ -95,20 +95,20 @@ def test_dask_gives_what_one_thread_does_even_as_workers_die(dask, tmp_path, mon
         return lambda done, total: worker.kill() if done == 4 < total else None
 
     first, last = dask.workers[-2:]
-    survived = small_sweep(tmp_path / "one dies", progress=killing(first), **on_dask)
+    survived = small_scan(tmp_path / "one dies", progress=killing(first), **on_dask)
     assert first.wait() and everything(survived) == expected
 
     monkeypatch.setattr(cluster, "NEXT_WORKER_S", 0.1)
     with pytest.raises(bioiface.RunError, match=r"(?s)no workers.*--resume"):
-        small_sweep(tmp_path / "both die", progress=killing(last), **on_dask)
-    assert everything(small_sweep(tmp_path / "both die", resume=True, **OPTIONS)) == expected
+        small_scan(tmp_path / "both die", progress=killing(last), **on_dask)
+    assert everything(small_scan(tmp_path / "both die", resume=True, **OPTIONS)) == expected
 
 
 def test_a_scheduler_with_no_workers_is_waited_for_aloud(dask, tmp_path, monkeypatch, caplog):
     dask.set_workers()
     monkeypatch.setattr(cluster, "FIRST_WORKER_S", 0.1)
     with pytest.raises(bioiface.RunError, match="dask worker tcp://"):
-        small_sweep(tmp_path / "out", scheduler=dask.address)
+        small_scan(tmp_path / "out", scheduler=dask.address)
     assert "has no workers. Waiting" in caplog.text and not (tmp_path / "out").exists()
 
 
@@ -120,7 +120,7 @@ def test_a_scheduler_with_no_workers_is_waited_for_aloud(dask, tmp_path, monkeyp
 def test_a_worker_without_this_bioiface_is_named(setup, message, dask, tmp_path):
     dask.set_workers(setup)
     with pytest.raises(bioiface.RunError, match=rf"worker at tcp://127.0.0.1:\d+ {message}"):
-        small_sweep(tmp_path, scheduler=dask.address)
+        small_scan(tmp_path, scheduler=dask.address)
 
 
 def test_a_worker_that_joined_unchecked_refuses_the_work():
@@ -128,14 +128,14 @@ def test_a_worker_that_joined_unchecked_refuses_the_work():
         cluster._with_code("other", pytest.fail)
 
 
-def test_losing_the_scheduler_stops_the_sweep(tmp_path, monkeypatch):
+def test_losing_the_scheduler_stops_the_scan(tmp_path, monkeypatch):
     monkeypatch.setattr(cluster, "CONNECT_S", 3.0)
     with contextlib.ExitStack() as stack:
         own = Cluster(tmp_path, stack)
         own.set_workers("")
         own.client.close()
         with pytest.raises(bioiface.RunError, match=r"(?s)stopped answering.*--resume"):
-            small_sweep(
+            small_scan(
                 tmp_path / "out",
                 scheduler=own.address,
                 progress=lambda done, total: own.scheduler.kill() if done == 2 else None,
@@ -154,5 +154,5 @@ def test_a_closed_port_and_a_bad_address_are_refused(tmp_path, monkeypatch):
             ("", "does not end in a port"),
         ]:
             with pytest.raises(bioiface.InputError, match=message):
-                small_sweep(tmp_path / "out", scheduler=address)
+                small_scan(tmp_path / "out", scheduler=address)
     assert not (tmp_path / "out").exists()

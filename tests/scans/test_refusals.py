@@ -5,7 +5,7 @@ import pytest
 import bioiface
 from bioiface.rig.settings import parse_rig
 from bioiface.scans import work
-from tests.support.sweeps import rig_values, small_sweep
+from tests.support.scans import rig_values, small_scan
 
 DRIFTING = parse_rig(rig_values() | {"drift": {"rest_mv": 5}}, "rig")
 
@@ -47,17 +47,17 @@ DRIFTING = parse_rig(rig_values() | {"drift": {"rest_mv": 5}}, "rig")
 )
 def test_what_cannot_be_swept_is_refused_before_a_folder_is_made(options, message, tmp_path):
     with pytest.raises(bioiface.InputError, match=message):
-        bioiface.sweep(**{"protocol": "memory", "out": tmp_path / "out", **options})
+        bioiface.scan(**{"protocol": "memory", "out": tmp_path / "out", **options})
     assert not (tmp_path / "out").exists()
 
 
-def test_too_many_spikes_stop_the_sweep_and_are_not_dropped(tmp_path, monkeypatch):
+def test_too_many_spikes_stop_the_scan_and_are_not_dropped(tmp_path, monkeypatch):
     monkeypatch.setattr(work, "MAX_PART_SPIKES", 8)
     with pytest.raises(bioiface.InputError, match="too many spikes"):
-        small_sweep(tmp_path)
+        small_scan(tmp_path)
 
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(bioiface.InputError, match=r"pip install .*\[cluster\]"):
-        small_sweep(tmp_path, scheduler="tcp://127.0.0.1:1")
+        small_scan(tmp_path, scheduler="tcp://127.0.0.1:1")

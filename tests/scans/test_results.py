@@ -1,4 +1,4 @@
-"""What a sweep finds, against runs, the analytic cell and other ways of cutting the work."""
+"""What a scan finds, against runs, the analytic cell and other ways of cutting the work."""
 
 from collections import Counter
 
@@ -12,7 +12,7 @@ from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, play
 from bioiface.scans import checks, work
 from bioiface.tasks import task as settings
-from tests.support.sweeps import MEMORY, TIMING, everything, small_rig, small_sweep
+from tests.support.scans import MEMORY, TIMING, everything, small_rig, small_scan
 
 SHARED = {"repeats": 2, "timing": TIMING}
 PROTOCOLS = {
@@ -38,7 +38,7 @@ def test_the_rigs_own_cell_gives_the_spikes_and_scores_of_a_run(name, model, tmp
         Observer(),
         lambda question: True,
     )
-    result = small_sweep(tmp_path / "sweep", PROTOCOLS[name], rig, seed=5)
+    result = small_scan(tmp_path / "scan", PROTOCOLS[name], rig, seed=5)
 
     swept = {(t.repeat, t.item, t.patch, t.scale_pa): t for t in result.trials()}
     assert len(swept) == len(run.trials)
@@ -80,11 +80,11 @@ def test_every_spike_of_a_busy_cell_is_kept_at_the_analytic_interval():
 
 def test_threads_and_the_size_of_parts_change_nothing(tmp_path, monkeypatch):
     options = {"cells": 5, "seeds": 2, "vary": {"cell.threshold_jump_mv": [0, 4]}}
-    one = everything(small_sweep(tmp_path / "one", threads=1, **options))
-    assert everything(small_sweep(tmp_path / "two", threads=2, **options)) == one
+    one = everything(small_scan(tmp_path / "one", threads=1, **options))
+    assert everything(small_scan(tmp_path / "two", threads=2, **options)) == one
     monkeypatch.setattr(checks, "_PART_TRIALS", 40)
     monkeypatch.setattr(work, "_SPIKES_EXPECTED", 2)
-    cut = small_sweep(tmp_path / "cut", threads=3, **options)
+    cut = small_scan(tmp_path / "cut", threads=3, **options)
     assert cut.folder.header.rows_per_part == 3
     assert everything(cut) == one
 
@@ -95,14 +95,14 @@ def test_waveforms_are_computed_once_for_all_scales_and_cells(frozen, tmp_path, 
     monkeypatch.setattr(settings, "set_waveforms", lambda *a: calls.append(1) or real(*a))
     monkeypatch.setattr(checks, "_PART_TRIALS", 24)
     vary = {"cell.tau_ms": [10, 20], "network.phi": [1.54, 1.56]}
-    result = small_sweep(tmp_path, MEMORY | {"frozen": frozen}, cells=3, vary=vary, threads=2)
+    result = small_scan(tmp_path, MEMORY | {"frozen": frozen}, cells=3, vary=vary, threads=2)
     assert result.trial_count == 4 * 3 * 48
     assert len(calls) == 2 * 2 * (1 if frozen else 2)
 
 
-def test_each_point_and_seed_is_the_sweep_of_those_settings(tmp_path):
+def test_each_point_and_seed_is_the_scan_of_those_settings(tmp_path):
     vary = {"cell.tau_ms": np.array([30.0, 10.0]), "memory.delay_s": (0.6, 0.4)}
-    grid = small_sweep(tmp_path / "grid", vary=vary, seeds=2)
+    grid = small_scan(tmp_path / "grid", vary=vary, seeds=2)
     assert [list(point.values.values()) for point in grid.points] == [
         [30, 0.6],
         [30, 0.4],
@@ -110,9 +110,9 @@ def test_each_point_and_seed_is_the_sweep_of_those_settings(tmp_path):
         [10, 0.4],
     ]
     protocol = MEMORY | {"memory": MEMORY["memory"] | {"delay_s": 0.4}}
-    alone = small_sweep(tmp_path / "alone", protocol, small_rig(tau_ms=30), seeds=2)
+    alone = small_scan(tmp_path / "alone", protocol, small_rig(tau_ms=30), seeds=2)
     assert grid.points[1].summary == alone.best.summary != grid.points[3].summary
-    second = small_sweep(tmp_path / "second", protocol, small_rig(tau_ms=30), seed=2)
+    second = small_scan(tmp_path / "second", protocol, small_rig(tau_ms=30), seed=2)
     found = [t for t in grid.trials() if t.values == grid.points[1].values and t.seed == 2]
     assert [t.spike_times_s.tolist() for t in found] == [
         t.spike_times_s.tolist() for t in second.trials()
@@ -120,7 +120,7 @@ def test_each_point_and_seed_is_the_sweep_of_those_settings(tmp_path):
 
 
 def test_a_population_is_scored_with_the_cell_as_the_unit(tmp_path):
-    result = small_sweep(tmp_path, cells=12, scales_pa=[2, 6, 20], seeds=3)
+    result = small_scan(tmp_path, cells=12, scales_pa=[2, 6, 20], seeds=3)
     wrong, lowest_mv = set(), np.zeros((12, 3))
     for t in result.trials():
         fired = ((t.spike_times_s >= 0.15) & (t.spike_times_s < 0.85)).any()
@@ -150,12 +150,12 @@ def test_no_two_trials_of_a_population_share_their_noise(tmp_path, monkeypatch):
 
     monkeypatch.setattr(work, "simulate_batch", spy)
     monkeypatch.setattr(work, "_SPIKES_EXPECTED", 500)
-    result = small_sweep(tmp_path, MEMORY | {"frozen": True}, cells=4, seeds=2)
+    result = small_scan(tmp_path, MEMORY | {"frozen": True}, cells=4, seeds=2)
     assert len(set(seeds)) == len(seeds) == result.trial_count
 
 
 def test_a_varied_value_is_set_in_every_cell_of_a_population(tmp_path):
-    points = small_sweep(tmp_path, cells=4, vary={"cell.tau_ms": [7, 33]}).points
+    points = small_scan(tmp_path, cells=4, vary={"cell.tau_ms": [7, 33]}).points
     first, second = (point.cells.parameters for point in points)
     assert set(first["tau_ms"]) == {7} and set(second["tau_ms"]) == {33}
     assert first["resistance_mohm"].tolist() == second["resistance_mohm"].tolist()
@@ -164,20 +164,20 @@ def test_a_varied_value_is_set_in_every_cell_of_a_population(tmp_path):
 
 def test_a_varied_preset_keeps_what_the_rig_file_changed(tmp_path):
     vary = {"cell.preset": ["naud-tonic", "brette-rs"]}
-    points = small_sweep(tmp_path, rig=small_rig(model="adex"), vary=vary).points
+    points = small_scan(tmp_path, rig=small_rig(model="adex"), vary=vary).points
     assert [p.cells.parameters["adaptation_jump_pa"][0] for p in points] == [0, 80.5]
     assert [p.cells.parameters["noise_pa"][0] for p in points] == [30, 30]
 
 
 def test_every_item_stays_cued_when_their_number_varies(tmp_path):
     protocol = MEMORY | {"repeats": 1, "memory": {"items": 3, "cues": [1, 2, 3], "delay_s": 0.3}}
-    result = small_sweep(tmp_path, protocol, vary={"memory.items": [2, 4]})
+    result = small_scan(tmp_path, protocol, vary={"memory.items": [2, 4]})
     assert [point.summary.headline.sets for point in result.points] == [2, 4]
 
 
 def test_a_point_out_of_reach_is_reported_and_the_rest_are_scored(tmp_path):
     protocol = MEMORY | {"memory": MEMORY["memory"] | {"delay_s": 1.5}}
-    document = small_sweep(tmp_path, protocol, vary={"network.phi": [0.1, 1.55]}).to_json()
+    document = small_scan(tmp_path, protocol, vary={"network.phi": [0.1, 1.55]}).to_json()
     lost, kept = document["points"]
     assert "cannot be reached" in lost["problem"] and lost["scales"] == []
     assert kept["problem"] is None and document["scales"] == kept["scales"] != []

@@ -1,6 +1,6 @@
-"""Time and peak memory of the whole `bioiface sweep` command, up to a million trials.
+"""Time and peak memory of the whole `bioiface scan` command, up to a million trials.
 
-python -m benchmarks.sweep [RIG] [CELLS ...]
+python -m benchmarks.scan [RIG] [CELLS ...]
 """
 
 import atexit
@@ -54,8 +54,8 @@ def peak_bytes() -> int:
 
 def measure(rig: str, cells: int, scales: str = SCALES) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
-        out, times_file = Path(folder, "sweep"), Path(folder, "times.json")
-        command = [sys.executable, "-m", "benchmarks.sweep", _CHILD, str(times_file), "sweep"]
+        out, times_file = Path(folder, "scan"), Path(folder, "times.json")
+        command = [sys.executable, "-m", "benchmarks.scan", _CHILD, str(times_file), "scan"]
         command += ["memory", "--rig", rig, "--cells", str(cells), "--scales", scales]
         start_s = time.perf_counter()
         done = subprocess.run([*command, "--out", str(out), "--json"], capture_output=True)
@@ -74,7 +74,7 @@ def measure(rig: str, cells: int, scales: str = SCALES) -> dict[str, float]:
 
 
 def main(rig: str = "lif", *sizes: str) -> None:
-    # The smallest sweep compiles the engine if need be, and then shows the fixed cost.
+    # The smallest scan compiles the engine if need be, and then shows the fixed cost.
     measure(rig, 1, "10")
     rows, before = [], None
     for cells in (1, *map(int, sizes or CELLS)):

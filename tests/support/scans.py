@@ -1,4 +1,4 @@
-"""A protocol and a rig small enough to sweep in a moment."""
+"""A protocol and a rig small enough to scan in a moment."""
 
 import tomli_w
 
@@ -30,16 +30,16 @@ def small_rig(**cell):
     return parse_rig(rig_values(**cell), "rig")
 
 
-def small_sweep(out, protocol=MEMORY, rig=None, **options):
-    return bioiface.sweep(protocol, rig or small_rig(), out, **options)
+def small_scan(out, protocol=MEMORY, rig=None, **options):
+    return bioiface.scan(protocol, rig or small_rig(), out, **options)
 
 
 def command(folder, protocol=MEMORY):
-    """The arguments that sweep the same from the command line."""
+    """The arguments that scan the same from the command line."""
     files = folder / "protocol.toml", folder / "rig.toml"
     for file, values in zip(files, (protocol, rig_values()), strict=True):
         file.write_text(tomli_w.dumps(values), encoding="utf-8")
-    return ["sweep", str(files[0]), "--rig", str(files[1])]
+    return ["scan", str(files[0]), "--rig", str(files[1])]
 
 
 def everything(result):
