@@ -36,7 +36,7 @@ from .scans.runner import scan as scan
 from .scans.runner import sweep as sweep
 from .scans.scores import load_scan as load_scan
 from .scans.scores import load_sweep as load_sweep
-from .scoring.scores import score as score
+from .scoring.study import score as score
 from .store.run import Run as Run
 from .store.run import load_run as load_run
 from .tasks.loading import load_protocol as load_protocol

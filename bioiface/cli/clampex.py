@@ -68,8 +68,8 @@ def import_(
     """Verify Clampex's recordings and store them as a run, then score it and write its report."""
     from bioiface.clampex.importing import import_clampex
     from bioiface.cli.results import print_scores
-    from bioiface.report.write import write_report
-    from bioiface.scoring.scores import score
+    from bioiface.report.run_report import write_run_report
+    from bioiface.scoring.study import score
 
     with progress_bar("Importing") as progress:
         run = import_clampex(
@@ -82,5 +82,5 @@ def import_(
             keep_mismatched=keep_mismatched,
             progress=progress,
         )
-    print_scores(score(run))
-    print(f"Report: {write_report(run)}")
+    print_scores(scores := score(run))
+    print(f"Report: {write_run_report(scores)}")

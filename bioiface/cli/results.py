@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,7 +13,6 @@ from bioiface.cli.output import JsonFlag, print_json, print_table
 if TYPE_CHECKING:
     from bioiface.report.tables import Table
     from bioiface.scoring.scores import Scores
-    from bioiface.scoring.summary import Summary
 
 commands = typer.Typer()
 
@@ -35,9 +33,9 @@ GroupOption = Annotated[
 @commands.command()
 def score(runs: RunsArgument = None, group: GroupOption = None, as_json: JsonFlag = False) -> None:
     """Score a run, or pool many with the cell as the unit."""
-    from bioiface.scoring import scores
+    from bioiface.scoring import study
 
-    found = scores.score(_grouped(runs, group))
+    found = study.score(_grouped(runs, group))
     if as_json:
         print_json(found.to_json())
     else:
@@ -76,37 +74,27 @@ def _grouped(runs: list[Path] | None, groups: list[str] | None) -> dict[str, lis
 
 
 def print_scores(scores: Scores) -> None:
-    """The accuracy table and the verdict."""
+    """The main tables and the verdict."""
     from bioiface.report import tables
-    from bioiface.report.verdict import harmful_scales_pa, verdict
+    from bioiface.report.verdict import verdict
 
-    is_study = len(scores.cells) > 1
-    if is_study:
-        print_captioned(tables.cell_table(scores.cells))
-    for group in scores.groups or [scores.pooled]:
-        if scores.groups:
-            print(f"Group {group.name}")
-        print_summary(group.summary, () if is_study else harmful_scales_pa(scores))
-        if is_study:
-            print_captioned(tables.multiple_table(group.multiples, ""))
-    if is_study:
-        print_captioned(tables.mean_table(scores.groups or [scores.pooled]))
-    print_captioned(tables.comparison_table(scores.comparisons))
-    found = verdict(scores)
-    print(found.title, *found.findings, *(f"Note: {line}" for line in found.cautions), sep="\n")
+    groups = scores.groups or [scores.pooled]
+    if len(scores.cells) == 1:
+        print_tables(*tables.score_tables(scores.summary, harmful_pa=scores.harmful_scales_pa))
+    else:
+        print_tables(tables.cell_table(scores.cells))
+        for group in groups:
+            if scores.groups:
+                print(f"Group {group.name}")
+            print_tables(*tables.score_tables(group.summary, multiples=group.multiples))
+        print_tables(tables.mean_table(groups), tables.comparison_table(scores.comparisons))
+    print(verdict(scores))
 
 
-def print_summary(summary: Summary, harmful_pa: Collection[float] = ()) -> None:
-    """The tables alone, for sets that come from no run folder."""
-    from bioiface.report import tables
-
-    print_captioned(tables.accuracy_table(summary, harmful_pa))
-    print_captioned(tables.epoch_table(summary))
-
-
-def print_captioned(table: Table) -> None:
-    if table.rows:
-        if table.caption:
-            print(table.caption)
-        print_table(table.titles, table.rows)
-        print()
+def print_tables(*tables: Table) -> None:
+    for table in tables:
+        if table.rows:
+            if table.caption:
+                print(table.caption)
+            print_table(table.titles, table.rows)
+            print()

@@ -141,16 +141,13 @@ def _lists(option: str, text: str) -> list[Any]:
 
 
 def _print_scan(result: ScanResult) -> None:
-    from bioiface.cli.results import print_captioned, print_summary
+    from bioiface.cli.results import print_tables
     from bioiface.report import tables
     from bioiface.scans import tables as scan_tables
     from bioiface.scans.grid import describe
 
-    print_captioned(scan_tables.map_table(result))
-    print_captioned(scan_tables.window_table(result))
+    print_tables(scan_tables.map_table(result), scan_tables.window_table(result))
     if result.best.values and result.best.cells:
         print(f"The best point: {describe(result.best.values)}")
-    print_summary(result.best.summary)
-    print_captioned(tables.multiple_table(result.best.multiples, ""))
-    found = scan_tables.scan_verdict(result)
-    print(found.title, *found.findings, *(f"Note: {line}" for line in found.cautions), sep="\n")
+    print_tables(*tables.score_tables(result.best.summary, multiples=result.best.multiples))
+    print(scan_tables.scan_verdict(result))

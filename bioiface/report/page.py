@@ -1,21 +1,29 @@
-"""One self-contained HTML page from a verdict, tables and figures. All text is escaped."""
+"""One self-contained HTML page, and the parts that every kind has. All text is escaped."""
 
 import base64
 import codecs
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jinja2
+import tomli_w
 from matplotlib.figure import Figure
 
 from bioiface.base.errors import InputError
 from bioiface.base.files import write_atomically, write_error
+from bioiface.report.figures.accuracy import accuracy_figure, item_figure
 from bioiface.report.figures.style import as_svg, house_style
-from bioiface.report.tables import Table
+from bioiface.report.tables import Table, detail_table
 from bioiface.report.verdict import Verdict
+from bioiface.scoring.summary import Summary
 
 MAX_TABLE_ROWS = 300
+# tomli_w gives each number of a list a line of its own.
+_NUMBER_LIST = re.compile(r"\[\n((?: +[-+.e\d]+,\n)+)\]")
 _MARK = b'<meta name="generator" content="bioiface">'
 
 
@@ -43,6 +51,51 @@ class Section:
 
     title: str
     blocks: Sequence[Block]
+
+
+def accuracy_blocks(
+    summary: Summary, row_names: Sequence[str], harmful_pa: Collection[float] = (), suffix: str = ""
+) -> list[Block]:
+    """The figures and details that follow `score_tables`. `suffix` ends each figure's name."""
+    if summary.headline is None:
+        return []
+    blocks: list[Block] = []
+    if len(summary.columns_pa) > 1:
+        caption = "Accuracy with its 95% interval, and what limits it at either end."
+        curve = partial(accuracy_figure, summary, harmful_pa)
+        blocks.append(Plot(f"accuracy{suffix}", curve, caption))
+    items = partial(item_figure, summary, summary.headline, row_names)
+    return [
+        *blocks,
+        Plot(f"items{suffix}", items, "Accuracy by item and scale, and the confusion matrix."),
+        detail_table(summary, harmful_pa),
+        "Information is that of the confusion matrix, corrected so that shuffled answers average "
+        "0 bits. The first spike is the median over hits, from the start of the scoring window.",
+    ]
+
+
+def settings_section(
+    note: str, files: Mapping[str, Mapping[str, Any]], versions: Mapping[str, str]
+) -> Section:
+    """Each of `files` as TOML under its name."""
+    blocks: list[Block] = [note, *(Listing(name, as_toml(held)) for name, held in files.items())]
+    if versions:
+        blocks.append(f"Recorded with {', '.join(map(' '.join, versions.items()))}.")
+    return Section("Settings", blocks)
+
+
+def as_toml(settings: Mapping[str, Any]) -> str:
+    text = tomli_w.dumps(_without_nulls(settings))
+    return _NUMBER_LIST.sub(lambda found: f"[{' '.join(found[1].split()).rstrip(',')}]", text)
+
+
+def _without_nulls(value: Any) -> Any:
+    """TOML has no null: a setting that is off is left out."""
+    if isinstance(value, Mapping):
+        return {key: _without_nulls(held) for key, held in value.items() if held is not None}
+    if isinstance(value, list):
+        return [_without_nulls(held) for held in value if held is not None]
+    return value
 
 
 def figure_folder(out: Path) -> Path:

@@ -1,40 +1,90 @@
-"""The sections of one run's report."""
+"""The report of one run."""
 
+import itertools
 import logging
-from collections.abc import Collection
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping
 from functools import partial
+from pathlib import Path
+
+import numpy as np
 
 from bioiface.base.errors import InputError
-from bioiface.report import firing, provenance, tables, words
-from bioiface.report.example import at_scale, example_set, example_traces, row_names
-from bioiface.report.figures.accuracy import accuracy_figure, item_figure
-from bioiface.report.figures.health import course_figure
-from bioiface.report.figures.spikes import MAX_RASTER_ROWS, Column, latency_figure, raster_figure
-from bioiface.report.figures.traces import phase_figure, trace_figure
-from bioiface.report.page import Block, Plot, Section
-from bioiface.report.tables import Table
-from bioiface.report.verdict import harmful_scales_pa
-from bioiface.scoring.collect import Collected, WholeSet, should_fire
-from bioiface.scoring.scores import Scores, handover_latencies_s
+from bioiface.cvnn.gates import truth_table
+from bioiface.report.figures import trials as figures
+from bioiface.report.figures.health import MEASURE_NAMES, course_figure, health_figure
+from bioiface.report.page import Block, Plot, Section, accuracy_blocks, settings_section, write_page
+from bioiface.report.tables import Table, column_name, counted, number, scale_text, score_tables
+from bioiface.report.verdict import verdict
+from bioiface.scoring.scores import Scores
+from bioiface.scoring.sets import Collected, WholeSet, should_fire
 from bioiface.scoring.summary import Summary
 from bioiface.store.records import TrialRecord
+from bioiface.store.run import Run
+from bioiface.tasks.gate import GateTask
+from bioiface.tasks.task import Task
+from bioiface.tasks.trial import Slot, Timeline
 
 log = logging.getLogger(__name__)
 
-_MAX_FIRING_ROWS = 24
+RUN_REPORT = "report.html"
+_MAX_TRACES, _MAX_FIRING_ROWS, _MAX_PAIRS = 4, 24, 16
+_COINCIDENCE_S = 0.01
 
 
-def run_sections(scores: Scores) -> list[Section]:
-    collected, summary, harmful_pa = scores.runs[0], scores.summary, harmful_scales_pa(scores)
-    return [
+def write_run_report(scores: Scores, out: Path | None = None) -> Path:
+    """Write the page of a scored run, by default into its folder."""
+    collected, summary, harmful_pa = scores.runs[0], scores.summary, scores.harmful_scales_pa
+    run = collected.run
+    accuracy = accuracy_blocks(summary, row_names(run.protocol), harmful_pa)
+    if accuracy and summary.adaptive:
+        caption = "Each set at the scale that the run chose for it."
+        accuracy.insert(0, Plot("scales", partial(course_figure, collected), caption))
+    how = "Save these two files, then: bioiface run protocol.toml --rig rig.toml"
+    if run.header.rig.get("kind") == "clampex":
+        how = "Save the protocol, then: bioiface clampex export protocol.toml --out stimuli"
+    files = {"protocol.toml": run.header.protocol, "rig.toml": run.header.rig}
+    sections = [
         Section("Scores", _overview(collected, summary, harmful_pa)),
         Section("The network and the cell", _example(collected, summary)),
-        Section("Spikes", _spikes(collected, summary)),
-        Section("Accuracy", _accuracy(collected, summary, harmful_pa)),
-        provenance.cell_section(collected),
-        provenance.course_section(collected),
-        provenance.settings_section(collected.run),
+        Section("Spikes", _spikes(scores)),
+        Section("Accuracy", accuracy),
+        _cell_section(collected),
+        _course_section(collected),
+        settings_section(how, files, run.header.versions),
     ]
+    title = f"{task_name(run.protocol)}: {scores.cells[0].name}"
+    return write_page(
+        out or run.path / RUN_REPORT, title, _describe(run), verdict(scores), sections
+    )
+
+
+def task_name(protocol: Task) -> str:
+    if isinstance(protocol, GateTask):
+        return f"{protocol.gate.kind.upper()} gate"
+    return protocol.task.capitalize()
+
+
+def row_names(protocol: Task) -> list[str]:
+    """The inputs of each row of a gate's table. Other tasks have none."""
+    if not isinstance(protocol, GateTask):
+        return []
+    return [" ".join(map(str, inputs)) for inputs in truth_table(protocol.gate.kind)]
+
+
+def _describe(run: Run) -> str:
+    header = run.header
+    cell = header.rig.get("cell")
+    model = f" ({cell['model']})" if isinstance(cell, Mapping) and "model" in cell else ""
+    return " · ".join(
+        [
+            f"{header.cell} cell{model}",
+            f"{header.rig.get('kind', 'unknown')} rig at {header.rate_hz / 1e3:g} kHz",
+            f"{run.protocol.targets} targets",
+            counted(len(run.trials), "trial"),
+            f"{header.started_at:%Y-%m-%d %H:%M}",
+        ]
+    )
 
 
 def _overview(collected: Collected, summary: Summary, harmful_pa: Collection[float]) -> list[Block]:
@@ -55,32 +105,37 @@ def _overview(collected: Collected, summary: Summary, harmful_pa: Collection[flo
             "A set is one chain. It is right when the cell fired for every hand-over and then "
             "fell silent. Winner: every hand-over was made, whatever followed."
         )
-    return [
-        tables.accuracy_table(summary, harmful_pa),
-        meaning + " A scale marked ! drove Vm under −120 mV." * bool(harmful_pa),
-        tables.epoch_table(summary),
-        tables.truth_table(summary, row_names(protocol)),
-    ]
+    if harmful_pa:
+        meaning += " A scale marked ! drove Vm under −120 mV."
+    first, *others = score_tables(summary, row_names(protocol), harmful_pa=harmful_pa)
+    return [first, meaning, *others]
+
+
+def _at_scale(sets: list[WholeSet], scale_pa: float | None) -> list[WholeSet]:
+    """The sets at one scale, or all of them for None."""
+    return [records for records in sets if scale_pa in (None, records[0].trial.scale_pa)]
 
 
 def _example(collected: Collected, summary: Summary) -> list[Block]:
-    if not (records := example_set(collected, summary.best_scale_pa)):
+    """The first whole set at the best scale, right or wrong. Failing that, the last sweep."""
+    sets = _at_scale(collected.scored, summary.best_scale_pa)
+    if not (records := sets[0] if sets else collected.run.attempts[-1:]):
         return []
     trial, protocol = records[0].trial, collected.run.protocol
-    which = f"Set {trial.set}, the first whole one at {words.scale(trial.scale_pa)} pA."
+    which = f"Set {trial.set}, the first whole one at {scale_text(trial.scale_pa)} pA."
     if not collected.scored:
         which = f"Trial {trial.number}, the last that was played."
     titles = [f"Inputs {name}" for name in row_names(protocol)]
     blocks: list[Block] = []
     try:
-        phases = partial(phase_figure, collected.run.plan, records, titles)
+        phases = partial(figures.phase_figure, collected.run.plan, records, titles)
         caption = (
             f"{which} Above: the phase of each node. Below: the coherence of each patch, in "
             "colour where the cell should fire, with the readout threshold dashed. Solid lines "
             "are inputs and dotted ones target times."
         )
         blocks.append(Plot("phases", phases, caption))
-        traces = example_traces(collected, records)
+        traces = _example_traces(collected, records)
     except InputError as error:
         # Scores need only the journal, so a lost file costs a figure and not the report.
         log.warning("The report lacks a figure: %s", error)
@@ -88,80 +143,202 @@ def _example(collected: Collected, summary: Summary) -> list[Block]:
     caption = "The current that was sent, and the cell's answer. Spikes count where it is shaded."
     if len(traces) < len(records):
         caption += " The uncued patch is the one that came nearest to a false alarm."
-    return [*blocks, Plot("traces", partial(trace_figure, traces), caption)]
+    return [*blocks, Plot("traces", partial(figures.trace_figure, traces), caption)]
 
 
-def _trials(sets: list[WholeSet], scale_pa: float | None) -> list[TrialRecord]:
-    return [record for records in at_scale(sets, scale_pa) for record in records]
+def _example_traces(collected: Collected, records: WholeSet) -> list[figures.Trace]:
+    """The trials that should fire, then the one that came nearest to a false alarm."""
+    run, names = collected.run, row_names(collected.run.protocol)
+
+    def nearness(record: TrialRecord) -> tuple[int, float]:
+        return len(record.spike_times_s), float(np.max(run.sweep(record).vm_mv, initial=-np.inf))
+
+    shown = records
+    if run.protocol.closed_loop and collected.scored:
+        controls = _at_scale(collected.controls, records[0].trial.scale_pa) or collected.controls
+        shown = records + next(iter(controls), [])
+    elif not names:
+        shown = [record for record in records if should_fire(record)][: _MAX_TRACES - 1]
+        if rivals := [record for record in records if not should_fire(record)]:
+            shown.append(max(rivals, key=nearness))
+    return [(_title(run.protocol, record), record, run.sweep(record)) for record in shown]
 
 
-def _spikes(collected: Collected, summary: Summary) -> list[Block]:
+def _title(protocol: Task, record: TrialRecord) -> str:
+    trial = record.trial
+    if names := row_names(protocol):
+        what = f"Inputs {names[trial.item - 1]}, should {'' if should_fire(record) else 'not '}fire"
+    elif protocol.closed_loop:
+        what = "Feedback cut" if trial.control else "With feedback"
+    else:
+        what = f"{'Cued' if should_fire(record) else 'Uncued'} patch {trial.patch}"
+    return f"{what}: {counted(len(record.spike_times_s), 'spike')} (trial {trial.number})"
+
+
+def _spikes(scores: Scores) -> list[Block]:
+    collected, summary = scores.runs[0], scores.summary
     if summary.headline is None:
         return []
-    is_chain, trials = collected.run.protocol.closed_loop, _trials(collected.scored, None)
+    is_chain = collected.run.protocol.closed_loop
+    trials = [record for records in collected.scored for record in records]
     kinds = {
         "Trials that should fire": [record for record in trials if should_fire(record)],
         "Trials that should stay silent": [record for record in trials if not should_fire(record)],
     }
     if is_chain:
-        kinds = {"With feedback": trials, "Feedback cut": _trials(collected.controls, None)}
-    shown_pa: list[float | None] = [None] if summary.adaptive else list(summary.scales)
-    names = {scale_pa: words.scale(scale_pa) if scale_pa else "all" for scale_pa in shown_pa}
+        controls = [record for records in collected.controls for record in records]
+        kinds = {"With feedback": trials, "Feedback cut": controls}
 
     def played_at(records: list[TrialRecord], scale_pa: float | None) -> list[TrialRecord]:
         return [record for record in records if scale_pa in (None, record.trial.scale_pa)]
 
     columns = [
-        Column(
+        figures.Column(
             title,
-            {name: played_at(records, scale_pa) for scale_pa, name in names.items()},
+            {column_name(s): played_at(records, s) for s in summary.columns_pa},
             played_at(records, summary.best_scale_pa),
         )
         for title, records in kinds.items()
         if records
     ]
-    timeline = None if is_chain else trials[0].trial.timeline
     caption = "Above: a row for each trial of the whole sets, and a tick for each spike"
-    if max(map(len, kinds.values())) > MAX_RASTER_ROWS:
-        caption += f" (the earliest {MAX_RASTER_ROWS:,} trials a side)"
-    where = "" if summary.adaptive else f" at {words.scale(summary.best_scale_pa)} pA"
-    draw = partial(raster_figure, columns, timeline)
-    blocks: list[Block] = [Plot("spikes", draw, f"{caption}. Below: the mean rate{where}.")]
-    if len(names) > _MAX_FIRING_ROWS:
-        names = {summary.best_scale_pa: names[summary.best_scale_pa]}
-    rows = [_firing_row(name, played_at(trials, scale_pa)) for scale_pa, name in names.items()]
+    if max(map(len, kinds.values())) > figures.MAX_RASTER_ROWS:
+        caption += f" (the earliest {figures.MAX_RASTER_ROWS:,} trials a side)"
+    where = f" at {scale_text(summary.best_scale_pa)} pA" if summary.best_scale_pa else ""
+    draw = partial(figures.raster_figure, columns, None if is_chain else trials[0].trial.timeline)
+    rows_pa = summary.columns_pa
+    if len(rows_pa) > _MAX_FIRING_ROWS:
+        rows_pa = [summary.best_scale_pa]
+    rows = [[column_name(s), *map(number, firing(played_at(trials, s)))] for s in rows_pa]
     titles = ["scale (pA)", "rate where it should fire (Hz)", "rate elsewhere (Hz)", "reliability"]
-    blocks += [
+    blocks: list[Block] = [
+        Plot("spikes", draw, f"{caption}. Below: the mean rate{where}."),
         Table(titles, rows),
-        f"Reliability is the spike time tiling coefficient within {1e3 * firing.COINCIDENCE_S:g} "
+        f"Reliability is the spike time tiling coefficient within {1e3 * _COINCIDENCE_S:g} "
         "ms between repeats of a trial that should fire: 1 for the same times, 0 for chance.",
     ]
-    if latencies_s := handover_latencies_s([collected]):
-        caption = "The latency of each hand-over."
-        blocks.append(Plot("hand-overs", partial(latency_figure, latencies_s), caption))
+    if latencies_s := scores.handover_latencies_s:
+        draw = partial(figures.latency_figure, latencies_s)
+        blocks.append(Plot("hand-overs", draw, "The latency of each hand-over."))
     return blocks
 
 
-def _firing_row(name: str, records: list[TrialRecord]) -> list[str]:
-    rates_hz = (firing.rate_hz(records, expected) for expected in (True, False))
-    return [name, *map(words.number, (*rates_hz, firing.reliability(records)))]
+def firing(records: list[TrialRecord]) -> list[float | None]:
+    """The rate in the windows that should hold spikes, that in the others, and reliability."""
+    spikes, time_s = {True: 0, False: 0}, {True: 0.0, False: 0.0}
+    # Chains whose inputs came at different times were different stimuli.
+    alike: dict[tuple[Slot, Timeline], list[TrialRecord]] = defaultdict(list)
+    for record in records:
+        for window in record.trial.slot.windows:
+            spikes[window.should_fire] += len(window.spikes_in(record.spike_times_s))
+            time_s[window.should_fire] += window.stop_s - window.start_s
+        if should_fire(record) and record.spike_times_s:
+            alike[record.trial.slot, record.trial.timeline].append(record)
+    rates_hz = [spikes[kind] / time_s[kind] if time_s[kind] else None for kind in (True, False)]
+    if not (pairs := [pair for same in alike.values() for pair in itertools.pairwise(same)]):
+        return [*rates_hz, None]
+    from bioiface.report.firing import reliability
+
+    return [*rates_hz, reliability(pairs[:_MAX_PAIRS], _COINCIDENCE_S)]
 
 
-def _accuracy(collected: Collected, summary: Summary, harmful_pa: Collection[float]) -> list[Block]:
-    if summary.headline is None:
-        return []
-    blocks: list[Block] = []
-    if summary.adaptive:
-        caption = "Each set at the scale that the run chose for it."
-        blocks.append(Plot("scales", partial(course_figure, collected), caption))
-    elif len(summary.scales) > 1:
-        caption = "Accuracy with its 95% interval, and what limits it at either end."
-        blocks.append(Plot("accuracy", partial(accuracy_figure, summary, harmful_pa), caption))
-    items = partial(item_figure, summary, summary.headline, row_names(collected.run.protocol))
-    return [
-        *blocks,
-        Plot("items", items, "Accuracy for each item and scale, and the confusion matrix."),
-        tables.detail_table(summary, harmful_pa),
-        "Information is that of the confusion matrix, corrected so that shuffled answers average "
-        "0 bits. The first spike is the median over hits, from the start of the scoring window.",
+def measured_values(collected: Collected, name: str) -> list[float]:
+    """From the health pulses. Rest can also be read from each sweep's baseline."""
+    pulses = (probe for probe in collected.run.probes if probe.purpose == "health")
+    values = [pulse.measures[name] for pulse in pulses if name in pulse.measures]
+    if name == "rest_mv" and not values:
+        return [record.rest_mv for record in collected.run.attempts if record.rest_mv is not None]
+    return values
+
+
+def _whole_and_ends(values: list[float]) -> tuple[list[float], ...]:
+    """One pulse is too noisy to stand for the start or the end."""
+    third = max(1, len(values) // 3)
+    return values, values[:third], values[-third:]
+
+
+def _cell_section(collected: Collected) -> Section:
+    rows = [
+        [f"{title} ({unit})", *(f"{np.median(part):.3g}" for part in _whole_and_ends(values))]
+        for name, (title, unit) in MEASURE_NAMES.items()
+        if (values := measured_values(collected, name))
     ]
+    blocks: list[Block] = [
+        Table(["median of", "the run", "its first third", "its last third"], rows)
+    ]
+    if rows and (collected.run.probes or collected.run.header.cell == "living"):
+        caption = "The cell over the run. Red crosses are rejected sweeps."
+        blocks.append(Plot("health", partial(health_figure, collected), caption))
+    return Section("The cell", blocks)
+
+
+def _course_section(collected: Collected) -> Section:
+    run, sweeps = collected.run, collected.run.attempts
+    floor_pa = run.protocol.floor_pa
+    facts = [
+        ["Ended", f"{run.ending.status.capitalize()}. {run.ending.reason}"],
+        ["Trials", f"{len(run.trials):,} of {run.header.planned_trials:,} played"],
+        ["Sweeps", f"{len(sweeps):,} stored, {sum(r.rejected for r in sweeps):,} rejected"],
+        [
+            "Sets",
+            f"{len(collected.whole):,} whole, {len(collected.left_out):,} left out, "
+            f"{collected.not_played:,} never started",
+        ],
+        [
+            "Current floor",
+            "none" if floor_pa is None else f"no current under {floor_pa:g} pA was sent",
+        ],
+    ]
+    if run.protocol.notes:
+        facts.append(["Notes", run.protocol.notes])
+    left_out = [[str(number), why] for number, why in collected.left_out.items()]
+    return Section(
+        "How the run went",
+        [
+            Table([], facts, is_prose=True),
+            _rejections(collected),
+            Table(["set", "why"], left_out, "Sets left out", is_prose=True),
+            _warnings(collected),
+            _decisions(run),
+        ],
+    )
+
+
+def _rejections(collected: Collected) -> Table:
+    last = {record.trial.number: record for record in collected.run.trials}
+    rows = [
+        [
+            str(record.trial.number),
+            str(record.trial.set),
+            "lost" if last[record.trial.number].rejected else "played again",
+            " ".join(finding.message for finding in record.findings if finding.rejects),
+        ]
+        for record in collected.run.attempts
+        if record.rejected
+    ]
+    caption = "Rejected sweeps, which stay in the run folder"
+    return Table(["trial", "set", "outcome", "why"], rows, caption, is_prose=True)
+
+
+def _warnings(collected: Collected) -> Table:
+    found = [(r, f) for r in collected.run.attempts for f in r.findings if not f.rejects]
+    firsts = {f.check: f"Trial {r.trial.number}: {f.message}" for r, f in reversed(found)}
+    rows = [
+        [check.replace("_", " "), f"{count:,}", firsts[check]]
+        for check, count in Counter(finding.check for _, finding in found).most_common()
+    ]
+    caption = "Warnings, which reject nothing"
+    return Table(["check", "sweeps", "the first"], rows, caption, is_prose=True)
+
+
+def _decisions(run: Run) -> Table:
+    rows = [
+        [
+            "{}:{:02}".format(*divmod(round(decision.at_s), 60)),
+            decision.action,
+            ", ".join(f"{name}\u00a0=\u00a0{scale_text(v)}" for name, v in decision.values.items()),
+            decision.reason,
+        ]
+        for decision in run.decisions
+    ]
+    return Table(["min:s", "action", "values", "why"], rows, "Decisions", is_prose=True)

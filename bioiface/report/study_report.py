@@ -1,30 +1,42 @@
-"""The sections of a report across cells."""
+"""The report of a study across cells."""
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from bioiface.report import provenance, tables, words
-from bioiface.report.example import row_names
-from bioiface.report.figures.accuracy import item_figure
+from bioiface.report import tables
 from bioiface.report.figures.cells import curve_figure, group_figure
-from bioiface.report.page import Block, Listing, Plot, Section
-from bioiface.report.tables import Table
-from bioiface.scoring.collect import Collected
-from bioiface.scoring.scores import Group, Scores
-from bioiface.store.run import Run
+from bioiface.report.page import Block, Plot, Section, accuracy_blocks, settings_section, write_page
+from bioiface.report.run_report import measured_values, row_names, task_name
+from bioiface.report.tables import Table, counted, number
+from bioiface.report.verdict import verdict
+from bioiface.scoring.scores import Scores
+from bioiface.scoring.sets import Collected
 
 _PROPERTIES = ("rest_mv", "input_resistance_mohm", "tau_ms")
 
 
-def study_sections(scores: Scores) -> list[Section]:
-    groups = scores.groups or [scores.pooled]
-    return [
+def write_study_report(scores: Scores, out: Path | None = None) -> Path:
+    """Write the page of a scored study, by default as study.html in the working folder."""
+    protocol = scores.runs[0].run.protocol
+    sections = [
         Section("Across cells", _across(scores)),
         Section("Each cell", [tables.cell_table(scores.cells), _quality_table(scores)]),
-        *(_group_section(scores, group, number) for number, group in enumerate(groups, start=1)),
-        Section("Settings", _settings(scores)),
     ]
+    for place, group in enumerate(scores.groups or [scores.pooled], start=1):
+        blocks = [
+            *tables.score_tables(group.summary, row_names(protocol), group.multiples),
+            *accuracy_blocks(group.summary, row_names(protocol), suffix=f"-{place}"),
+        ]
+        sections.append(Section(f"Group: {group.name}" if scores.groups else "All cells", blocks))
+    return write_page(
+        out or Path("study.html"),
+        f"{task_name(protocol)}: {counted(len(scores.cells), 'cell')}",
+        f"{counted(sum(c.sets for c in scores.cells), 'whole set')} · each run counts as one cell",
+        verdict(scores),
+        [*sections, _settings(scores)],
+    )
 
 
 def _across(scores: Scores) -> list[Block]:
@@ -50,28 +62,10 @@ def _across(scores: Scores) -> list[Block]:
     ]
 
 
-def _group_section(scores: Scores, group: Group, number: int) -> Section:
-    summary, names = group.summary, row_names(scores.runs[0].run.protocol)
-    blocks: list[Block] = []
-    if summary.headline is not None:
-        caption = "Accuracy by item as a mean over cells, and the confusion matrix of all sets."
-        blocks = [
-            tables.accuracy_table(summary),
-            tables.multiple_table(group.multiples, "By multiple of each cell's firing scale"),
-            tables.epoch_table(summary),
-            tables.truth_table(summary, names),
-            Plot(
-                f"items-{number}", partial(item_figure, summary, summary.headline, names), caption
-            ),
-            tables.detail_table(summary),
-        ]
-    return Section(f"Group: {group.name}" if scores.groups else "All cells", blocks)
-
-
 def _quality_table(scores: Scores) -> Table:
     def median(collected: Collected, name: str) -> str:
-        values = provenance.measured_values(collected, name)
-        return words.number(float(np.median(values)) if values else None, ".3g")
+        values = measured_values(collected, name)
+        return number(float(np.median(values)) if values else None, ".3g")
 
     rows = [
         [
@@ -89,15 +83,13 @@ def _quality_table(scores: Scores) -> Table:
     return Table([*titles, "rest (mV)", "R (MΩ)", "τ (ms)"], rows, "How each run went")
 
 
-def _settings(scores: Scores) -> list[Block]:
-    firsts: dict[str, tuple[str, Run]] = {}
-    for cell, collected in zip(scores.cells, scores.runs, strict=True):
-        firsts.setdefault(cell.group if scores.groups_differ else "", (cell.name, collected.run))
-    return [
+def _settings(scores: Scores) -> Section:
+    firsts = {}
+    for cell, collected in reversed(list(zip(scores.cells, scores.runs, strict=True))):
+        firsts[cell.group if scores.groups_differ else ""] = cell.name, collected.run.header
+    return settings_section(
         "Runs may differ in seed, repeats, scales, cues and rig. Each run's own report holds its "
         "exact settings, its traces and its rejected sweeps.",
-        *(
-            Listing(f"The protocol of {name}", provenance.as_toml(run.header.protocol))
-            for name, run in firsts.values()
-        ),
-    ]
+        {f"The protocol of {name}": header.protocol for name, header in reversed(firsts.values())},
+        {},
+    )

@@ -1,15 +1,13 @@
-"""Scores as tables of text, which the console and the report both show."""
+"""Scores as text, for the console and the report: numbers and tables. All of it is ASCII."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from bioiface.report import words
-from bioiface.report.words import number, percent, percent_span
-from bioiface.scoring.scores import Group
-from bioiface.scoring.study import CellScore, Comparison, MultipleScore
-from bioiface.scoring.summary import Summary
-from bioiface.scoring.tally import Tally
+from bioiface.scoring.scores import CellScore, Comparison, Group, MultipleScore
+from bioiface.scoring.statistics import Interval
+from bioiface.scoring.summary import Summary, Tally
 
+MISSING = "-"
 # An adaptive run may play every set at a scale of its own.
 MAX_ADAPTIVE_SCALES = 12
 MEASURE_TITLES = {
@@ -28,25 +26,84 @@ class Table:
     is_prose: bool = False
 
 
+def percent(share: float | None) -> str:
+    """Never rounds a share to 0%, 95% or 100% that falls on the other side of it."""
+    if share is None:
+        return MISSING
+    # Eighths are common here, and 12.5% is not 12%.
+    for decimals in range(int(round(1000 * share, 6) % 10 == 5), 4):
+        text = f"{100 * share:.{decimals}f}"
+        if float(text) not in (0, 95, 100) or abs(float(text) - 100 * share) < 1e-9:
+            break
+    return f"{text}%"
+
+
+def percent_span(interval: Interval | None) -> str:
+    return MISSING if interval is None else f"{100 * interval[0]:.0f}-{100 * interval[1]:.0f}%"
+
+
+def number(value: float | None, form: str = ".2f") -> str:
+    return MISSING if value is None else format(value, f"z{form}")
+
+
+def scale_text(scale_pa: float | None) -> str:
+    return MISSING if scale_pa is None else f"{float(f'{scale_pa:.4g}'):g}"
+
+
+def p_text(value: float | None) -> str:
+    return MISSING if value is None else "< 0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def p_equals(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def column_name(scale_pa: float | None) -> str:
+    """The name of one of `Summary.columns_pa`."""
+    return "overall" if scale_pa is None else scale_text(scale_pa)
+
+
+def score_tables(
+    summary: Summary,
+    row_names: Sequence[str] = (),
+    multiples: Sequence[MultipleScore] = (),
+    harmful_pa: Collection[float] = (),
+) -> list[Table]:
+    """The main tables of a run, a group of cells or a scan's point, in the order shown."""
+    return [
+        accuracy_table(summary, harmful_pa),
+        multiple_table(multiples),
+        epoch_table(summary),
+        truth_table(summary, row_names),
+    ]
+
+
 def labelled_tallies(summary: Summary, harmful_pa: Collection[float]) -> list[tuple[str, Tally]]:
     """The rows worth showing. `!` marks a scale that drove Vm too low."""
-    found = [
-        (words.scale(scale_pa) + " !" * (row.over_hyperpolarised or scale_pa in harmful_pa), row)
-        for scale_pa, row in summary.scales.items()
-    ]
+    found = []
     if summary.adaptive and summary.overall:
-        found = [("overall", summary.overall), *(found * (1 < len(found) <= MAX_ADAPTIVE_SCALES))]
-    return found + ([("feedback cut", summary.control)] if summary.control else [])
+        found.append(("overall", summary.overall))
+    if not summary.adaptive or 1 < len(summary.scales) <= MAX_ADAPTIVE_SCALES:
+        for scale_pa, row in summary.scales.items():
+            mark = " !" if row.over_hyperpolarised or scale_pa in harmful_pa else ""
+            found.append((scale_text(scale_pa) + mark, row))
+    if summary.control:
+        found.append(("feedback cut", summary.control))
+    return found
 
 
 def accuracy_table(summary: Summary, harmful_pa: Collection[float] = ()) -> Table:
     tallies = labelled_tallies(summary, harmful_pa)
-    many = any(row.cells > 1 for _, row in tallies)
-    titles = ["sets", "accuracy", "95% interval", "winner", "hits", "false alarms", "d'"]
+    titles = ["scale (pA)", "cells", "sets", "accuracy", "95% interval", "winner", "hits"]
+    titles += ["false alarms", "d'"]
     rows = [
         [
             label,
-            *[str(row.cells)] * many,
+            str(row.cells),
             str(row.sets),
             percent(row.accuracy),
             percent_span(row.interval),
@@ -57,8 +114,11 @@ def accuracy_table(summary: Summary, harmful_pa: Collection[float] = ()) -> Tabl
         ]
         for label, row in tallies
     ]
+    if all(row.cells == 1 for _, row in tallies):
+        for line in (titles, *rows):
+            del line[1]
     best = next((n for n, (_, row) in enumerate(tallies) if row is summary.headline), None)
-    return Table(["scale (pA)", *["cells"] * many, *titles], rows, marked_row=best)
+    return Table(titles, rows, marked_row=best)
 
 
 def detail_table(summary: Summary, harmful_pa: Collection[float] = ()) -> Table:
@@ -70,7 +130,7 @@ def detail_table(summary: Summary, harmful_pa: Collection[float] = ()) -> Table:
             number(row.information_bits),
             number(row.information_raw_bits),
             number(row.latency_s, ".3f"),
-            "-".join(f"{time_s:.3f}" for time_s in row.latency_quartiles_s or ()) or words.MISSING,
+            "-".join(f"{time_s:.3f}" for time_s in row.latency_quartiles_s or ()) or MISSING,
             number(row.lowest_vm_mv, ".1f"),
         ]
         for label, row in labelled_tallies(summary, harmful_pa)
@@ -80,10 +140,10 @@ def detail_table(summary: Summary, harmful_pa: Collection[float] = ()) -> Table:
 
 def epoch_table(summary: Summary) -> Table:
     """Accuracy in each epoch, by scale; or over all scales, if they were automatic."""
-    names = {row.epoch: epoch_name(row.epoch, row.item) for row in summary.epochs}
+    names = {r.epoch: f"item {r.item}" if r.item else "cleared" for r in summary.epochs}
     rows = []
-    for scale_pa in [None] if summary.adaptive else summary.scales:
-        cells = ["overall" if scale_pa is None else words.scale(scale_pa)]
+    for scale_pa in summary.columns_pa:
+        cells = [column_name(scale_pa)]
         for epoch in names:
             found = [
                 r for r in summary.epochs if r.epoch == epoch and scale_pa in (None, r.scale_pa)
@@ -91,27 +151,23 @@ def epoch_table(summary: Summary) -> Table:
             sets = sum(row.sets for row in found)
             cells.append(percent(sum(r.accuracy * r.sets for r in found) / sets if sets else None))
         rows.append(cells)
-    return Table(["scale (pA)", *names.values()], rows if names else [], "Accuracy in each epoch")
-
-
-def epoch_name(epoch: int, item: int) -> str:
-    return f"{epoch}: item {item}" if item else f"{epoch}: cleared"
+    titles = [f"{epoch}: {name}" for epoch, name in names.items()]
+    return Table(["scale (pA)", *titles], rows if names else [], "Accuracy in each epoch")
 
 
 def truth_table(summary: Summary, row_names: Sequence[str]) -> Table:
     """The share of sets in which the cell fired for each row of a gate's table."""
     rows = []
-    columns: list[float | None] = [None] if summary.adaptive else list(summary.scales)
     for item, name in enumerate(row_names, start=1):
         scores = [row for row in summary.items if row.item == item]
         should_fire = any(row.hit_rate is not None for row in scores)
         cells = [name, str(int(should_fire))]
-        for scale_pa in columns:
+        for scale_pa in summary.columns_pa:
             found = [row for row in scores if scale_pa in (None, row.scale_pa)]
             fired = sum(((row.hit_rate or row.false_alarm_rate) or 0) * row.sets for row in found)
             cells.append(percent(fired / sum(row.sets for row in found) if found else None))
         rows.append(cells)
-    titles = ["overall" if s is None else f"{words.scale(s)} pA" for s in columns]
+    titles = ["overall" if s is None else f"{scale_text(s)} pA" for s in summary.columns_pa]
     caption = "The truth table as read: the share of sets in which the cell fired"
     return Table(["inputs", "output", *titles], rows if summary.items else [], caption)
 
@@ -125,8 +181,8 @@ def cell_table(cells: Sequence[CellScore]) -> Table:
             str(cell.sets),
             percent(cell.accuracy),
             percent_span(cell.interval),
-            words.p_value(cell.p_value),
-            words.scale(cell.best_scale_pa),
+            p_text(cell.p_value),
+            scale_text(cell.best_scale_pa),
             number(cell.firing_scale_pa, ".3g"),
             number(cell.window_ratio, ".1f"),
         ]
@@ -135,7 +191,7 @@ def cell_table(cells: Sequence[CellScore]) -> Table:
     return Table([*titles, "window"], rows, "Each cell on its own")
 
 
-def multiple_table(multiples: Sequence[MultipleScore], caption: str) -> Table:
+def multiple_table(multiples: Sequence[MultipleScore]) -> Table:
     rows = [
         [
             f"{row.low:.2f}-{row.high:.2f}",
@@ -146,6 +202,7 @@ def multiple_table(multiples: Sequence[MultipleScore], caption: str) -> Table:
         ]
         for row in multiples
     ]
+    caption = "By multiple of each cell's firing scale"
     return Table(["x firing scale", "cells", "sets", "accuracy", "95% interval"], rows, caption)
 
 
@@ -159,7 +216,7 @@ def mean_table(groups: Sequence[Group]) -> Table:
             MEASURE_TITLES[measure],
             str(mean.cells),
             shown(mean.mean, measure),
-            " to ".join(shown(end, measure) for end in mean.interval or ()) or words.MISSING,
+            " to ".join(shown(end, measure) for end in mean.interval or ()) or MISSING,
         ]
         for group in groups
         for measure, mean in group.means.items()
@@ -178,9 +235,9 @@ def comparison_table(comparisons: Sequence[Comparison]) -> Table:
             f"{row.groups[1]} vs {row.groups[0]}",
             MEASURE_TITLES[row.measure],
             signed(row.difference, row.measure),
-            " to ".join(signed(end, row.measure) for end in row.interval or ()) or words.MISSING,
-            words.p_value(row.p_value),
-            words.p_value(row.p_adjusted),
+            " to ".join(signed(end, row.measure) for end in row.interval or ()) or MISSING,
+            p_text(row.p_value),
+            p_text(row.p_adjusted),
         ]
         for row in comparisons
     ]

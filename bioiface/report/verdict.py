@@ -4,13 +4,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from bioiface.report import words
-from bioiface.report.tables import MEASURE_TITLES, signed
-from bioiface.report.words import counted, percent, percent_span
-from bioiface.scoring.chance import SIGNIFICANCE
+from bioiface.report.tables import (
+    MEASURE_TITLES,
+    counted,
+    p_equals,
+    percent,
+    percent_span,
+    scale_text,
+    signed,
+)
 from bioiface.scoring.scores import Group, Scores
-from bioiface.scoring.summary import DECODES, Summary
-from bioiface.scoring.tally import HARMFUL_VM_MV, Tally
+from bioiface.scoring.statistics import SIGNIFICANCE
+from bioiface.scoring.summary import DECODES, HARMFUL_VM_MV, Summary, Tally
 from bioiface.tasks.memory import MemoryTask
 
 Tone = Literal["good", "fair", "poor", "unknown"]
@@ -25,22 +30,34 @@ class Verdict:
     findings: list[str]
     cautions: list[str]
 
+    def __str__(self) -> str:
+        return "\n".join([self.title, *self.findings, *(f"Note: {c}" for c in self.cautions)])
+
 
 def verdict(scores: Scores) -> Verdict:
-    summary, cautions = scores.summary, list(_cautions(scores))
+    """Of a run or a study."""
+    if len(scores.cells) > 1 and scores.summary.headline:
+        found = _across_cells(scores)
+    else:
+        found = cell_verdict(scores.summary, f"The {scores.cells[0].cell} cell")
+        protocol = scores.runs[0].run.protocol
+        if isinstance(protocol, MemoryTask) and not protocol.memory.apply_cue:
+            found.findings.insert(0, "This is the control with no cue, which should not decode.")
+    found.findings.extend(_loop_findings(scores))
+    found.cautions.extend(_cautions(scores))
+    return found
+
+
+def cell_verdict(summary: Summary, subject: str) -> Verdict:
+    """Of one cell's sets, from a run or a scan."""
     if (headline := summary.headline) is None:
         finding = "A set is scored only when all its trials were played and none was rejected."
-        return Verdict("unknown", "No whole set: there is nothing to score.", [finding], cautions)
-    if len(scores.cells) > 1:
-        return _across_cells(scores, cautions)
-    tone, title = _conclusion(summary, headline, f"The {scores.cells[0].cell} cell")
-    findings = [*_findings(summary, headline), *_loop_findings(scores)]
-    protocol = scores.runs[0].run.protocol
-    if isinstance(protocol, MemoryTask) and not protocol.memory.apply_cue:
-        findings.insert(0, "This is the control with no cue, which should not decode.")
+        return Verdict("unknown", "No whole set: there is nothing to score.", [finding], [])
+    cautions = []
     if headline.sets < FEW_SETS:
-        cautions.insert(0, f"This rests on {counted(headline.sets, 'set')}. Play more repeats.")
-    return Verdict(tone, title, findings, cautions)
+        cautions.append(f"This rests on {counted(headline.sets, 'set')}. Play more repeats.")
+    tone, title = _conclusion(summary, headline, subject)
+    return Verdict(tone, title, list(_findings(summary, headline)), cautions)
 
 
 def _conclusion(summary: Summary, headline: Tally, subject: str) -> tuple[Tone, str]:
@@ -64,7 +81,7 @@ def _findings(summary: Summary, headline: Tally) -> Iterator[str]:
     where = "at the scales that the run chose"
     if summary.best_scale_pa is not None:
         best = ", the best scale" if len(summary.scales) > 1 else ""
-        where = f"at {words.scale(summary.best_scale_pa)} pA{best}"
+        where = f"at {scale_text(summary.best_scale_pa)} pA{best}"
     yield (
         f"Accuracy is {percent(headline.accuracy)} {where}: "
         f"{round(headline.accuracy * headline.sets):,} of {counted(headline.sets, 'set')} right "
@@ -75,18 +92,18 @@ def _findings(summary: Summary, headline: Tally) -> Iterator[str]:
         allowance = f", allowing for the choice among {scales} scales" if scales > 1 else ""
         yield (
             f"With the trials' labels shuffled it is {percent(chance.accuracy)} "
-            f"({words.p_equals(chance.p_value)}{allowance})."
+            f"({p_equals(chance.p_value)}{allowance})."
         )
-    if not summary.adaptive and len(summary.scales) > 1:
-        yield window_finding(summary)
+    if len(summary.columns_pa) > 1:
+        yield _window_finding(summary)
     if not summary.adaptive and headline.accuracy < DECODES:
         yield from _advice(summary)
 
 
-def window_finding(summary: Summary) -> str:
+def _window_finding(summary: Summary) -> str:
     if (window := summary.window) is None:
         return "No scale reached 95%."
-    low, high = words.scale(window.low_pa), words.scale(window.high_pa)
+    low, high = scale_text(window.low_pa), scale_text(window.high_pa)
     found = f"Accuracy is at least 95% from {low} to {high} pA, a window of {window.ratio:.3g}"
     if window.low_pa == window.high_pa:
         found = f"Only {low} pA reached 95%"
@@ -109,7 +126,7 @@ def _advice(summary: Summary) -> Iterator[str]:
 def _loop_findings(scores: Scores) -> Iterator[str]:
     if control := scores.summary.control:
         chance = scores.summary.chance
-        test = f" ({words.p_equals(chance.p_value)} for the difference)" if chance else ""
+        test = f" ({p_equals(chance.p_value)} for the difference)" if chance else ""
         yield (
             f"With feedback cut, accuracy is {percent(control.accuracy)} "
             f"over {counted(control.sets, 'chain')}{test}."
@@ -121,13 +138,13 @@ def _loop_findings(scores: Scores) -> Iterator[str]:
         )
 
 
-def _across_cells(scores: Scores, cautions: list[str]) -> Verdict:
+def _across_cells(scores: Scores) -> Verdict:
     scored = [cell for cell in scores.cells if cell.accuracy is not None]
     above = sum(cell.p_value is not None and cell.p_value <= SIGNIFICANCE for cell in scored)
     findings = [line for group in scores.groups or [scores.pooled] for line in _group_lines(group)]
     findings += [
         f"{row.groups[1]} vs {row.groups[0]}: {MEASURE_TITLES[row.measure]} differs by "
-        f"{signed(row.difference, row.measure)} ({words.p_equals(row.p_adjusted)}, adjusted)."
+        f"{signed(row.difference, row.measure)} ({p_equals(row.p_adjusted)}, adjusted)."
         for row in scores.comparisons
         if row.measure == "accuracy" or row.p_adjusted <= SIGNIFICANCE
     ]
@@ -137,7 +154,7 @@ def _across_cells(scores: Scores, cautions: list[str]) -> Verdict:
     elif above == len(scored) and (scores.pooled.means["accuracy"].mean or 0) >= DECODES:
         tone = "good"
     title = f"{above} of {counted(len(scored), 'cell')} decoded better than chance."
-    return Verdict(tone, title, [*findings, *_loop_findings(scores)], cautions)
+    return Verdict(tone, title, findings, [])
 
 
 def _group_lines(group: Group) -> Iterator[str]:
@@ -151,7 +168,7 @@ def _group_lines(group: Group) -> Iterator[str]:
     line += f"{percent(mean.mean)} on average {where}{interval}."
     if summary.best_scale_pa is not None and summary.headline.cells == mean.cells > 1:
         line += (
-            f" The best scale for all, {words.scale(summary.best_scale_pa)} pA, gives "
+            f" The best scale for all, {scale_text(summary.best_scale_pa)} pA, gives "
             f"{percent(summary.headline.accuracy)} ({percent_span(summary.headline.interval)})."
         )
     yield line[0].upper() + line[1:] if group.name == "all" else line
@@ -167,24 +184,18 @@ def _cautions(scores: Scores) -> Iterator[str]:
         yield f"Left out for a missing or rejected trial: {counted(scores.sets_left_out, 'set')}."
     if scores.sets_not_played:
         yield f"Planned and never started: {counted(scores.sets_not_played, 'set')}."
-    if harmful := harmful_scales_pa(scores):
-        listed = ", ".join(map(words.scale, harmful))
+    if harmful := scores.harmful_scales_pa:
+        listed = ", ".join(map(scale_text, harmful))
         if len(harmful) > _SCALES_LISTED:
-            listed = f"{len(harmful)} scales from {words.scale(harmful[0])}"
+            listed = f"{len(harmful)} scales from {scale_text(harmful[0])}"
         yield f"Vm fell under {HARMFUL_VM_MV:g} mV at {listed} pA, which can harm a living cell."
-
-
-def harmful_scales_pa(scores: Scores) -> list[float]:
-    """From every attempt: a sweep that harmed the cell is the likeliest to have been rejected."""
-    attempts = (record for collected in scores.runs for record in collected.run.attempts)
-    return sorted({r.trial.scale_pa for r in attempts if (r.min_vm_mv or 0) < HARMFUL_VM_MV})
 
 
 def _study_cautions(scores: Scores) -> Iterator[str]:
     fewest = min(group.means["accuracy"].cells for group in scores.groups or [scores.pooled])
     if fewest < FEW_CELLS:
         yield f"With fewer than {FEW_CELLS} cells in a group, intervals may be too narrow."
-    if not scores.summary.adaptive and len(scores.summary.scales) > 1:
+    if len(scores.summary.columns_pa) > 1:
         yield "A cell's best scale is picked from the sets that score it, which flatters it."
     if scores.groups_differ:
         yield f"The groups' stimuli differ ({scores.groups_differ}): read each group on its own."

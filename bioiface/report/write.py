@@ -2,17 +2,10 @@
 
 from pathlib import Path
 
-from bioiface.report import provenance
-from bioiface.report.page import write_page
-from bioiface.report.study_report import study_sections
-from bioiface.report.verdict import verdict
-from bioiface.report.words import counted
+from bioiface.report.run_report import write_run_report
+from bioiface.report.study_report import write_study_report
 from bioiface.scoring.pooling import Runs
-from bioiface.scoring.scores import score
-from bioiface.tasks.gate import GateTask
-from bioiface.tasks.task import Task
-
-RUN_REPORT, STUDY_REPORT = "report.html", "study.html"
+from bioiface.scoring.study import score
 
 
 def write_report(runs: Runs, out: str | Path | None = None) -> Path:
@@ -22,24 +15,5 @@ def write_report(runs: Runs, out: str | Path | None = None) -> Path:
     study.html in the working folder. Only an earlier report is ever replaced.
     """
     scores = score(runs)
-    run, cells = scores.runs[0].run, scores.cells
-    if len(cells) == 1:
-        # Late, since a study has no use for elephant, which takes seconds to import.
-        from bioiface.report.run_report import run_sections
-
-        default, sections = run.path / RUN_REPORT, run_sections(scores)
-        subject, subtitle = cells[0].name, provenance.describe(run)
-    else:
-        default, sections = Path(STUDY_REPORT), study_sections(scores)
-        subject = counted(len(cells), "cell")
-        sets = counted(sum(cell.sets for cell in cells), "whole set")
-        subtitle = f"{sets} · each run counts as one cell"
-    title = f"{_task_name(run.protocol)}: {subject}"
-    path = default if out is None else Path(out)
-    return write_page(path, title, subtitle, verdict(scores), sections)
-
-
-def _task_name(protocol: Task) -> str:
-    if isinstance(protocol, GateTask):
-        return f"{protocol.gate.kind.upper()} gate"
-    return protocol.task.capitalize()
+    write = write_run_report if len(scores.cells) == 1 else write_study_report
+    return write(scores, None if out is None else Path(out))

@@ -7,10 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bioiface.base.arrays import Bools
-from bioiface.report import words
 from bioiface.report.figures import style
-from bioiface.report.figures.accuracy import draw_curve
-from bioiface.report.figures.maps import draw_map
+from bioiface.report.figures.style import draw_curve, draw_map
+from bioiface.report.tables import scale_text
 from bioiface.scans.grid import as_text
 from bioiface.scans.scores import CellMaps, PointScore, ScanResult
 from bioiface.scoring.summary import DECODES
@@ -100,7 +99,7 @@ def _panels(names: Sequence[str], columns: int) -> tuple[Figure, np.ndarray]:
 
 
 def _scale_names(scales_pa: Sequence[float]) -> list[str]:
-    return [words.scale(float(f"{scale_pa:.3g}")) for scale_pa in scales_pa]
+    return [scale_text(float(f"{scale_pa:.3g}")) for scale_pa in scales_pa]
 
 
 def _mark_harm(axes: Axes, harmed: Bools) -> None:

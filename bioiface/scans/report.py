@@ -3,12 +3,9 @@
 from functools import partial
 from pathlib import Path
 
-from bioiface.report import tables
-from bioiface.report.example import row_names
-from bioiface.report.figures.accuracy import accuracy_figure, item_figure
-from bioiface.report.page import Block, Listing, Plot, Section, write_page
-from bioiface.report.provenance import as_toml
-from bioiface.report.words import counted
+from bioiface.report.page import Block, Plot, Section, accuracy_blocks, settings_section, write_page
+from bioiface.report.run_report import row_names
+from bioiface.report.tables import counted, score_tables
 from bioiface.scans import figures as scan_figures
 from bioiface.scans import tables as scan_tables
 from bioiface.scans.folder import REPORT_FILE
@@ -26,8 +23,9 @@ def write_scan_report(result: ScanResult) -> Path:
         counted(grid.cells, "model cell"),
         counted(len(result.scales_pa), "scale"),
         counted(len(grid.seeds), "seed"),
-        *[counted(len(result.points), "point")] * bool(grid.vary),
     ]
+    if grid.vary:
+        sizes.append(counted(len(result.points), "point"))
     at_best = f"The best point: {describe(best.values)}" if grid.vary else "Accuracy"
     return write_page(
         result.path / REPORT_FILE,
@@ -37,13 +35,13 @@ def write_scan_report(result: ScanResult) -> Path:
         [
             Section("Maps", _maps(result) if grid.vary else []),
             Section(at_best, _best_point(result)),
-            Section("Settings", _settings(result)),
+            _settings(result),
         ],
     )
 
 
 def _maps(result: ScanResult) -> list[Block]:
-    in_any = " in some cell" * result.grid.is_population
+    in_any = " in some cell" if result.grid.is_population else ""
     return [
         Plot(
             "accuracy-map",
@@ -67,45 +65,23 @@ def _best_point(result: ScanResult) -> list[Block]:
     if summary.headline is None or best.cells is None:
         return []
     names = row_names(grid.protocols[grid.points[result.points.index(best)].protocol])
-    unit = "A mean over cells, whose 95% intervals resample cells."
-    population: list[Block] = [
-        Plot(
-            "cells",
-            partial(scan_figures.population_figure, best, best.cells, result.scales_pa),
+    blocks = [*score_tables(summary, names, best.multiples), *accuracy_blocks(summary, names)]
+    if grid.is_population:
+        draw = partial(scan_figures.population_figure, best, best.cells, result.scales_pa)
+        caption = (
             f"A row for each cell, or for an even sample of many. {_DOT}. A cell's firing scale is "
-            "where its hit rate reaches a half.",
-        ),
-        tables.multiple_table(best.multiples, "By multiple of each cell's firing scale"),
-    ]
-    return [
-        Plot(
-            "accuracy",
-            partial(accuracy_figure, summary),
-            unit if grid.is_population else "Bars are 95% intervals over sets.",
-        ),
-        tables.accuracy_table(summary),
-        *(population if grid.is_population else []),
-        tables.epoch_table(summary),
-        tables.truth_table(summary, names),
-        Plot(
-            "items",
-            partial(item_figure, summary, summary.headline, names),
-            "Accuracy by item, and the confusion matrix at the best scale.",
-        ),
-        tables.detail_table(summary),
-    ]
+            "where its hit rate reaches a half. Elsewhere, accuracy is a mean over cells."
+        )
+        blocks.append(Plot("cells", draw, caption))
+    return blocks
 
 
-def _settings(result: ScanResult) -> list[Block]:
+def _settings(result: ScanResult) -> Section:
     header, grid = result.folder.header, result.grid
+    note = f"Started {header.started_at:%Y-%m-%d %H:%M}, at {header.rate_hz:g} Hz."
+    if len(grid.seeds) > 1:
+        note += f" Seeds {grid.seeds[0]} to {grid.seeds[-1]}."
+    protocol = "The protocol, before any value was varied" if grid.vary else "The protocol"
     cell = "The cell that the population was drawn around" if grid.is_population else "The cell"
-    versions = ", ".join(f"{name} {version}" for name, version in header.versions.items())
-    seeds = f"Seeds {grid.seeds[0]} to {grid.seeds[-1]}. " * (len(grid.seeds) > 1)
-    return [
-        f"Started {header.started_at:%Y-%m-%d %H:%M}, at {header.rate_hz:g} Hz. {seeds}{versions}.",
-        Listing(
-            "The protocol" + ", before any value was varied" * bool(grid.vary),
-            as_toml(header.protocol),
-        ),
-        Listing(cell, as_toml({"cell": header.rig["cell"]})),
-    ]
+    files = {protocol: header.protocol, cell: {"cell": header.rig["cell"]}}
+    return settings_section(note, files, header.versions)

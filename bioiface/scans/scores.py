@@ -12,10 +12,10 @@ import numpy as np
 from bioiface.base.arrays import Bools, Floats
 from bioiface.scans.folder import Played, ScanFolder
 from bioiface.scans.grid import Part, Values
-from bioiface.scoring.scores import FORMAT_VERSION
-from bioiface.scoring.sets import Sets, expectations, make_sets
-from bioiface.scoring.study import MultipleScore, by_multiple
+from bioiface.scoring.scores import FORMAT_VERSION, MultipleScore, by_multiple
+from bioiface.scoring.sets import Sets, expectations, layout_of, make_sets
 from bioiface.scoring.summary import (
+    HARMFUL_VM_MV,
     ScaleWindow,
     Summary,
     cell_grid,
@@ -24,7 +24,6 @@ from bioiface.scoring.summary import (
     scale_window,
     summarise,
 )
-from bioiface.scoring.tally import HARMFUL_VM_MV
 
 _PROPERTIES = ("input_resistance_mohm", "tau_ms", "rest_mv", "threshold_mv", "rheobase_pa")
 _NOTHING = summarise(make_sets(np.zeros((0, 1, 1), int), False, 0, 0.0))
@@ -230,18 +229,18 @@ class ScanResult:
                 if isinstance(played := self.folder.read(part), str):
                     return played
                 pieces.append(self._as_sets(part, played, stimulus))
-        columns = ([getattr(piece, name) for piece in pieces] for name in Sets.__match_args__)
-        return Sets(*map(np.concatenate, columns))
+        return Sets.joined(pieces)
 
     def _as_sets(self, part: Part, played: Played, stimulus: int) -> Sets:
         def by_set(array: np.ndarray) -> np.ndarray:
             return array.reshape(len(array), -1, array.shape[-1]).swapaxes(0, 1)
 
-        rows = self.folder.rows(part)
+        rows, protocol = self.folder.rows(part), self.grid.protocols[part.protocol]
         return make_sets(
             by_set(played.counts),
-            *expectations(self.grid.protocols[part.protocol].slots(part.condition)),
+            *expectations(protocol.slots(part.condition), layout_of(protocol)),
             np.tile(self.scales_pa, len(rows)),
+            layout_of(protocol),
             cell=np.repeat(rows, len(self.scales_pa)),
             stimulus=stimulus,
             latency_s=by_set(played.latency_s),

@@ -4,14 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bioiface.report import words
-from bioiface.report.tables import Table
-from bioiface.report.verdict import FEW_CELLS, FEW_SETS, Tone, Verdict, window_finding
-from bioiface.report.words import counted, number, percent, percent_span
+from bioiface.report.tables import (
+    MISSING,
+    Table,
+    counted,
+    number,
+    percent,
+    percent_span,
+    scale_text,
+)
+from bioiface.report.verdict import FEW_CELLS, FEW_SETS, Verdict, cell_verdict
 from bioiface.scans.grid import as_text, describe
 from bioiface.scans.scores import CellMaps, PointScore, ScanResult
-from bioiface.scoring.summary import DECODES, ScaleWindow
-from bioiface.scoring.tally import HARMFUL_VM_MV
+from bioiface.scoring.summary import DECODES, HARMFUL_VM_MV, ScaleWindow, Summary, Tally
 
 _MAX_SCALE_COLUMNS, _PROBLEMS_SHOWN = 16, 3
 
@@ -23,30 +28,30 @@ def map_table(result: ScanResult) -> Table:
             *map(as_text, point.values.values()),
             *(
                 [
-                    percent(row.accuracy) + "!" * row.over_hyperpolarised
+                    percent(row.accuracy) + ("!" if row.over_hyperpolarised else "")
                     for row in point.summary.scales.values()
                 ]
-                or [words.MISSING] * len(result.scales_pa)
+                or [MISSING] * len(result.scales_pa)
             ),
         ]
         for point in result.points
         if point.values and len(result.scales_pa) <= _MAX_SCALE_COLUMNS
     ]
     caption = f"Accuracy at each scale in pA (! marks Vm under {HARMFUL_VM_MV:g} mV)"
-    titles = [*result.grid.vary, *map(words.scale, result.scales_pa)]
+    titles = [*result.grid.vary, *map(scale_text, result.scales_pa)]
     return Table(titles, rows, caption, result.points.index(result.best))
 
 
 def window_table(result: ScanResult) -> Table:
-    of_cells = ["cells that decode", "their median window"] * result.grid.is_population
+    of_cells = ["cells that decode", "their median window"] if result.grid.is_population else []
     titles = ["best (pA)", "accuracy", "95% interval", "window (pA)", "ratio", *of_cells]
 
     def scores(point: PointScore) -> list[str]:
         if (headline := point.summary.headline) is None:
-            return ["not played", *[words.MISSING] * len(titles)]
+            return ["not played", *[MISSING] * len(titles)]
         window = point.summary.window
         return [
-            words.scale(point.summary.best_scale_pa),
+            scale_text(point.summary.best_scale_pa),
             percent(headline.accuracy),
             percent_span(headline.interval),
             _span(window),
@@ -81,35 +86,43 @@ def _problems(result: ScanResult) -> dict[str, str]:
 
 def _span(window: ScaleWindow | None) -> str:
     if window is None:
-        return words.MISSING
-    low, high = words.scale(window.low_pa), words.scale(window.high_pa)
-    return f"{'<' * window.open_below}{low}-{high}{'>' * window.open_above}"
+        return MISSING
+    low, high = scale_text(window.low_pa), scale_text(window.high_pa)
+    return f"{'<' if window.open_below else ''}{low}-{high}{'>' if window.open_above else ''}"
 
 
 def scan_verdict(result: ScanResult) -> Verdict:
-    best, cautions = result.best, list(_cautions(result))
-    if (headline := best.summary.headline) is None or best.cells is None:
-        return Verdict("unknown", "No point could be played.", [], cautions)
-    share, is_population = best.decoding_share or 0, result.grid.is_population
-    if is_population:
-        cells = counted(result.grid.cells, "model cell")
-        title = f"{len(best.cells.window_ratios):,} of {cells} reached 95% at some scale."
+    best = result.best
+    if best.summary.headline is None or best.cells is None:
+        found = Verdict("unknown", "No point could be played.", [], [])
+    elif result.grid.is_population:
+        found = _across_cells(best.cells, best.summary, best.summary.headline)
     else:
-        title = f"The model cell {'reached' if share else 'did not reach'} 95% accuracy."
+        found = cell_verdict(best.summary, "The model cell")
+    if best.cells and len(result.points) > 1:
+        which = f"This is the best of {len(result.points)} points: {describe(best.values)}."
+        found.findings.insert(0, which)
+    found.cautions.extend(_cautions(result))
+    return found
+
+
+def _across_cells(cells: CellMaps, summary: Summary, headline: Tally) -> Verdict:
+    count, decoding = len(cells.windows), len(cells.window_ratios)
     findings = [
-        f"{'At one scale for all cells, accuracy' if is_population else 'Accuracy'} is highest at "
-        f"{words.scale(best.summary.best_scale_pa)} pA: {percent(headline.accuracy)} of "
-        f"{counted(headline.sets, 'set')} (95% interval {percent_span(headline.interval)})."
+        f"At one scale for all cells, accuracy is highest at {scale_text(summary.best_scale_pa)} "
+        f"pA: {percent(headline.accuracy)} of {counted(headline.sets, 'set')} "
+        f"(95% interval {percent_span(headline.interval)})."
     ]
-    if len(result.scales_pa) > 1:
-        findings += _cell_findings(best.cells) if is_population else [window_finding(best.summary)]
-    if len(result.points) > 1:
-        findings.insert(
-            0, f"This is the best of {len(result.points)} points: {describe(best.values)}."
-        )
-    is_sure = share >= DECODES and headline.sets >= FEW_SETS * result.grid.cells
-    tone: Tone = "good" if is_sure else "fair" if headline.accuracy else "poor"
-    return Verdict(tone, title, findings, cautions)
+    if len(summary.scales) > 1:
+        findings += _cell_findings(cells)
+    cautions = []
+    if (sets := headline.sets // count) < FEW_SETS:
+        cautions.append(f"A cell has only {counted(sets, 'set')} at each scale. Add --seeds.")
+    is_sure = decoding / count >= DECODES and sets >= FEW_SETS
+    title = f"{decoding:,} of {counted(count, 'model cell')} reached 95% at some scale."
+    return Verdict(
+        "good" if is_sure else "fair" if headline.accuracy else "poor", title, findings, cautions
+    )
 
 
 def _cell_findings(cells: CellMaps) -> Iterator[str]:
@@ -142,15 +155,12 @@ def _cautions(result: ScanResult) -> Iterator[str]:
         return
     if (harmed := best.cells.over_hyperpolarised.sum(axis=0)).any():
         first, last = np.flatnonzero(harmed)[[0, -1]]
-        where = f"from a scale of {words.scale(result.scales_pa[first])} pA"
+        where = f"from a scale of {scale_text(result.scales_pa[first])} pA"
         if grid.is_population:
             where += f" in {counted(harmed[first], 'cell')}"
-            where += f", and at {words.scale(result.scales_pa[last])} pA in {harmed[last]:,}" * int(
-                last > first
-            )
+            if last > first:
+                where += f", and at {scale_text(result.scales_pa[last])} pA in {harmed[last]:,}"
         yield f"Vm fell under {HARMFUL_VM_MV:g} mV {where} (marked !). That can harm a living cell."
-    if (sets := best.summary.headline.sets // grid.cells) < FEW_SETS:
-        yield f"A cell has only {counted(sets, 'set')} at each scale. Add --seeds."
     if grid.is_population and grid.cells < FEW_CELLS:
         yield f"With fewer than {FEW_CELLS} cells, the intervals are too narrow."
     if len(result.points) > 1:

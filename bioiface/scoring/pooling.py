@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bioiface.base.errors import InputError
+from bioiface.base.settings import differences
 from bioiface.store.run import HEADER_FILE, Run, load_run
 
 log = logging.getLogger(__name__)
@@ -132,21 +133,11 @@ def stimuli_differ(members: list[Member]) -> str:
 
 
 def _difference(run: Run, other: Run, free: tuple[str, ...]) -> str:
-    ours, theirs = (dict(_flat(r.protocol.model_dump(mode="json"))) for r in (run, other))
-    for key in {**ours, **theirs}:
-        if key not in free and key.split(".")[0] not in free and ours.get(key) != theirs.get(key):
-            here, there = _shown(ours.get(key)), _shown(theirs.get(key))
-            return f"{key} is {here} in one and {there} in the other"
+    ours, theirs = (each.protocol.model_dump(mode="json") for each in (run, other))
+    for key, here, there in differences(ours, theirs, free):
+        return f"{key} is {_shown(here)} in one and {_shown(there)} in the other"
     return ""
 
 
 def _shown(value: Any) -> str:
     return "not set" if value is None else str(value).lower()
-
-
-def _flat(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in values.items():
-        if isinstance(value, Mapping):
-            yield from _flat(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value

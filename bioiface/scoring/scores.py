@@ -1,18 +1,85 @@
-"""Scores of one run or of many, from their journals alone."""
+"""The scores of a run, from its journal alone, in the shape that a study's have too."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from bioiface.scoring import study
-from bioiface.scoring.collect import Collected, as_sets, collect
-from bioiface.scoring.pooling import Member, Runs, open_members, stimuli_differ
-from bioiface.scoring.study import CellScore, Comparison, Mean, MultipleScore
-from bioiface.scoring.summary import Summary, json_ready
+from bioiface.base.arrays import Floats
+from bioiface.scoring import statistics
+from bioiface.scoring.sets import Collected, Sets, as_sets
+from bioiface.scoring.statistics import Interval
+from bioiface.scoring.summary import (
+    HARMFUL_VM_MV,
+    ScaleWindow,
+    Summary,
+    firing_scale_pa,
+    json_ready,
+    summarise,
+    tally,
+)
+from bioiface.store.run import Run
 
 FORMAT_VERSION = 1
+MEASURES = ("accuracy", "firing_scale_pa", "window_ratio")
+_BINS_PER_OCTAVE = 2
+
+
+@dataclass(frozen=True)
+class CellScore:
+    """`accuracy` is at the cell's own best scale, or over all sets with automatic scales."""
+
+    name: str
+    group: str
+    cell: str
+    status: str
+    sets: int
+    sets_left_out: int
+    sets_not_played: int
+    accuracy: float | None
+    interval: Interval | None
+    p_value: float | None
+    best_scale_pa: float | None
+    firing_scale_pa: float | None
+    window: ScaleWindow | None
+
+    @property
+    def window_ratio(self) -> float | None:
+        return self.window.ratio if self.window else None
+
+
+@dataclass(frozen=True)
+class MultipleScore:
+    """The sets whose scale was from `low` up to `high` times their cell's firing scale."""
+
+    multiple: float
+    low: float
+    high: float
+    cells: int
+    sets: int
+    accuracy: float
+    interval: Interval
+
+
+@dataclass(frozen=True)
+class Mean:
+    cells: int
+    mean: float | None
+    interval: Interval | None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`difference` is the second group's mean less the first's. Holm's method adjusts p."""
+
+    groups: tuple[str, str]
+    measure: str
+    difference: float
+    interval: Interval | None
+    p_value: float
+    p_adjusted: float
 
 
 @dataclass(frozen=True)
@@ -47,16 +114,18 @@ class HandoverLatency:
 class Scores:
     """`groups` is empty unless there are two or more. `to_json` is the form that stays fixed."""
 
-    task: str
     runs: list[Collected]
     pooled: Group
-    groups: list[Group]
-    comparisons: list[Comparison]
-    groups_differ: str  # a setting of the stimulus that differs between groups, if any
-    handovers: HandoverLatency | None
+    groups: list[Group] = field(default_factory=list)
+    comparisons: list[Comparison] = field(default_factory=list)
+    groups_differ: str = ""  # a setting of the stimulus that differs between groups, if any
 
     def __repr__(self) -> str:
         return f"<Scores of {self.task}: {sum(cell.sets for cell in self.cells)} sets>"
+
+    @property
+    def task(self) -> str:
+        return self.runs[0].run.protocol.task
 
     @property
     def summary(self) -> Summary:
@@ -76,6 +145,23 @@ class Scores:
         """Sets that were planned and never started."""
         return sum(cell.sets_not_played for cell in self.cells)
 
+    @property
+    def handover_latencies_s(self) -> list[float]:
+        chains = (record for run in self.runs for records in run.scored for record in records)
+        return [handover.latency_s for record in chains for handover in record.handovers]
+
+    @property
+    def handovers(self) -> HandoverLatency | None:
+        if not (found_s := self.handover_latencies_s):
+            return None
+        return HandoverLatency(len(found_s), *np.quantile(found_s, [0.5, 0.99, 1]).tolist())
+
+    @property
+    def harmful_scales_pa(self) -> list[float]:
+        """From every attempt: a sweep that harmed the cell is the likeliest to be rejected."""
+        attempts = (record for collected in self.runs for record in collected.run.attempts)
+        return sorted({r.trial.scale_pa for r in attempts if (r.min_vm_mv or 0) < HARMFUL_VM_MV})
+
     def to_json(self) -> dict[str, Any]:
         return {
             "format_version": FORMAT_VERSION,
@@ -90,56 +176,76 @@ class Scores:
         }
 
 
-_Cell = tuple[Collected, Summary, CellScore]
-
-
-def score(runs: Runs) -> Scores:
-    """Score a run, or many with each as one cell. A mapping of names to runs compares groups.
-
-    A run is a run folder's path or a `Run`. A folder of run folders stands for all of them.
-    """
-    members = open_members(runs)
-    cells = [_score_alone(member) for member in members]
-    names = list(dict.fromkeys(member.group for member in members))
-    pooled = _pool("all", cells)
-    return Scores(
-        task=members[0].run.protocol.task,
-        runs=[collected for collected, *_ in cells],
-        pooled=pooled,
-        groups=[
-            _pool(name, [cell for cell in cells if cell[2].group == name])
-            for name in (names if len(names) > 1 else [])
-        ],
-        comparisons=study.compare_groups(pooled.cells),
-        groups_differ=stimuli_differ(members),
-        handovers=_handover_latency([collected for collected, *_ in cells]),
+def score_run(run: Run, name: str = "", group: str = "") -> Scores:
+    """Score one run. `name` and `group` are those that a study gives it."""
+    collected = Collected(run)
+    sets, summary = summarise_runs([collected])
+    headline, firing_pa = summary.headline, None
+    if collected.calibrated_pa:
+        firing_pa = float(np.median(collected.calibrated_pa))
+    elif not summary.adaptive:
+        hit_rates = [row.hit_rate or 0 for row in summary.scales.values()]
+        firing_pa = firing_scale_pa(list(summary.scales), hit_rates)
+    cell = CellScore(
+        name=name or run.path.resolve().name,
+        group=group or run.header.cell,
+        cell=run.header.cell,
+        status=run.ending.status,
+        sets=len(collected.scored),
+        sets_left_out=len(collected.left_out),
+        sets_not_played=collected.not_played,
+        accuracy=headline.accuracy if headline else None,
+        interval=headline.interval if headline else None,
+        p_value=summary.chance.p_value if summary.chance else None,
+        best_scale_pa=summary.best_scale_pa,
+        firing_scale_pa=firing_pa,
+        window=summary.window,
     )
+    multiples = by_multiple(sets, firing_scales_pa(collected, cell))
+    means = {measure: mean_over([cell], measure, len(sets)) for measure in MEASURES}
+    return Scores([collected], Group("all", [cell], summary, multiples, means))
 
 
-def _score_alone(member: Member) -> _Cell:
-    collected = collect(member.run)
-    summary = study.summarise_runs([collected])
-    return collected, summary, study.score_cell(member, collected, summary)
+def summarise_runs(runs: Sequence[Collected]) -> tuple[Sets, Summary]:
+    sets, adaptive = as_sets(runs), all(c.run.protocol.scales_pa == "auto" for c in runs)
+    return sets, summarise(sets, adaptive=adaptive, control=as_sets(runs, control=True))
 
 
-def _pool(name: str, members: Sequence[_Cell]) -> Group:
-    runs, summaries, cells = (list(column) for column in zip(*members, strict=True))
-    sets = sum(summary.headline.sets for summary in summaries if summary.headline)
-    return Group(
-        name,
-        cells,
-        summaries[0] if len(runs) == 1 else study.summarise_runs(runs),
-        study.by_multiple(as_sets(runs), study.firing_scales_pa(runs, cells)),
-        {measure: study.mean_over(cells, measure, sets) for measure in study.MEASURES},
-    )
+def firing_scales_pa(collected: Collected, cell: CellScore) -> Floats:
+    """For each scored set, the cell's firing scale at the time, or NaN."""
+    return np.array(collected.calibrated_pa or [cell.firing_scale_pa or math.nan] * cell.sets)
 
 
-def handover_latencies_s(runs: Sequence[Collected]) -> list[float]:
-    chains = (record for run in runs for records in run.scored for record in records)
-    return [handover.latency_s for record in chains for handover in record.handovers]
+def by_multiple(sets: Sets, firing_pa: Floats) -> list[MultipleScore]:
+    """Accuracy in bins of scale over each set's firing scale. One bin starts at exactly 1."""
+    known = np.isfinite(firing_pa)
+    octaves = np.log2(sets.scale_pa[known] / firing_pa[known])
+    found = []
+    for step, within in sets[known].split(np.floor(octaves * _BINS_PER_OCTAVE + 1e-9)):
+        middle, low, high = (2 ** ((step + part) / _BINS_PER_OCTAVE) for part in (0.5, 0, 1))
+        row = tally(within)
+        found.append(
+            MultipleScore(middle, low, high, row.cells, row.sets, row.accuracy, row.interval)
+        )
+    return found
 
 
-def _handover_latency(runs: Sequence[Collected]) -> HandoverLatency | None:
-    if not (latencies_s := handover_latencies_s(runs)):
-        return None
-    return HandoverLatency(len(latencies_s), *np.quantile(latencies_s, [0.5, 0.99, 1]).tolist())
+def measured(cells: Sequence[CellScore], measure: str) -> Floats:
+    values = (getattr(cell, measure) for cell in cells)
+    return np.array([value for value in values if value is not None], float)
+
+
+def mean_over(cells: Sequence[CellScore], measure: str, sets: int) -> Mean:
+    """`sets` is how many sets the cells' accuracies rest on."""
+    values = measured(cells, measure)
+    if len(values) < 2:
+        return Mean(len(values), float(values[0]) if len(values) else None, None)
+    if measure == "accuracy":
+        interval = statistics.accuracy_interval(values, sets)
+    elif np.ptp(values) == 0:
+        # Cells agree like this only on a coarse grid of scales, which is no certainty.
+        return Mean(len(values), float(values[0]), None)
+    else:
+        means = statistics.resampled_means(values, statistics.seeded_rng())
+        interval = statistics.expanded_percentiles(means, len(values))
+    return Mean(len(values), float(values.mean()), interval)

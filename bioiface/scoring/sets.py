@@ -3,11 +3,13 @@
 Scores, scans, exports and the running display all count and judge spikes here.
 """
 
+import bisect
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,6 +18,9 @@ from bioiface.base.arrays import Bools, Floats, Ints
 from bioiface.store.records import TrialRecord
 from bioiface.store.run import Run
 from bioiface.tasks.trial import Slot
+
+WholeSet = list[TrialRecord]
+Layout = Literal["choice", "table", "chain"]
 
 
 def obeys(spikes: Any, should_fire: Any) -> Any:
@@ -31,6 +36,10 @@ def is_right(*records: TrialRecord) -> bool | None:
         for window in record.trial.slot.windows
     ]
     return all(judged) if judged else None
+
+
+def should_fire(record: TrialRecord) -> bool:
+    return any(window.should_fire for window in record.trial.slot.windows)
 
 
 def flaw(records: Sequence[TrialRecord]) -> str:
@@ -82,12 +91,18 @@ class Sets:
     cell: Ints
     stimulus: Ints  # equal for sets that were cut from the same network run
     lowest_vm_mv: Floats
+    layout: Layout
+
+    @staticmethod
+    def joined(parts: Sequence["Sets"]) -> "Sets":
+        arrays = {name: np.concatenate([getattr(p, name) for p in parts]) for name in _ARRAYS}
+        return replace(parts[0], **arrays)
 
     def __len__(self) -> int:
         return len(self.counts)
 
     def __getitem__(self, rows: Bools | Ints) -> "Sets":
-        return Sets(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return replace(self, **{name: getattr(self, name)[rows] for name in _ARRAYS})
 
     def split(self, keys: NDArray[Any]) -> Iterator[tuple[Any, "Sets"]]:
         """The sets of each value of `keys`, in rising order."""
@@ -116,24 +131,18 @@ class Sets:
         rival = np.where(self.should_fire, 0, self.counts).max(axis=1, keepdims=True, initial=0)
         return ~(self.should_fire & (self.counts <= rival)).any(axis=(1, 2))
 
-    @property
-    def is_chain(self) -> bool:
-        return self.counts.shape[1] == 1
-
-    @cached_property
-    def is_choice(self) -> bool:
-        """Whether the trials are rival patches for one item, and not rows of a table."""
-        return not self.is_chain and bool((self.item == self.item[:, :1]).all())
-
     def answers(self) -> tuple[Ints, Ints]:
         """What should have been read, and what was.
 
         For a choice, one pair a window: a patch, or 0 for none or a tie. Otherwise one pair for
         each window of each trial: 1 for spikes and 0 for silence.
         """
-        if not self.is_choice:
+        if self.layout != "choice":
             return self.should_fire.astype(int).ravel(), self.fired.astype(int).ravel()
         return _sole_winner(self.should_fire).ravel(), _sole_winner(self.counts).ravel()
+
+
+_ARRAYS = Sets.__match_args__[:-1]
 
 
 def _sole_winner(counts: Ints | Bools) -> Ints:
@@ -146,6 +155,7 @@ def make_sets(
     should_fire: ArrayLike,
     item: ArrayLike,
     scale_pa: ArrayLike,
+    layout: Layout = "choice",
     *,
     cell: ArrayLike = 0,
     stimulus: ArrayLike | None = None,
@@ -167,12 +177,89 @@ def make_sets(
         np.broadcast_to(np.asarray(cell, np.int64), each_set),
         np.arange(len(counts)) if stimulus is None else np.broadcast_to(stimulus, each_set),
         np.broadcast_to(np.asarray(lowest_vm_mv, float), each_set),
+        layout,
     )
 
 
-def expectations(slots: Sequence[Slot]) -> tuple[Bools, Ints]:
+def expectations(slots: Sequence[Slot], layout: Layout) -> tuple[Bools, Ints]:
     """`should_fire` and `item` of one set, as slots × windows."""
-    are_rows = len({slot.item for slot in slots}) > 1
-    should_fire = [[window.should_fire for window in slot.windows] for slot in slots]
-    item = [[slot.item if are_rows else w.item for w in slot.windows] for slot in slots]
-    return np.array(should_fire, bool), np.array(item, np.int16)
+    fires = [[window.should_fire for window in slot.windows] for slot in slots]
+    item = [[slot.item if layout == "table" else w.item for w in slot.windows] for slot in slots]
+    return np.array(fires, bool), np.array(item, np.int16)
+
+
+class Collected:
+    """A run's trials sorted into sets, from its journal alone.
+
+    `whole` sets are in play order, and their trials in the order of patch and row. `left_out`
+    gives the reason for each set that was started and does not count.
+    """
+
+    def __init__(self, run: Run) -> None:
+        started = started_sets(run)
+        self.run = run
+        self.left_out = {n: why for n, records in started.items() if (why := flaw(records))}
+        self.not_played = max(0, run.header.planned_sets - len(started))
+        self.whole = [
+            sorted(records, key=lambda record: (record.trial.patch, record.trial.item))
+            for number, records in started.items()
+            if number not in self.left_out
+        ]
+        judged = [records for records in self.whole if records[0].trial.slot.windows]
+        self.scored = [records for records in judged if not records[0].trial.control]
+        self.controls = [records for records in judged if records[0].trial.control]
+
+    @cached_property
+    def calibrated_pa(self) -> list[float]:
+        """For each scored set, the firing scale that the run had last measured; else nothing."""
+        measured = [d for d in self.run.decisions if d.values.get("firing_scale_pa", 0) > 0]
+        if not measured:
+            return []
+        times_s = [decision.at_s for decision in measured]
+        starts_s = (min(record.start_s for record in records) for records in self.scored)
+        latest = (max(0, bisect.bisect_right(times_s, start_s) - 1) for start_s in starts_s)
+        return [measured[index].values["firing_scale_pa"] for index in latest]
+
+
+def layout_of(protocol: Any) -> Layout:
+    return "chain" if protocol.closed_loop else "table" if hasattr(protocol, "gate") else "choice"
+
+
+def as_sets(cells: Sequence[Collected], control: bool = False) -> Sets:
+    """The scored sets of some runs, or their control sets, with one cell a run."""
+    layout = layout_of(cells[0].run.protocol)
+    stimuli: dict[tuple[int, int, int], int] = {}
+    found: list[WholeSet] = []
+    cell, stimulus = [], []
+    for number, collected in enumerate(cells):
+        protocol = collected.run.protocol
+        for records in collected.controls if control else collected.scored:
+            trial = records[0].trial
+            key = (protocol.seed, trial.condition, 1 if protocol.frozen else trial.repeat)
+            found.append(records)
+            cell.append(number)
+            stimulus.append(stimuli.setdefault(key, len(stimuli)))
+    if not found:
+        return make_sets(np.zeros((0, 1, 1), int), False, 0, 0.0, layout)
+    trials = [record for records in found for record in records]
+    counts, latency_s = count_spikes(
+        np.array([len(record.spike_times_s) for record in trials]),
+        np.array([time_s for record in trials for time_s in sorted(record.spike_times_s)]),
+        np.array([[(w.start_s, w.stop_s) for w in r.trial.slot.windows] for r in trials]),
+    )
+    expected = [expectations([r.trial.slot for r in records], layout) for records in found]
+    fires, item = map(np.array, zip(*expected, strict=True))
+    return make_sets(
+        counts.reshape(fires.shape),
+        fires,
+        item,
+        [records[0].trial.scale_pa for records in found],
+        layout,
+        cell=cell,
+        stimulus=stimulus,
+        latency_s=latency_s.reshape(fires.shape),
+        lowest_vm_mv=[
+            min((r.min_vm_mv for r in records if r.min_vm_mv is not None), default=math.nan)
+            for records in found
+        ],
+    )

@@ -1,19 +1,28 @@
-"""Intervals, d′ and information. Every draw is seeded: the same data give the same scores."""
+"""Intervals, d′, information and tests against chance.
+
+Every draw is seeded, so the same data give the same scores. A run imports no scipy.stats, which
+takes longer than the scoring.
+"""
 
 import math
+from collections import Counter, defaultdict
+from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bioiface.base.arrays import Floats, Ints
+from bioiface.scoring.sets import Sets
 
 Interval = tuple[float, float]
+SIGNIFICANCE = 0.05
 RESAMPLES = 4000
+_SHUFFLES, _FEWER_SHUFFLES = 9999, 999
+_MANY_PATTERNS = 5000
+_BLOCK_VALUES = 1_000_000
 _NORMAL = NormalDist()
 _Z = _NORMAL.inv_cdf(0.975)
-# Student's t at 97.5% for 1 to 7 degrees of freedom. With fewer than 5 the tails are all but 0.
-_STUDENT_T = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365)
 
 
 def seeded_rng() -> np.random.Generator:
@@ -44,13 +53,9 @@ def resampled_means(values: Floats, rng: np.random.Generator) -> Floats:
 
 def expanded_percentiles(resampled: Floats, cells: int) -> Interval:
     """A 95% interval. Plain percentiles are too narrow for few cells (Hesterberg's expansion)."""
-    freedom = cells - 1
-    student_t = (
-        _STUDENT_T[freedom - 1]
-        if freedom <= len(_STUDENT_T)
-        else _Z + (_Z**3 + _Z) / (4 * freedom) + 2.82 / freedom**2
-    )
-    tail = _NORMAL.cdf(-math.sqrt(cells / freedom) * student_t)
+    from scipy.special import stdtrit
+
+    tail = _NORMAL.cdf(-math.sqrt(cells / (cells - 1)) * stdtrit(cells - 1, 0.975))
     low, high = np.quantile(resampled, [tail, 1 - tail])
     return float(low), float(high)
 
@@ -122,3 +127,86 @@ def corrected_information_bits(confusion: Ints) -> float | None:
     if most - bias < 1e-9:
         return None
     return round(most * (raw_information_bits(confusion) - bias) / (most - bias), 9) + 0.0
+
+
+@dataclass(frozen=True)
+class Chance:
+    """`accuracy` is what shuffled labels score on average. `shuffles` is None for an exact test."""
+
+    accuracy: float
+    p_value: float
+    shuffles: int | None
+    scales_compared: int
+
+
+def shuffle_test(sets: Sets, scale: Ints, chosen: int) -> Chance:
+    """Shuffle which trial of a set was which, and let each shuffle pick its own best scale.
+
+    `scale` numbers each set's scale from 0, and `chosen` is the one whose accuracy is tested.
+    Sets that share a stimulus are not independent, so they share their shuffle.
+    """
+    totals = np.bincount(scale)
+    weight = _weights(sets.cell, scale)
+    observed = wilson_low(weight[sets.right & (scale == chosen)].sum(), totals[chosen])
+    rows, pattern, draw, starts, widths = _patterns(sets)
+    gains = np.zeros((len(draw), len(totals)))
+    np.add.at(gains, (pattern, scale[rows]), weight[rows])
+    shuffles = _SHUFFLES if len(draw) <= _MANY_PATTERNS else _FEWER_SHUFFLES
+    block = max(1, _BLOCK_VALUES // (len(draw) + len(totals)))
+    rng, as_good = seeded_rng(), 0
+    for done in range(0, shuffles, block):
+        drawn = rng.random((min(block, shuffles - done), draw.max(initial=0) + 1))[:, draw]
+        accuracies = ((drawn >= starts) & (drawn < starts + widths)) @ gains
+        as_good += int((wilson_low(accuracies, totals).max(axis=1) >= observed - 1e-12).sum())
+    expected = float(widths @ gains[:, chosen])
+    return Chance(expected, (as_good + 1) / (shuffles + 1), shuffles, len(totals))
+
+
+def _weights(cell: Ints, scale: Ints) -> Floats:
+    """What each right set adds to its scale's accuracy, a mean over cells."""
+    cells = int(cell.max()) + 1
+    pairs, pair, sizes = np.unique(scale * cells + cell, return_inverse=True, return_counts=True)
+    return 1 / (sizes[pair] * np.bincount(pairs // cells)[scale])
+
+
+def _patterns(sets: Sets) -> tuple[Ints, Ints, Ints, Floats, Floats]:
+    """The firing patterns that some shuffle makes right, each as a stretch of [0, 1).
+
+    A shuffle makes at most one pattern of a stimulus right, and each with a chance that can be
+    counted. So one uniform draw a stimulus stands for a shuffle, however many sets there are.
+    Returns the sets that have such a pattern, their patterns, and each pattern's draw, start
+    and width.
+    """
+    should, fired = _row_codes(sets)
+    rows = np.flatnonzero((np.sort(should, axis=1) == np.sort(fired, axis=1)).all(axis=1))
+    slots = should.shape[1]
+    table = np.column_stack([sets.stimulus[rows], should[rows], fired[rows]])
+    patterns, pattern = np.unique(table, axis=0, return_inverse=True)
+    taken: dict[tuple[int, ...], int] = defaultdict(int)
+    draws, starts, widths = [], [], []
+    for key in map(tuple, patterns[:, : 1 + slots].tolist()):
+        ways = math.prod(map(math.factorial, Counter(key[1:]).values()))
+        widths.append(ways / math.factorial(slots))
+        starts.append(taken[key] * widths[-1])
+        taken[key] += 1
+        draws.append(len(taken) - 1)
+    return rows, pattern.ravel(), np.array(draws, int), np.array(starts), np.array(widths)
+
+
+def _row_codes(sets: Sets) -> tuple[Ints, Ints]:
+    """One number for each trial's firing over its windows: as it should be, and as it was."""
+    codes = np.zeros((2, *sets.counts.shape[:2]), np.int64)
+    for window in range(sets.counts.shape[2]):
+        if codes.max() >= 2**62:
+            codes = np.unique(codes, return_inverse=True)[1].reshape(codes.shape)
+        codes = 2 * codes + np.stack([sets.should_fire[..., window], sets.fired[..., window]])
+    return codes[0], codes[1]
+
+
+def control_test(sets: Sets, control: Sets) -> Chance:
+    """Shuffle which sets were the controls, in every way: Fisher's one-sided test."""
+    from scipy.stats import hypergeom
+
+    right, control_right = int(sets.right.sum()), int(control.right.sum())
+    p_value = hypergeom.sf(right - 1, len(sets) + len(control), right + control_right, len(sets))
+    return Chance(control_right / len(control), min(1.0, float(p_value)), None, 1)

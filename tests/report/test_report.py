@@ -12,9 +12,10 @@ import pytest
 
 import bioiface
 from bioiface.ephys.quality import Finding
-from bioiface.report import firing, provenance
-from bioiface.report.figures.traces import envelope, phase_figure
-from bioiface.scoring.collect import should_fire
+from bioiface.report import run_report
+from bioiface.report.figures.trials import envelope, mean_rates, phase_figure
+from bioiface.report.page import as_toml
+from bioiface.scoring.sets import should_fire
 from bioiface.store.records import Decision, Handover
 from bioiface.tasks.loading import parse_protocol
 from tests.support.made_runs import decoder, make_run, rejected
@@ -73,7 +74,7 @@ def test_a_runs_report(run):
 
 def test_the_settings_shown_are_those_played(run):
     opened = bioiface.load_run(run)
-    shown = tomllib.loads(provenance.as_toml(opened.header.protocol))
+    shown = tomllib.loads(as_toml(opened.header.protocol))
     assert parse_protocol(shown, "report") == opened.protocol
 
 
@@ -96,16 +97,16 @@ def test_a_one_sample_spike_survives_thinning():
 
 def test_rates_and_reliability(run):
     trials = [record for record in bioiface.load_run(run).trials if record.trial.scale_pa == 8]
-    assert firing.rate_hz(trials, True) == pytest.approx(2 / 3.25)
-    assert firing.rate_hz(trials, False) == 0
-    edges_s, rates_hz = firing.psth(trials, 5.25)
+    assert run_report.firing(trials)[0] == pytest.approx(2 / 3.25)
+    assert run_report.firing(trials)[1] == 0
+    edges_s, rates_hz = mean_rates(trials, 5.25)
     assert np.diff(edges_s) @ rates_hz == pytest.approx(2 / 4)
     assert edges_s[rates_hz.argmax()] == pytest.approx(1.6)
-    assert firing.reliability(trials) == pytest.approx(1)
+    assert run_report.firing(trials)[2] == pytest.approx(1)
     late = [
         replace(r, spike_times_s=tuple(t + r.trial.repeat for t in r.spike_times_s)) for r in trials
     ]
-    assert abs(firing.reliability(late)) < 0.05
+    assert abs(run_report.firing(late)[2]) < 0.05
 
 
 def with_handover(record):

@@ -9,8 +9,7 @@ import pytest
 
 import bioiface
 from bioiface.report.verdict import verdict
-from bioiface.scoring.collect import as_sets, collect
-from bioiface.scoring.sets import is_right
+from bioiface.scoring.sets import Collected, as_sets, is_right
 from bioiface.store.records import Decision, Handover
 from tests.support.made_runs import LATENCY_S, decoder, make_run, rejected
 
@@ -66,7 +65,7 @@ def test_a_set_is_right_when_all_its_trials_are(tmp_path, task):
     path = make_run(
         tmp_path / "a", counts, task=task, repeats=2 if task == "memory" else 12, **SMALL
     )
-    collected = collect(bioiface.load_run(path))
+    collected = Collected(bioiface.load_run(path))
     expected = [is_right(*records) for records in collected.whole]
     assert as_sets([collected]).right.tolist() == expected
     assert 0 < scored(path)["overall"]["accuracy"] == pytest.approx(np.mean(expected)) != 1

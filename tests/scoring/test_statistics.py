@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from bioiface.report import words
+from bioiface.report import tables
 from bioiface.scoring import statistics, study
 
 PAIRS = st.lists(st.tuples(st.integers(0, 2), st.integers(0, 2)), min_size=1, max_size=6)
@@ -100,5 +100,5 @@ def test_holm():
 
 
 def test_rounding_never_crosses_a_threshold():
-    shown = [words.percent(share) for share in (0.9996, 0.948, 0.002, 0.125, 0.95, 1.0, 2 / 3)]
+    shown = [tables.percent(share) for share in (0.9996, 0.948, 0.002, 0.125, 0.95, 1.0, 2 / 3)]
     assert shown == ["99.96%", "94.8%", "0.2%", "12.5%", "95%", "100%", "67%"]

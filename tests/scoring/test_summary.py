@@ -7,10 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from bioiface.scoring.chance import control_test, shuffle_test
 from bioiface.scoring.sets import make_sets
-from bioiface.scoring.summary import cell_grid, firing_scale_pa, scale_window, summarise
-from bioiface.scoring.tally import tally
+from bioiface.scoring.statistics import control_test, shuffle_test
+from bioiface.scoring.summary import cell_grid, firing_scale_pa, scale_window, summarise, tally
 
 SEEDS = st.integers(0, 2**32)
 
@@ -74,7 +73,7 @@ def test_cells_count_once_each_and_order_does_not_matter(seed):
 
 def test_a_truth_table_has_a_winner_when_every_one_outfires_every_zero():
     counts = np.array([[0, 2, 1, 0], [1, 3, 2, 0], [0, 3, 1, 1], [0, 0, 0, 0]])[..., None]
-    sets = make_sets(counts, [[0], [1], [1], [0]], [[1], [2], [3], [4]], 1.0)
+    sets = make_sets(counts, [[0], [1], [1], [0]], [[1], [2], [3], [4]], 1.0, "table")
     assert sets.right.tolist() == [True, False, False, False]
     assert sets.winner_right.tolist() == [True, True, False, False]
     assert tally(sets).confusion.counts == [[6, 2], [2, 6]]

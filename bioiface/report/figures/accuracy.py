@@ -3,28 +3,12 @@
 from collections.abc import Collection, Sequence
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bioiface.report import words
 from bioiface.report.figures import style
-from bioiface.report.figures.maps import draw_map
-from bioiface.scoring.statistics import Interval
-from bioiface.scoring.summary import DECODES, Summary
-from bioiface.scoring.tally import Tally
-
-
-def draw_curve(
-    axes: Axes,
-    places: Sequence[float],
-    shares: Sequence[float],
-    intervals: Sequence[Interval],
-    colour: str,
-    label: str = "",
-) -> None:
-    """Shares joined by a line, each with its interval."""
-    axes.vlines(places, *np.transpose(intervals), color=colour, linewidth=1.2, alpha=0.55)
-    axes.plot(places, shares, "o-", color=colour, markersize=4.5, label=label, zorder=3)
+from bioiface.report.figures.style import draw_curve, draw_map, legend_above
+from bioiface.report.tables import column_name, scale_text
+from bioiface.scoring.summary import DECODES, Summary, Tally
 
 
 def accuracy_figure(summary: Summary, harmful_pa: Collection[float] = ()) -> Figure:
@@ -54,16 +38,12 @@ def accuracy_figure(summary: Summary, harmful_pa: Collection[float] = ()) -> Fig
     return figure
 
 
-def legend_above(axes: Axes) -> None:
-    axes.legend(loc="lower left", bbox_to_anchor=(-0.02, 1), ncols=4, columnspacing=1.2)
-
-
 def item_figure(summary: Summary, headline: Tally, item_names: Sequence[str] = ()) -> Figure:
     """The item × scale map, beside the confusion matrix of `headline`."""
     margins_in = (1.1 if item_names else 0.75, 0.45, 0.55, 0.35)
     figure, ((left, right),) = style.panels(3.5, 1, 2, margins_in=margins_in, wspace=0.35)
     items = sorted({row.item for row in summary.items})
-    columns = ["all"] if summary.adaptive else [words.scale(s) for s in summary.scales]
+    columns = list(map(column_name, summary.columns_pa))
     right_sets, sets = np.zeros((2, len(items), len(columns)))
     for row in summary.items:
         column = 0 if summary.adaptive else list(summary.scales).index(row.scale_pa)
@@ -85,7 +65,7 @@ def item_figure(summary: Summary, headline: Tally, item_names: Sequence[str] = (
         written=lambda count: f"{count:.0f}" if count else "",
         label="Count",
     )
-    where = "" if summary.adaptive else f" at {words.scale(summary.best_scale_pa)} pA"
+    where = "" if summary.adaptive else f" at {scale_text(summary.best_scale_pa)} pA"
     is_choice = labels[0] == "none"
     right.set(
         title=f"Confusion{where}",

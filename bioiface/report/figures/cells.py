@@ -8,11 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bioiface.report.figures import style
-from bioiface.report.figures.accuracy import draw_curve
+from bioiface.report.figures.style import draw_curve
 from bioiface.report.tables import MEASURE_TITLES
-from bioiface.scoring import study
-from bioiface.scoring.collect import as_sets
-from bioiface.scoring.scores import Group, Scores
+from bioiface.scoring.scores import MEASURES, Group, Scores, measured
+from bioiface.scoring.sets import as_sets
 from bioiface.scoring.summary import cell_grid
 
 _MAX_CELL_LINES = 100
@@ -63,7 +62,7 @@ def curve_figure(scores: Scores) -> Figure:
 def group_figure(scores: Scores) -> Figure:
     """Each cell as a dot, beside its group's mean and interval."""
     groups = _coloured(scores)
-    measures = [measure for measure in study.MEASURES if scores.pooled.means[measure].cells]
+    measures = [measure for measure in MEASURES if scores.pooled.means[measure].cells]
     is_slanted = len(groups) > 3 or any(len(group.name) * len(groups) > 32 for group, _ in groups)
     bottom_in = 1.2 if is_slanted else 0.35
     figure, (row,) = style.panels(
@@ -71,7 +70,7 @@ def group_figure(scores: Scores) -> Figure:
     )
     for axes, measure in zip(row, measures, strict=True):
         for place, (group, colour) in enumerate(groups):
-            values, mean = study.measured(group.cells, measure), group.means[measure]
+            values, mean = measured(group.cells, measure), group.means[measure]
             spread = np.linspace(-0.25, 0.05, len(values))
             axes.plot(place + spread, values, "o", color=colour, alpha=0.5, markersize=4.5, mew=0)
             if mean.mean is not None:

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bioiface.report.figures import style
-from bioiface.report.figures.accuracy import legend_above
-from bioiface.scoring.collect import Collected, as_sets
+from bioiface.report.figures.style import legend_above
+from bioiface.scoring.sets import Collected, as_sets
 
 MEASURE_NAMES = {
     "rest_mv": ("Rest", "mV"),

@@ -1,9 +1,9 @@
-"""The look that all figures share. Nothing here touches pyplot or outlives `house_style`."""
+"""The look and the parts that figures share. None touches pyplot or outlives `house_style`."""
 
 import contextlib
 import io
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import matplotlib.style
@@ -12,7 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from bioiface.report import words
+from bioiface.base.arrays import Floats
+from bioiface.report.tables import scale_text
+from bioiface.scoring.statistics import Interval
 
 WIDTH_IN = 9.0
 # Okabe and Ito's colours, which people with colour blindness can tell apart.
@@ -20,6 +22,8 @@ BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "
 INK, GREY, PALE = "#1d2733", "#6b7685", "#eef1f5"
 GROUP_COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, "#56b4e9", INK, GREY)
 _LETTER_IN = 0.08
+_MAX_WRITTEN_ROWS, _MAX_WRITTEN_COLUMNS = 16, 12
+_MAX_VECTOR_SQUARES = 1000
 _STYLE: dict[str, Any] = {
     "font.size": 9,
     "font.sans-serif": ["DejaVu Sans", "Arial", "Helvetica"],
@@ -98,7 +102,7 @@ def scale_axis(axes: Axes, scales_pa: Sequence[float], label: str = "Scale (pA p
     axes.set_xscale("log")
     low, high = min(scales_pa), max(scales_pa)
     margin = max(1.1, (high / low) ** 0.05)
-    names = {scale_pa: words.scale(float(f"{scale_pa:.3g}")) for scale_pa in scales_pa}
+    names = {scale_pa: scale_text(float(f"{scale_pa:.3g}")) for scale_pa in scales_pa}
     room = np.log(high / low * margin**2) / labels_abreast(axes, list(names.values()))
     ticks = [low]
     for scale_pa in sorted(scales_pa):
@@ -112,3 +116,62 @@ def scale_axis(axes: Axes, scales_pa: Sequence[float], label: str = "Scale (pA p
 def percent_axis(axes: Axes, label: str = "") -> None:
     axes.set_yticks([0, 0.25, 0.5, 0.75, 1], ["0", "25", "50", "75", "100%"])
     axes.set(ylim=(-0.04, 1.04), ylabel=label)
+
+
+def legend_above(axes: Axes) -> None:
+    axes.legend(loc="lower left", bbox_to_anchor=(-0.02, 1), ncols=4, columnspacing=1.2)
+
+
+def draw_curve(
+    axes: Axes,
+    places: Sequence[float],
+    shares: Sequence[float],
+    intervals: Sequence[Interval],
+    colour: str,
+    label: str = "",
+) -> None:
+    """Shares joined by a line, each with its interval."""
+    axes.vlines(places, *np.transpose(intervals), color=colour, linewidth=1.2, alpha=0.55)
+    axes.plot(places, shares, "o-", color=colour, markersize=4.5, label=label, zorder=3)
+
+
+def draw_map(
+    axes: Axes,
+    values: Floats,
+    rows: Sequence[str],
+    columns: Sequence[str],
+    *,
+    limits: tuple[float, float] = (0.0, 1.0),
+    written: Callable[[float], str] = lambda share: f"{100 * share:.0f}",
+    label: str = "Accuracy (%)",
+) -> None:
+    """Rows × columns, grey where NaN. A small map has its values written in; a large one a bar."""
+    colours = matplotlib.colormaps["Blues"].with_extremes(bad="#d9dce1")
+    is_small = len(rows) <= _MAX_WRITTEN_ROWS and len(columns) <= _MAX_WRITTEN_COLUMNS
+    mesh = axes.pcolormesh(
+        np.arange(len(columns) + 1) - 0.5,
+        np.arange(len(rows) + 1) - 0.5,
+        np.ma.masked_invalid(values),
+        cmap=colours,
+        vmin=limits[0],
+        vmax=limits[1],
+        edgecolors="white" if is_small else "none",
+        linewidth=0.5,
+        rasterized=values.size > _MAX_VECTOR_SQUARES,
+    )
+    abreast = labels_abreast(axes, [plain(name) for name in columns])
+    for axis, names, most in ((axes.xaxis, columns, abreast), (axes.yaxis, rows, 20)):
+        ticks = thinned(len(names), most)
+        axis.set_ticks(ticks, [plain(names[tick]) for tick in ticks])
+    axes.set_ylim(len(rows) - 0.5, -0.5)
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    if not is_small:
+        bar = axes.figure.colorbar(mesh, ax=axes, label=label, fraction=0.05, pad=0.03)
+        bar.set_ticks(limits, labels=[written(end) for end in limits])
+        return
+    for row, column in np.argwhere(np.isfinite(values)):
+        value = float(values[row, column])
+        colour = "white" if value > np.interp(0.55, (0, 1), limits) else INK
+        if text := written(value):
+            axes.text(column, row, text, ha="center", va="center", size=8, color=colour)
