@@ -5,10 +5,12 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from bioiface.base.arrays import Complexes
+from bioiface.base.arrays import Floats
 from bioiface.base.settings import Settings
+from bioiface.tasks.network_task import NetworkSettings
 from bioiface.tasks.task import MAX_TRIAL_S, Task
 from bioiface.tasks.trial import Slot, Timeline
+from bioiface.tasks.waveforms import sample_at
 
 
 class ControllerTrials(Settings):
@@ -20,10 +22,13 @@ class ControllerTask(Task):
     task: Literal["controller"] = "controller"
     scales_pa: list[float] = Field([1.0], max_length=1)
     controller: ControllerTrials = ControllerTrials()
+    # Stored runs hold these two. They do nothing.
+    targets: Literal["random", "quiet"] = "random"
+    network: NetworkSettings = NetworkSettings()
 
     @property
-    def closed_loop(self) -> bool:
-        return True
+    def feedback(self) -> Literal["stream"]:
+        return "stream"
 
     def timeline(self) -> Timeline:
         duration_s = self.controller.duration_s
@@ -34,5 +39,5 @@ class ControllerTask(Task):
     def slots(self, condition: int) -> list[Slot]:
         return [Slot(item=0, patch=0, nodes=(0, 0), windows=())]
 
-    def design(self, condition: int, rng: np.random.Generator) -> Complexes:
-        return np.empty((0, 1, self.network.nodes), dtype=complex)
+    def waveforms(self, design: np.ndarray, condition: int, rate_hz: float) -> Floats:
+        return np.zeros((1, sample_at(self.controller.duration_s, rate_hz)))

@@ -17,8 +17,9 @@ from bioiface.cvnn.gates import (
 )
 from bioiface.cvnn.memory import ItemStore
 from bioiface.cvnn.network import MAX_NODES
-from bioiface.tasks.task import MAX_TRIAL_S, Epsilon, NetworkSettings, Phi, Task
-from bioiface.tasks.trial import Slot, Timeline, Window
+from bioiface.tasks.network_task import Epsilon, NetworkSettings, NetworkTask, Phi
+from bioiface.tasks.task import MAX_TRIAL_S
+from bioiface.tasks.trial import Labels, Slot, Timeline, Window
 
 MIN_NODES = 16
 
@@ -35,7 +36,7 @@ class Gate(Settings):
     delay_s: float = Field(3.0, ge=0.01, le=MAX_TRIAL_S)
 
 
-class GateTask(Task):
+class GateTask(NetworkTask):
     task: Literal["gate", "xor"] = "gate"
     # Lower than the memory's, since the patch holds 100 nodes and not 40.
     scales_pa: list[float] | Literal["auto"] = Field([1.5, 2.5, 3.5, 5.0, 7.0, 9.0])
@@ -54,6 +55,19 @@ class GateTask(Task):
                 'design = "paper" has only random targets. Remove it, or set targets = "random".'
             )
         return self
+
+    @property
+    def labels(self) -> Labels:
+        return Labels(
+            f"{self.gate.kind.upper()} gate",
+            "A set is one truth table. It is right when the cell fired for every 1 and for no 0. "
+            "Winner: each 1 drew more spikes than any 0.",
+            item="Inputs",
+            names=tuple(" ".join(map(str, row)) for row in truth_table(self.gate.kind)),
+            fires="Inputs $name, should fire",
+            silent="Inputs $name, should not fire",
+            brief="inputs $name",
+        )
 
     def timeline(self) -> Timeline:
         delay_s = self.gate.delay_s

@@ -1,40 +1,35 @@
-"""Reads a protocol file into the settings of its task."""
+"""Finds a protocol's task: that of a file, or the one that a run was played with."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
+
+import numpy as np
+from pydantic import ConfigDict, PrivateAttr
 
 from bioiface.base.bundled import locate
+from bioiface.base.errors import InputError
+from bioiface.base.registry import TASKS
 from bioiface.base.settings import choose, read_toml, validate
-from bioiface.tasks.controller import ControllerTask
-from bioiface.tasks.gate import GateTask
-from bioiface.tasks.memory import MemoryTask
-from bioiface.tasks.relay import RelayTask
+from bioiface.cvnn.network import Network
+from bioiface.tasks.network_task import NetworkSettings, NetworkTask
 from bioiface.tasks.task import Task
-from bioiface.tasks.update import UpdateTask
+from bioiface.tasks.trial import Labels, Scoring, Slot, Timeline
 
 ProtocolSource = str | Path | Mapping[str, Any] | Task
-
-_TASKS: dict[str, type[Task]] = {
-    "memory": MemoryTask,
-    "update": UpdateTask,
-    "gate": GateTask,
-    "xor": GateTask,
-    "relay": RelayTask,
-    "controller": ControllerTask,
-}
 
 
 def load_protocol(protocol: ProtocolSource, seed: int | None = None) -> Task:
     """The settings of a file, a bundled name or a dict of its keys, with another seed if given."""
+    changes = {} if seed is None else {"seed": seed}
     if isinstance(protocol, Task):
-        source, values = "protocol", protocol.model_dump()
-    elif isinstance(protocol, Mapping):
-        source, values = "protocol", dict(protocol)
-    else:
-        path = locate("protocol", protocol)
-        source, values = str(path), read_toml(path)
-    return parse_protocol(values if seed is None else {**values, "seed": seed}, source)
+        return protocol.changed(changes)
+    if isinstance(protocol, Mapping):
+        return parse_protocol({**protocol, **changes}, "protocol")
+    path = locate("protocol", protocol)
+    return parse_protocol({**read_toml(path), **changes}, path)
 
 
 def source_name(protocol: ProtocolSource) -> str:
@@ -43,4 +38,106 @@ def source_name(protocol: ProtocolSource) -> str:
 
 
 def parse_protocol(values: Mapping[str, Any], source: str | Path) -> Task:
-    return validate(choose(_TASKS, "task", values, source), values, source)
+    return validate(choose(TASKS, "task", values, source), values, source)
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What a folder keeps of a lab's task, so as to be scored and exported without it."""
+
+    origin: str  # module:class
+    labels: Labels
+    scoring: Scoring
+    timeline: Timeline
+    slots: list[list[Slot]]
+    controls: list[bool]
+    has_network: bool
+
+
+def outline_of(task: Task) -> Outline | None:
+    """None for a bundled task, which every bioiface has."""
+    if isinstance(task, AbsentTask):
+        return task._outline
+    if type(task).__module__.startswith("bioiface.tasks."):
+        return None
+    conditions = range(task.conditions)
+    return Outline(
+        _origin(type(task)),
+        task.labels,
+        task.scoring,
+        task.timeline(),
+        [task.slots(condition) for condition in conditions],
+        [task.is_control(condition) for condition in conditions],
+        isinstance(task, NetworkTask),
+    )
+
+
+def stored_protocol(values: Mapping[str, Any], outline: Outline | None, source: Path) -> Task:
+    """The task that a folder was made with or, where that class is not at hand, its stand-in."""
+    if outline is None:
+        return parse_protocol(values, source)
+    with contextlib.suppress(InputError):
+        TASKS.get(str(values.get("task")))  # imports it, if it is installed
+        if found := [kind for kind in _subclasses(Task) if _origin(kind) == outline.origin]:
+            return validate(found[-1], values, source)
+    absent = validate(AbsentTask, values, source)
+    absent._outline = outline
+    return absent
+
+
+class AbsentTask(Task):
+    """A lab's task that is not installed. It can do all but make a current."""
+
+    model_config = ConfigDict(extra="allow")
+    _outline: Outline = PrivateAttr()
+
+    def _trial_is_not_too_long(self) -> "AbsentTask":
+        return self
+
+    @property
+    def conditions(self) -> int:
+        return len(self._outline.slots)
+
+    @property
+    def labels(self) -> Labels:
+        return self._outline.labels
+
+    @property
+    def scoring(self) -> Scoring:
+        return self._outline.scoring
+
+    def timeline(self) -> Timeline:
+        return self._outline.timeline
+
+    def slots(self, condition: int) -> list[Slot]:
+        return self._outline.slots[condition]
+
+    def is_control(self, condition: int) -> bool:
+        return self._outline.controls[condition]
+
+    def build_network(self) -> Network | None:
+        if not self._outline.has_network:
+            return None
+        return validate(NetworkSettings, self.model_dump()["network"], "network").build()
+
+    def design(self, condition: int, rng: np.random.Generator) -> NoReturn:
+        self._refuse()
+
+    def waveforms(self, design: np.ndarray, condition: int, rate_hz: float) -> NoReturn:
+        self._refuse()
+
+    def _refuse(self) -> NoReturn:
+        raise InputError(
+            f'the currents of task = "{self.task}" are made by {self._outline.origin}, which is '
+            "not installed, or does not take these settings. Install the version that was used."
+        )
+
+
+def _origin(kind: type) -> str:
+    return f"{kind.__module__}:{kind.__qualname__}"
+
+
+def _subclasses(kind: type[Task]) -> Iterator[type[Task]]:
+    for subclass in kind.__subclasses__():
+        yield subclass
+        yield from _subclasses(subclass)

@@ -1,6 +1,8 @@
 """The paper's short-term memory: a cue stores one item, and one patch turns coherent."""
 
-from typing import Literal, Self
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -9,10 +11,19 @@ from bioiface.base.arrays import Complexes
 from bioiface.base.settings import Settings
 from bioiface.cvnn.memory import ItemStore
 from bioiface.cvnn.readout import patch_slices
-from bioiface.tasks.task import MAX_TRIAL_S, Task
-from bioiface.tasks.trial import Slot, Timeline, Window
+from bioiface.tasks.network_task import NetworkTask
+from bioiface.tasks.task import MAX_TRIAL_S
+from bioiface.tasks.trial import Labels, Scoring, Slot, Timeline, Window
 
 MAX_ITEMS = 64
+CHOICE_LABELS = Labels(
+    "Memory",
+    "A set is one trial for each patch. It is right when the cell fired for the cued patch "
+    "and for no other. Winner: the cued patch fired most.",
+    fires="Cued patch $patch",
+    silent="Uncued patch $patch",
+    brief="item $item, patch $patch",
+)
 
 
 class Items(Settings):
@@ -36,7 +47,7 @@ class Items(Settings):
             )
         return patch_slices(nodes, self.items)
 
-    def store(self, protocol: Task) -> ItemStore:
+    def store(self, protocol: NetworkTask) -> ItemStore:
         network = protocol.network.build()
         return ItemStore(network, self.patches(network.nodes), protocol.targets == "quiet")
 
@@ -57,7 +68,7 @@ class Memory(Items):
         return self.cues or list(range(1, self.items + 1))
 
 
-class MemoryTask(Task):
+class MemoryTask(NetworkTask):
     task: Literal["memory"] = "memory"
     memory: Memory = Memory()
 
@@ -69,6 +80,22 @@ class MemoryTask(Task):
     @property
     def conditions(self) -> int:
         return len(self.memory.cued_items)
+
+    @property
+    def scoring(self) -> Scoring:
+        return Scoring("choice", free_keys=("memory.cues",), comparable_keys=("memory.apply_cue",))
+
+    @property
+    def labels(self) -> Labels:
+        no_cue = "This is the control with no cue, which should not decode."
+        remark = "" if self.memory.apply_cue else no_cue
+        return replace(CHOICE_LABELS, title=self.task.capitalize(), remark=remark)
+
+    def changed(self, values: Mapping[str, Any], source: str = "protocol") -> Self:
+        # A file that cues all its items should cue all of them however many there are.
+        if self.conditions == self.memory.items != values.get("memory.items", self.memory.items):
+            values = {"memory.cues": None, **values}
+        return super().changed(values, source)
 
     def timeline(self) -> Timeline:
         delay_s = self.memory.delay_s

@@ -1,7 +1,7 @@
 """A protocol as trials in play order, and each trial as a current."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
 from bioiface.tasks.task import Task
 from bioiface.tasks.trial import Trial
-from bioiface.tasks.waveforms import states_at
+from bioiface.tasks.waveforms import sample_at, states_at
 
 MAX_TRIALS = 200_000
 MAX_DESIGN_VALUES = 30_000_000
@@ -24,17 +24,31 @@ DesignKey = tuple[int, int]  # condition, and repeat: negative for calibration
 
 
 class Plan:
-    """`designs` are those that a run stored: tuned targets can differ from one PC to the next."""
+    """A protocol as trials in play order, each with its current. No rig is needed.
+
+    Parameters
+    ----------
+    protocol : Task
+        As `load_protocol` gives it.
+    designs : mapping, optional
+        Those that a run stored, since tuned targets can differ from one PC to the next.
+
+    Examples
+    --------
+    >>> plan = bioiface.Plan(bioiface.load_protocol("memory"))
+    >>> current_pa = plan.current_pa(plan.trials[0], rate_hz=20_000)
+    """
 
     def __init__(
         self, protocol: Task, designs: Mapping[DesignKey, Complexes] | None = None
     ) -> None:
         self.protocol = protocol
         self.timeline = protocol.timeline()
-        self.network = protocol.network.build()
+        self.network = protocol.build_network()
         self.slots = [protocol.slots(condition) for condition in range(protocol.conditions)]
         self.designs = dict(designs or {})
         self._waveforms: OrderedDict[tuple[DesignKey, float], Floats] = OrderedDict()
+        self._ranges: dict[float, Floats] = {}
 
     @property
     def scales_pa(self) -> list[float]:
@@ -44,7 +58,7 @@ class Plan:
 
     @property
     def patch_nodes(self) -> int:
-        return max(slot.nodes[1] - slot.nodes[0] for slot in self.slots[0])
+        return int(self.protocol.peak_bound or 0)
 
     @property
     def trial_count(self) -> int:
@@ -87,7 +101,8 @@ class Plan:
         trials: list[Trial] = []
         for set_number, (repeat, condition, scale_pa) in enumerate(self._sets(rng), start=1):
             slots = self.slots[condition]
-            for position in rng.permutation(len(slots)):
+            order = rng.permutation(len(slots)) if self.protocol.shuffled else range(len(slots))
+            for position in order:
                 trials.append(
                     Trial(
                         number=len(trials) + 1,
@@ -102,6 +117,10 @@ class Plan:
                     )
                 )
         return trials
+
+    def next_trial(self, trial: Trial, spike_times_s: Mapping[int, Sequence[float]]) -> Trial:
+        """The trial to play in a planned one's place, given earlier trials' spikes by number."""
+        return self.protocol.next_trial(trial, spike_times_s)
 
     def _sets(self, rng: np.random.Generator) -> Iterator[tuple[int, int, float]]:
         # Each round plays every scale once, and walks the conditions as a Latin square does.
@@ -131,6 +150,8 @@ class Plan:
 
     def states(self, condition: int, repeat: int, times_s: Floats, episode: int = 0) -> Complexes:
         """The network, times × nodes, at times from the trial's start and within the stimulus."""
+        if self.network is None:
+            raise InputError(f'task = "{self.protocol.task}" has no network, and so no states.')
         states = self.design(condition, repeat)[episode]
         return states_at(self.network, states, self.timeline, np.asarray(times_s, dtype=float))
 
@@ -138,13 +159,22 @@ class Plan:
         """A set's currents for a scale of 1 pA: slots × samples."""
         key = (self._key(condition, repeat), rate_hz)
         if key not in self._waveforms:
-            design = self.design(condition, repeat)
-            made = self.protocol.waveforms(self.network, design, condition, rate_hz)
+            made = self.protocol.waveforms(self.design(condition, repeat), condition, rate_hz)
+            made = self._checked(made, rate_hz)
             while self._waveforms and (len(self._waveforms) + 1) * made.nbytes > _CACHE_BYTES:
                 self._waveforms.popitem(last=False)
             self._waveforms[key] = made
         self._waveforms.move_to_end(key)
         return self._waveforms[key]
+
+    def _checked(self, waveforms: Floats, rate_hz: float) -> Floats:
+        made, samples = np.asarray(waveforms), sample_at(self.timeline.duration_s, rate_hz)
+        if made.ndim != 2 or made.shape[1] != samples or not np.isfinite(made).all():
+            raise InputError(
+                f"{type(self.protocol).__name__}.waveforms gave an array of shape {made.shape}. "
+                f"It must give {samples:,} finite samples for each slot."
+            )
+        return made
 
     def compute_ahead(self, rate_hz: float) -> None:
         """Compute as many waveforms as the cache holds, so that a cell need not wait for them."""
@@ -153,7 +183,7 @@ class Plan:
             self.waveforms(*key, rate_hz)
 
     def current_pa(self, trial: Trial, rate_hz: float) -> Floats:
-        row = self.slots[trial.condition].index(trial.slot)
+        row = self.protocol.row(trial)
         return self.scaled(
             self.waveforms(trial.condition, trial.repeat, rate_hz)[row], trial.scale_pa
         )
@@ -163,9 +193,15 @@ class Plan:
         floor_pa = self.protocol.floor_pa
         return current_pa if floor_pa is None else np.maximum(current_pa, floor_pa)
 
-    def current_range_pa(self, scale_pa: float) -> Floats:
-        """The lowest and highest current at a scale: that of a fully coherent patch."""
-        return self.scaled(np.array([-1.0, 1.0]) * self.patch_nodes, scale_pa)
+    def current_range_pa(self, scale_pa: float, rate_hz: float = 20_000.0) -> Floats:
+        """The lowest and highest current at a scale: the task's bound, or else of its samples."""
+        if (bound := self.protocol.peak_bound) is not None:
+            return self.scaled(np.array([-bound, bound]), scale_pa)
+        if rate_hz not in self._ranges:
+            sets = (self.waveforms(*key, rate_hz) for key in self.design_keys)
+            ends = np.array([(made.min(), made.max()) for made in sets])
+            self._ranges[rate_hz] = np.array([ends.min(), ends.max()])
+        return self.scaled(self._ranges[rate_hz], scale_pa)
 
     def noise_seed(self, *key: int) -> int:
         return int(self._rng(_NOISE, *key).integers(2**63))

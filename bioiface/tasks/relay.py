@@ -8,10 +8,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from bioiface.base.arrays import Complexes, Floats
-from bioiface.cvnn.network import Network
 from bioiface.tasks.memory import Items
-from bioiface.tasks.task import MAX_TRIAL_S, Task
-from bioiface.tasks.trial import Slot, Timeline, Trial, Window
+from bioiface.tasks.network_task import NetworkTask
+from bioiface.tasks.task import MAX_TRIAL_S
+from bioiface.tasks.trial import Labels, Scoring, Slot, Timeline, Trial, Window
 from bioiface.tasks.waveforms import sample_at, set_waveforms
 
 MAX_HANDOVERS = 16
@@ -33,7 +33,7 @@ class Relay(Items):
         return self
 
 
-class RelayTask(Task):
+class RelayTask(NetworkTask):
     """Its timeline is the longest chain, with each hand-over at the last moment."""
 
     task: Literal["relay"] = "relay"
@@ -47,8 +47,29 @@ class RelayTask(Task):
         return self
 
     @property
-    def closed_loop(self) -> bool:
-        return True
+    def feedback(self) -> Literal["chains"]:
+        return "chains"
+
+    @property
+    def spike_threshold_mv(self) -> float:
+        return self.relay.spike_threshold_mv
+
+    @property
+    def scoring(self) -> Scoring:
+        # A chain's windows follow from its own spikes, so shuffling them would prove nothing.
+        return Scoring("chain", "control")
+
+    @property
+    def labels(self) -> Labels:
+        return Labels(
+            self.task.capitalize(),
+            "A set is one chain. It is right when the cell fired for every hand-over and then "
+            "fell silent. Winner: every hand-over was made, whatever followed.",
+            set="chain",
+            fires="With feedback",
+            control="Feedback cut",
+            brief=f"items {', '.join(map(str, self.relay.sequence))}",
+        )
 
     @property
     def conditions(self) -> int:
@@ -87,22 +108,47 @@ class RelayTask(Task):
             return np.array([[before, *cued, *store.network.evolve(cued[0], times_s)]])
         return np.array([[before, *cued, store.asynchronous(relay.clear_s, rng)]])
 
-    def waveforms(
-        self, network: Network, design: Complexes, condition: int, rate_hz: float
-    ) -> Floats:
+    def waveforms(self, design: Complexes, condition: int, rate_hz: float) -> Floats:
         """The cell hears the patch of the item that is held, and the last one after the clear."""
         if self.is_control(condition):
-            return super().waveforms(network, design, condition, rate_hz)
+            return super().waveforms(design, condition, rate_hz)
         sequence, timeline = self.relay.sequence, self.timeline()
         slots = [Slot(item, item, self._nodes(item), ()) for item in sequence]
-        heard = set_waveforms(network, design, timeline, slots, rate_hz)
+        heard = set_waveforms(self.build_network(), design, timeline, slots, rate_hz)
         for row, input_s in enumerate(timeline.inputs_s[1:-1], start=1):
             start = sample_at(input_s, rate_hz)
             heard[0, start:] = heard[row, start:]
         return heard[:1].copy()
 
-    def as_played(self, trial: Trial, inputs_s: Sequence[float], duration_s: float) -> Trial:
-        """The trial, with the times at which the cell's spikes applied the later inputs."""
+    def row(self, trial: Trial) -> int:
+        return 0
+
+    def heard(self, trial: Trial) -> list[tuple[int, ...]]:
+        return [trial.slot.nodes] if trial.control else list(map(self._nodes, self.relay.sequence))
+
+    def branches(
+        self, trial: Trial, current_pa: Floats, rate_hz: float
+    ) -> list[tuple[Floats, range]]:
+        """Cuts the longest chain at each input: a reply does not depend on when it comes."""
+        if trial.control:
+            return super().branches(trial, current_pa, rate_hz)
+        cue, *inputs = (sample_at(time_s, rate_hz) for time_s in self.timeline().inputs_s)
+        *stages, cleared = np.split(current_pa, inputs)
+        silence = np.zeros(sample_at(self.timing.silence_s, rate_hz))
+        deaf = sample_at(self.deaf_s, rate_hz)
+        branches = [
+            (np.append(stage_pa, silence), range(deaf + (0 if stage else cue), len(stage_pa)))
+            for stage, stage_pa in enumerate(stages)
+        ]
+        return [*branches, (cleared, range(0))]
+
+    def as_played(
+        self,
+        trial: Trial,
+        inputs_s: Sequence[float],
+        duration_s: float,
+        spike_times_s: Sequence[float] = (),
+    ) -> Trial:
         starts_s = (trial.timeline.inputs_s[0], *inputs_s)
         stages = len(self.relay.sequence)
         last_s = self.relay.clear_s if len(starts_s) > stages else self.stage_s
@@ -113,7 +159,7 @@ class RelayTask(Task):
             stop_s=trial.timeline.stop_s if trial.control else starts_s[-1] + last_s,
             duration_s=duration_s,
         )
-        return replace(trial, timeline=timeline)
+        return self.with_windows(replace(trial, timeline=timeline), spike_times_s)
 
     def with_windows(self, played: Trial, spike_times_s: Sequence[float]) -> Trial:
         windows = self._windows(played.timeline, spike_times_s)

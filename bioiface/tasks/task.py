@@ -1,36 +1,23 @@
-"""What every protocol file holds. Each task adds its own table, trials and inputs."""
+"""The contract of a task: its keys, its trials and their currents, its answers and its words."""
 
-import math
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from bioiface.base.arrays import Complexes, Floats
-from bioiface.base.settings import Settings
-from bioiface.cvnn.network import MAX_NODES, Network
-from bioiface.tasks.trial import Slot, Timeline
-from bioiface.tasks.waveforms import set_waveforms
+from bioiface.base.arrays import Floats
+from bioiface.base.settings import Settings, validate
+from bioiface.cvnn.network import Network
+from bioiface.tasks.trial import Labels, Scoring, Slot, Timeline, Trial
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MAX_TRIAL_S = 120.0
 MAX_SCALES = 200
 MAX_SEED = 2**63 - 1
-
-Epsilon = Annotated[float, Field(ge=0, le=10_000)]
-Phi = Annotated[float, Field(ge=-2 * math.pi, le=2 * math.pi)]
-
-
-class NetworkSettings(Settings):
-    nodes: int = Field(321, ge=2, le=MAX_NODES)
-    epsilon: Epsilon = 45.0
-    phi: Phi = 1.55
-    frequency_hz: float = Field(10.0, gt=0, le=500)
-    alpha: float = Field(1.0, ge=0, le=20)
-
-    def build(self) -> Network:
-        return Network(**self.model_dump())
 
 
 class Timing(Settings):
@@ -63,17 +50,36 @@ class Auto(Settings):
 
 
 class Task(Settings):
-    """What to play. One repeat holds one set for each condition at each scale."""
+    """What to play, and what the cell should make of it. The fields are a protocol file's keys.
+
+    A repeat holds one set of trials for each condition at each scale. A subclass names itself in
+    `task`, adds its own keys, and gives `timeline`, `slots` and `waveforms`. The rest is optional.
+
+    Examples
+    --------
+    >>> class Pulse(bioiface.Task):
+    ...     task: str = "pulse"
+    ...
+    ...     def timeline(self):
+    ...         return bioiface.Timeline(0.1, (), (), stop_s=0.3, duration_s=0.4)
+    ...
+    ...     def slots(self, condition):
+    ...         return [bioiface.Slot(item=1)]
+    ...
+    ...     def waveforms(self, design, condition, rate_hz):
+    ...         times_s = np.arange(round(0.4 * rate_hz)) / rate_hz
+    ...         return [200.0 * ((0.1 <= times_s) & (times_s < 0.3))]
+    >>> bioiface.check(Pulse()).peak_current_pa
+    200.0
+    """
 
     task: str
     notes: str = Field("", max_length=10_000)
     seed: int = Field(1, ge=0, le=MAX_SEED)
     repeats: int = Field(2, ge=1, le=10_000)
-    scales_pa: list[float] | Literal["auto"] = Field([4.0, 6.0, 8.0, 10.0, 14.0, 20.0])
-    targets: Literal["random", "quiet"] = "random"
+    scales_pa: list[float] | Literal["auto"] = Field([1.0])
     frozen: bool = False
     floor_pa: float | None = Field(None, le=0)
-    network: NetworkSettings = NetworkSettings()
     timing: Timing = Timing()
     auto: Auto = Auto()
 
@@ -101,34 +107,128 @@ class Task(Settings):
             )
         return self
 
+    def changed(self, values: Mapping[str, Any], source: str = "protocol") -> Self:
+        """A checked copy, of the same class, with new values for some dotted keys."""
+        settings = self.model_dump(serialize_as_any=True)
+        for key, value in values.items():
+            *tables, name = key.split(".")
+            table = settings
+            for step in tables:
+                if not isinstance(table.get(step), dict):
+                    table[step] = {}
+                table = table[step]
+            table[name] = value
+        for name, field in type(self).model_fields.items():
+            # A table that was given as a subclass stays one.
+            kind = type(getattr(self, name))
+            if issubclass(kind, Settings) and kind is not field.annotation:
+                settings[name] = validate(kind, settings[name], source)
+        return validate(type(self), settings, source)
+
+    # The stimulus
+
+    @abstractmethod
+    def timeline(self) -> Timeline:
+        """The times of every trial."""
+
+    @abstractmethod
+    def slots(self, condition: int) -> list[Slot]:
+        """The trials of one set, with their right answers."""
+
+    @abstractmethod
+    def waveforms(self, design: np.ndarray, condition: int, rate_hz: float) -> Floats:
+        """A set's currents in pA at a scale of 1: slots × samples, zero outside the stimulus."""
+
+    def design(self, condition: int, rng: np.random.Generator) -> np.ndarray:
+        """Whatever a set draws at random or reads from a file. The run stores it."""
+        return np.empty(0)
+
+    def row(self, trial: Trial) -> int:
+        """Which of its set's waveforms a trial plays."""
+        return self.slots(trial.condition).index(trial.slot)
+
+    def build_network(self) -> Network | None:
+        return None
+
     @property
     def conditions(self) -> int:
         return 1
 
     @property
-    def closed_loop(self) -> bool:
-        """Whether the current depends on what the cell does within a trial."""
-        return False
+    def shuffled(self) -> bool:
+        """Whether the trials of a set are played in a random order."""
+        return True
+
+    @property
+    def peak_bound(self) -> float | None:
+        """A size that no waveform can exceed. With None, the samples are searched for it."""
+        return None
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the run chooses the scales."""
+        return self.scales_pa == "auto"
+
+    # The answers
+
+    @property
+    def scoring(self) -> Scoring:
+        is_judged = any(slot.windows for slot in self.slots(0))
+        return Scoring() if is_judged else Scoring("none", "none")
+
+    @property
+    def labels(self) -> Labels:
+        return Labels(self.task.capitalize())
 
     def is_control(self, condition: int) -> bool:
+        """Whether a condition's sets are scored apart from the rest."""
         return False
 
-    def waveforms(
-        self, network: Network, design: Complexes, condition: int, rate_hz: float
-    ) -> Floats:
-        """A set's currents for a scale of 1 pA: slots × samples."""
-        return set_waveforms(network, design, self.timeline(), self.slots(condition), rate_hz)
+    def findings(self, run: Any) -> list[str]:
+        """Sentences of the task's own about a `Run`, for its report."""
+        return []
 
-    @abstractmethod
-    def timeline(self) -> Timeline: ...
+    def draw(self, run: Any, figure: "Figure") -> str:
+        """Draw a figure of the task's own for a `Run`'s report. Gives its caption, or ''."""
+        return ""
 
-    @abstractmethod
-    def slots(self, condition: int) -> list[Slot]:
-        """The trials of one set."""
+    # Feedback from the cell
 
-    @abstractmethod
-    def design(self, condition: int, rng: np.random.Generator) -> Complexes:
-        """The state at the stimulus's start and just after each input.
+    @property
+    def feedback(self) -> Literal["none", "trials", "chains", "stream"]:
+        """How the cell shapes its current: through `next_trial`, `branches` or a controller."""
+        return "none"
 
-        Episodes × (1 + inputs) × nodes. An episode is one run of the network.
-        """
+    @property
+    def closed_loop(self) -> bool:
+        """Whether there is feedback, so that the currents cannot be played blind."""
+        return self.feedback != "none"
+
+    def next_trial(self, trial: Trial, spike_times_s: Mapping[int, Sequence[float]]) -> Trial:
+        """The trial to play in a planned one's place, given each earlier trial's spikes."""
+        return trial
+
+    def branches(
+        self, trial: Trial, current_pa: Floats, rate_hz: float
+    ) -> list[tuple[Floats, range]]:
+        """A trial's current in parts, each with the samples at which a spike starts the next."""
+        return [(current_pa, range(0))]
+
+    @property
+    def spike_threshold_mv(self) -> float:
+        """The Vm at which a spike starts the next branch."""
+        return 0.0
+
+    def as_played(
+        self,
+        trial: Trial,
+        inputs_s: Sequence[float],
+        duration_s: float,
+        spike_times_s: Sequence[float] = (),
+    ) -> Trial:
+        """A planned trial as it went, with its later branches begun at `inputs_s`."""
+        return trial
+
+    def heard(self, trial: Trial) -> list[tuple[int, ...]]:
+        """The nodes that the cell hears after each input. The last go on to the end."""
+        return [trial.slot.nodes]

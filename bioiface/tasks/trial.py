@@ -1,12 +1,21 @@
-"""A trial as plain data. Times count from the trial's start."""
+"""A trial as plain data, with its words and its scoring. Times count from the trial's start."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from string import Template
+from typing import Literal
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """Silence, the network's current from `start_s` to `stop_s`, then silence again."""
+    """Silence, the stimulus from `start_s` to `stop_s`, then silence until `duration_s`.
+
+    `inputs_s` and `targets_s` are the times of a network's inputs and targets. Figures mark them.
+
+    Examples
+    --------
+    >>> bioiface.Timeline(start_s=0.1, inputs_s=(), targets_s=(), stop_s=0.6, duration_s=0.8)
+    """
 
     start_s: float
     inputs_s: tuple[float, ...]
@@ -17,7 +26,13 @@ class Timeline:
 
 @dataclass(frozen=True)
 class Window:
-    """An epoch in which spikes count. `item` is what the network holds, or 0 for nothing."""
+    """An epoch in which spikes count. `item` is what is presented in it, or 0 for nothing.
+
+    Examples
+    --------
+    >>> bioiface.Window(0.1, 0.6, item=1, should_fire=True).spikes_in([0.05, 0.2])
+    [0.2]
+    """
 
     start_s: float
     stop_s: float
@@ -30,12 +45,20 @@ class Window:
 
 @dataclass(frozen=True)
 class Slot:
-    """One trial of a set, at any scale: which nodes of which network run the cell hears."""
+    """One trial of a set, at any scale. With no `windows` it is played and not judged.
+
+    With a network, the cell hears `nodes` in that `episode`, which is one run of the network.
+    `nodes` holds a start and a stop for each run of consecutive nodes, counted from 0.
+
+    Examples
+    --------
+    >>> bioiface.Slot(item=1, windows=(bioiface.Window(0.1, 0.6, 1, should_fire=True),))
+    """
 
     item: int
-    patch: int
-    nodes: tuple[int, int]  # from, and up to but not including; counted from 0
-    windows: tuple[Window, ...]
+    patch: int = 1
+    nodes: tuple[int, ...] = ()
+    windows: tuple[Window, ...] = ()
     episode: int = 0
 
 
@@ -60,3 +83,76 @@ class Trial:
     @property
     def patch(self) -> int:
         return self.slot.patch
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """How a task's sets are judged. A set is right when every one of its windows is obeyed.
+
+    Parameters
+    ----------
+    sets
+        "table": each trial has its own item and answer. "choice": the trials are rival patches
+        for one item. "chain": one trial, whose windows follow from its own spikes. "none": there
+        is no right answer.
+    chance
+        "shuffle": against the trials of each set shuffled. "control": against the control sets.
+    free_keys, comparable_keys
+        Dotted keys that may differ among pooled runs, and those that may only between groups.
+
+    Examples
+    --------
+    >>> bioiface.Scoring(sets="table", chance="control")
+    """
+
+    sets: Literal["table", "choice", "chain", "none"] = "table"
+    chance: Literal["shuffle", "control", "none"] = "shuffle"
+    free_keys: tuple[str, ...] = ()
+    comparable_keys: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A task's words in reports and tables.
+
+    Parameters
+    ----------
+    title, meaning, remark
+        The task's name; what a set is, and when it is right; a line to open the findings with.
+    set, item, names
+        What a set is called; the heading over items; the name of each item, from item 1 on.
+    fires, silent, control
+        The title of a trial that should fire, of any other, and of one in a control set.
+    brief
+        A trial in the live window. Here and in titles, $item, $name and $patch are filled in.
+
+    Examples
+    --------
+    >>> bioiface.Labels("Resonance", item="Frequency", names=("5 Hz", "80 Hz")).name(2)
+    '80 Hz'
+    """
+
+    title: str
+    meaning: str = "A set is right when the cell fired wherever it should, and nowhere else."
+    remark: str = ""
+    set: str = "set"
+    item: str = "Item"
+    names: tuple[str, ...] = ()
+    fires: str = "$name, should fire"
+    silent: str = "$name"
+    control: str = "Control"
+    brief: str = "$name"
+
+    def name(self, item: int) -> str:
+        return self.names[item - 1] if 0 < item <= len(self.names) else f"{self.item} {item}"
+
+    def of(self, trial: Trial, brief: bool = False) -> str:
+        """A trial in words."""
+        should_fire = any(window.should_fire for window in trial.slot.windows)
+        words = self.fires if should_fire else self.silent
+        if trial.control:
+            words = self.control.lower() if brief else self.control
+        elif brief:
+            words = self.brief
+        values = {"item": trial.item, "name": self.name(trial.item), "patch": trial.patch}
+        return Template(words).safe_substitute(values)

@@ -1,14 +1,16 @@
 """Memory with online update: each input replaces the stored item, and the last one clears it."""
 
+from dataclasses import replace
 from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from bioiface.base.arrays import Complexes
-from bioiface.tasks.memory import Items
-from bioiface.tasks.task import MAX_TRIAL_S, Task
-from bioiface.tasks.trial import Slot, Timeline, Window
+from bioiface.tasks.memory import CHOICE_LABELS, Items
+from bioiface.tasks.network_task import NetworkTask
+from bioiface.tasks.task import MAX_TRIAL_S
+from bioiface.tasks.trial import Labels, Scoring, Slot, Timeline, Window
 
 MAX_SEQUENCE = 100
 
@@ -30,7 +32,7 @@ class Update(Items):
         return self
 
 
-class UpdateTask(Task):
+class UpdateTask(NetworkTask):
     task: Literal["update"] = "update"
     update: Update = Update()
 
@@ -38,6 +40,14 @@ class UpdateTask(Task):
     def _items_fit(self) -> Self:
         self.update.patches(self.network.nodes)
         return self
+
+    @property
+    def scoring(self) -> Scoring:
+        return Scoring("choice")
+
+    @property
+    def labels(self) -> Labels:
+        return replace(CHOICE_LABELS, title=self.task.capitalize())
 
     def timeline(self) -> Timeline:
         delay_s, count = self.update.delay_s, len(self.update.sequence)
