@@ -20,8 +20,7 @@ from bioiface.rig.limits import Limits
 from bioiface.rig.settings import parse_rig
 from bioiface.store.folder import FolderKind, read_arrays, write_arrays
 from bioiface.store.records import package_versions
-from bioiface.store.run import DESIGNS_FILE, design_name
-from bioiface.tasks.loading import parse_protocol
+from bioiface.store.run import DESIGNS_FILE, design_name, read_task, write_task
 from bioiface.tasks.plan import Plan
 from bioiface.tasks.trial import Trial
 
@@ -135,17 +134,18 @@ def fingerprint(path: Path) -> str:
 def write_manifest(folder: Path, manifest: Manifest, plan: Plan) -> None:
     designs = {design_name(key): plan.design(*key) for key in plan.design_keys}
     write_arrays(folder / DESIGNS_FILE, designs)
+    write_task(folder, plan.protocol)
     _FOLDER.write_header(folder, manifest)
 
 
 def read_manifest(folder: Path) -> tuple[Manifest, Plan]:
     """The manifest, and the plan with the very targets that were exported."""
     manifest = _parse(folder)
-    plan = Plan(parse_protocol(manifest.protocol, folder / MANIFEST_FILE))
+    plan = Plan(read_task(manifest.protocol, folder / MANIFEST_FILE))
     stored = read_arrays(folder / DESIGNS_FILE)
     for key in plan.design_keys:
         design = stored.get(design_name(key))
-        if design is None or design.shape[-1:] != (plan.network.nodes,):
+        if design is None or (plan.network and design.shape[-1:] != (plan.network.nodes,)):
             raise InputError(f"{folder / DESIGNS_FILE}: belongs to another export. {_RESTORE}")
         plan.designs[key] = design
     listed = [column for file in manifest.files for column in file.sweeps]

@@ -16,7 +16,8 @@ from bioiface.base.errors import InputError
 from bioiface.scans.grid import Grid, Part
 from bioiface.store.folder import FolderKind, read_arrays, write_arrays
 from bioiface.store.records import package_versions
-from bioiface.tasks.loading import parse_protocol
+from bioiface.store.run import read_task, write_task
+from bioiface.tasks.task import Task
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +66,7 @@ class ScanFolder:
         if not (path / HEADER_FILE).is_file():
             raise InputError(f"{path}: not a scan folder: it has no {HEADER_FILE}. Check the name.")
         self.path, self.header = path, SCAN_FOLDER.read_header(path)
-        protocol = parse_protocol(self.header.protocol, path / HEADER_FILE)
+        protocol = read_task(self.header.protocol, path / HEADER_FILE)
         self.grid = Grid(protocol, self.header.vary, self.header.cells, self.header.seeds)
 
     def stimuli(self, protocol: int) -> Iterator[list[Part]]:
@@ -115,10 +116,11 @@ class ScanFolder:
 
 @contextlib.contextmanager
 def writing_scan(
-    path: Path, header: ScanHeader | None, cells: Mapping[str, Floats]
+    path: Path, header: ScanHeader | None, cells: Mapping[str, Floats], task: Task
 ) -> Iterator[ScanFolder]:
     """Start a scan with `header`, or go on with the one there, which keeps its own cells."""
     with SCAN_FOLDER.writing(path, header):
         if not (path / CELLS_FILE).exists():
+            write_task(path, task)
             write_arrays(path / CELLS_FILE, cells)
         yield ScanFolder(path)

@@ -11,8 +11,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from bioiface.base.errors import InputError
-from bioiface.tasks.loading import parse_protocol
-from bioiface.tasks.memory import MemoryTask
 from bioiface.tasks.task import Task
 
 MAX_POINTS = 1000
@@ -66,7 +64,10 @@ class Grid:
         self.seeds = range(protocol.seed, protocol.seed + seeds)
         self.protocol_values = _combinations(vary, of_cell=False)
         self.cell_values = _combinations(vary, of_cell=True)
-        self.protocols = [_varied(protocol, values) for values in self.protocol_values]
+        self.protocols = [
+            protocol.changed(values, f"--vary {describe(values)}")
+            for values in self.protocol_values
+        ]
         self.rows = self.cells * len(self.cell_values)
 
     @cached_property
@@ -122,22 +123,3 @@ def _combinations(vary: Mapping[str, Sequence[Any]], of_cell: bool) -> list[Valu
     keys = [key for key in vary if key.startswith(CELL_PREFIX) == of_cell]
     combined = itertools.product(*(vary[key] for key in keys))
     return [dict(zip(keys, values, strict=True)) for values in combined]
-
-
-def _varied(protocol: Task, values: Values) -> Task:
-    if not values:
-        return protocol
-    settings = protocol.model_dump()
-    # A file that cues all its items should cue all of them however many there are.
-    if isinstance(protocol, MemoryTask) and "memory.items" in values:
-        cues_all = protocol.conditions == protocol.memory.items != values["memory.items"]
-        settings["memory"]["cues"] = None if cues_all else protocol.memory.cues
-    for key, value in values.items():
-        *tables, name = key.split(".")
-        table = settings
-        for step in tables:
-            if not isinstance(table.get(step), dict):
-                table[step] = {}
-            table = table[step]
-        table[name] = value
-    return parse_protocol(settings, f"--vary {describe(values)}")

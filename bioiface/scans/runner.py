@@ -27,7 +27,7 @@ from bioiface.scans.folder import (
 from bioiface.scans.grid import Grid
 from bioiface.scans.scores import ScanResult
 from bioiface.store.folder import require_same_settings, saying_how_to_go_on
-from bioiface.tasks.loading import ProtocolSource, load_protocol, parse_protocol, source_name
+from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name
 
 if TYPE_CHECKING:
     from bioiface.scans.workers import Workers
@@ -90,8 +90,7 @@ def scan(
     folder = SCAN_FOLDER.choose(source, out, resume)
     settings = load_protocol(protocol, seed)
     if scales_pa is not None:
-        values = settings.model_dump() | {"scales_pa": _listed("--scales", scales_pa)}
-        settings = parse_protocol(values, "--scales")
+        settings = settings.changed({"scales_pa": _listed("--scales", scales_pa)}, "--scales")
     checks.require_open_loop(settings, source)
     model = checks.model_rig(load_rig(rig), str(rig) if isinstance(rig, str | Path) else "rig")
     varied = {key: _listed(f"--vary {key}", values) for key, values in (vary or {}).items()}
@@ -106,7 +105,7 @@ def scan(
         )
     with (
         _workers(threads, scheduler) as workers,
-        writing_scan(folder, None if before else header, columns) as stored,
+        writing_scan(folder, None if before else header, columns, settings) as stored,
         saying_how_to_go_on(folder),
     ):
         _play_missing(stored, workers, progress or (lambda done, total: None))

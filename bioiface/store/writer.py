@@ -30,6 +30,7 @@ from bioiface.store.run import (
     RUN_FOLDER,
     Run,
     design_name,
+    write_task,
 )
 from bioiface.tasks.plan import Plan
 
@@ -53,6 +54,7 @@ def writing_run(path: Path, plan: Plan, header: Header | None) -> Iterator["RunW
     """Start a run with `header`, or go on with the one there. The way it ends is recorded."""
     with RUN_FOLDER.writing(path, header):
         if not (path / DESIGNS_FILE).exists():
+            write_task(path, plan.protocol)
             plan.design_all()
             designs = {design_name(key): plan.designs[key] for key in plan.design_keys}
             write_arrays(path / DESIGNS_FILE, designs)
