@@ -2,6 +2,7 @@ from .api.runs import run as run
 from .api.runs import run_controller as run_controller
 from .base.errors import BioifaceError as BioifaceError
 from .base.errors import InputError as InputError
+from .base.errors import RigError as RigError
 from .base.errors import RunError as RunError
 from .base.errors import SweepLostError as SweepLostError
 from .base.registry import register as register
@@ -27,9 +28,16 @@ from .readers.raw import Trace as Trace
 from .readers.reader import read_recording as read_recording
 from .readers.summary import summarise_recording as summarise_recording
 from .report.write import write_report as write_report
+from .rig.adapter import Abilities as Abilities
 from .rig.adapter import Adapter as Adapter
 from .rig.adapter import Capture as Capture
+from .rig.adapter import Moment as Moment
+from .rig.adapter import Stimulus as Stimulus
+from .rig.amplifiers.amplifier import Amplifier as Amplifier
+from .rig.contract import RigContract as RigContract
 from .rig.controller import Controller as Controller
+from .rig.open_rig import Rig as Rig
+from .rig.open_rig import open_rig as open_rig
 from .rig.self_test import check_rig as check_rig
 from .rig.settings import RigSettings as RigSettings
 from .scans.runner import scan as scan

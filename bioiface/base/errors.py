@@ -14,7 +14,12 @@ class RunError(BioifaceError):
 
 
 class RigError(RunError):
-    """The rig or the cell is in no state to go on."""
+    """The rig or the cell is in no state to go on.
+
+    Examples
+    --------
+    >>> error = bioiface.RigError("the board does not answer. Check its cable.")
+    """
 
 
 class SweepLostError(RigError):

@@ -1,1 +1,1 @@
-"""The one gate to the cell, and an adapter for each kind of rig."""
+"""The one way to the cell, and an adapter for each kind of rig."""

@@ -1,4 +1,4 @@
-"""What an adapter provides. Only the gate, `Rig`, calls one, with currents that it has checked."""
+"""What an adapter provides. Only `Rig` calls one, with currents that it has checked."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +16,12 @@ Respond = Callable[[Floats], Floats | None]
 
 @dataclass(frozen=True)
 class Moment:
-    """Where a sweep falls in its run. A model cell takes its noise and its drift from this."""
+    """Where a sweep falls in its run. A model cell takes its noise and its drift from this.
+
+    Examples
+    --------
+    >>> moment = bioiface.Moment(seed=3, at_s=60.0)
+    """
 
     seed: int = 0
     at_s: float = 0.0
@@ -24,6 +29,13 @@ class Moment:
 
 @dataclass(frozen=True, eq=False)
 class Stimulus:
+    """One sweep's current: a row of pA at the rig's rate, which ends at 0.
+
+    Examples
+    --------
+    >>> pulse = bioiface.Stimulus(np.repeat([0.0, -20.0, 0.0], 1000))
+    """
+
     current_pa: Floats
     moment: Moment = field(default_factory=Moment)
 
@@ -41,13 +53,24 @@ class Capture:
 
 @dataclass(frozen=True)
 class Abilities:
+    """Whether an adapter plays controllers (`stream`) and relays (`chains`), and to how many cells.
+
+    Examples
+    --------
+    >>> class Slow(bioiface.Adapter):
+    ...     abilities = bioiface.Abilities(stream=True, chains=False)
+    """
+
     stream: bool = False
     chains: bool = False
     electrodes: int = 1
 
 
 class Adapter(ABC):
-    """Raises SweepLostError for a damaged sweep, and RigError when the rig cannot go on."""
+    """Drives one device. Limits, the lock, signals, checks and storage are done for it.
+
+    It raises SweepLostError for a damaged sweep, and RigError when the rig cannot go on.
+    """
 
     rate_hz: float  # what the device really runs at, once open
     batch_samples = 0  # how many samples `play_batch` likes to be given at once

@@ -1,21 +1,26 @@
-"""The one gate to the cell: every sample is checked here, and every way out ends at zero."""
+"""The one way to the cell: every sample is checked here, and every way out ends at zero."""
 
 import contextlib
+import ctypes
 import logging
+import re
+import sys
+import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError, RigError
 from bioiface.rig.adapter import Adapter, Capture, Moment, Stimulus, Watch
-from bioiface.rig.awake import awake
 from bioiface.rig.chain import Chain
 from bioiface.rig.controller import Controller, Supervisor
-from bioiface.rig.lock import claim
-from bioiface.rig.settings import RigSettings
+from bioiface.rig.settings import RigSettings, RigSource, load_rig
 from bioiface.rig.signals import interruptible, uninterrupted
 
 log = logging.getLogger(__name__)
+
+_ES_CONTINUOUS, _ES_SYSTEM_REQUIRED = 0x80000000, 0x00000001
 
 
 class ZeroingError(RigError):
@@ -23,21 +28,65 @@ class ZeroingError(RigError):
 
 
 @contextlib.contextmanager
-def open_rig(settings: RigSettings) -> Iterator["Rig"]:
-    """Lock and open a rig. Its output is zero on entry and on every exit."""
+def open_rig(rig: RigSource) -> Iterator["Rig"]:
+    """Lock and open a rig, to drive with no protocol. Its output is zero on entry and every exit.
+
+    Parameters
+    ----------
+    rig : path, bundled name, dict or RigSettings
+
+    Examples
+    --------
+    >>> with bioiface.open_rig("lif") as rig:
+    ...     print(rig.rate_hz)
+    10000.0
+    """
+    settings = load_rig(rig)
     with contextlib.ExitStack() as stack:
         stack.enter_context(interruptible())
         if settings.device is not None:
-            stack.enter_context(claim(settings.device))
-            stack.enter_context(awake())
+            stack.enter_context(_claim(settings.device))
+            if sys.platform == "win32":
+                # A PC that sleeps for want of a key press can zero nothing.
+                keep_awake = ctypes.windll.kernel32.SetThreadExecutionState
+                keep_awake(ctypes.c_uint32(_ES_CONTINUOUS | _ES_SYSTEM_REQUIRED))
+                stack.callback(keep_awake, ctypes.c_uint32(_ES_CONTINUOUS))
         adapter = stack.enter_context(settings.connected())
-        rig = Rig(settings, adapter)
-        stack.callback(rig.zero)
-        rig.zero()
-        yield rig
+        opened = Rig(settings, adapter)
+        stack.callback(opened.zero)
+        opened.zero()
+        yield opened
+
+
+def _claim(device: str) -> contextlib.AbstractContextManager[object]:
+    """Stop two runs from sharing a device. The system frees the lock when its process dies."""
+    from filelock import FileLock, Timeout
+
+    name = re.sub(r"\W+", "-", device.lower())
+    lock = FileLock(Path(tempfile.gettempdir()) / f"bioiface-{name}.lock", mode=0o666)
+    try:
+        return lock.acquire(blocking=False)
+    except (Timeout, PermissionError):
+        raise RigError(
+            f"{device} is in use by another bioiface run. Wait for that run, or stop it."
+        ) from None
 
 
 class Rig:
+    """An open rig, as `open_rig` gives it. It checks each sample, and zeroes after any error.
+
+    Attributes
+    ----------
+    settings : RigSettings
+    rate_hz : float
+        What the device really runs at.
+
+    Examples
+    --------
+    >>> with bioiface.open_rig("lif") as rig:
+    ...     capture = rig.play(bioiface.Stimulus(np.repeat([-20.0, 0.0], 1000)))
+    """
+
     def __init__(self, settings: RigSettings, adapter: Adapter) -> None:
         self.settings = settings
         self.rate_hz = adapter.rate_hz

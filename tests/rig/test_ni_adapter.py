@@ -1,4 +1,3 @@
-import socket
 import time
 
 import numpy as np
@@ -26,14 +25,8 @@ def log(tmp_path_factory):
 def rig(log):
     """Its range ends at 800 pA, inside the limit, and its rate is one that no board has."""
     board = {"sync_channel": "ao1", "command_range_v": 2}
-    with pytest.MonkeyPatch.context() as patch, socket.socket() as proxy:
-        # The rig opens only if it ignores this proxy, which refuses every connection.
-        proxy.bind(("127.0.0.1", 0))
-        patch.setenv("grpc_proxy", f"http://127.0.0.1:{proxy.getsockname()[1]}")
-        patch.setenv("no_grpc_proxy", "none.invalid")
-        with open_rig(ni_settings(log, rate_hz=10_003, board=board)) as rig:
-            patch.undo()
-            yield rig
+    with open_rig(ni_settings(log, rate_hz=10_003, board=board)) as rig:
+        yield rig
 
 
 def three_branches(first_pa=400.0):

@@ -112,7 +112,7 @@ def connect(tmp_path, monkeypatch):
         monkeypatch.setattr(_library_interpreter, "_was_runtime_environment_set", None)
         # The guard's process could not reach this library.
         monkeypatch.setattr("bioiface.rig.ni.adapter.Guard", mock.Mock)
-        monkeypatch.setattr("bioiface.rig.open_rig.claim", mock.MagicMock())
+        monkeypatch.setattr("bioiface.rig.open_rig._claim", mock.MagicMock())
         return open_rig(settings.model_copy(update={"emulator": None})), library
 
     return connect

@@ -16,7 +16,6 @@ from nidaqmx.stream_writers import AnalogMultiChannelWriter  # noqa: E402
 from bioiface.base.errors import RigError  # noqa: E402
 from bioiface.emulators.ni.board import EmulatedBoard  # noqa: E402
 from bioiface.emulators.ni.server import Service  # noqa: E402
-from bioiface.emulators.ni.transport import Server  # noqa: E402
 from bioiface.rig.amplifiers.amplifier import Amplifier  # noqa: E402
 from bioiface.rig.amplifiers.axopatch import telegraphed  # noqa: E402
 from bioiface.rig.ni.board import Board  # noqa: E402
@@ -27,8 +26,8 @@ from bioiface.rig.ni.transfer import Converters, Transfer  # noqa: E402
 @pytest.fixture
 def board(tmp_path):
     settings = ni_settings(tmp_path / "log")
-    server = Server(Service(EmulatedBoard(settings)).serve)
-    with contextlib.closing(Board(settings.board, server.address)) as board:
+    address = Service(EmulatedBoard(settings)).listen()
+    with contextlib.closing(Board(settings.board, address)) as board:
         yield board
 
 
@@ -133,8 +132,6 @@ def test_writes_are_checked(board):
     write(output, [0, 0])
     with refused(-200547):
         write(output, [0, 0])
-    with pytest.raises(nidaqmx.errors.RpcError, match="RESOURCE_EXHAUSTED"):
-        write(output, np.zeros(600_000))
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import ctypes
 import os
 import signal
 from types import SimpleNamespace
@@ -8,8 +9,7 @@ import pytest
 
 from bioiface.base.errors import InputError, RigError
 from bioiface.ephys.sweep import Sweep
-from bioiface.rig import awake
-from bioiface.rig.adapter import Adapter, Capture, Stimulus
+from bioiface.rig.adapter import Abilities, Adapter, Capture, Stimulus
 from bioiface.rig.limits import Limits
 from bioiface.rig.open_rig import ZeroingError, open_rig
 from bioiface.rig.settings import RigSettings
@@ -96,8 +96,8 @@ def test_the_holding_current_counts_toward_the_limit():
 def test_windows_stays_awake_until_the_rig_is_closed(monkeypatch):
     adapter, windll = Scripted(), mock.Mock()
     windll.kernel32.SetThreadExecutionState = lambda flags: adapter.calls.append(flags.value)
-    monkeypatch.setattr(awake, "sys", SimpleNamespace(platform="win32"))
-    monkeypatch.setattr(awake.ctypes, "windll", windll, raising=False)
+    monkeypatch.setattr("bioiface.rig.open_rig.sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(ctypes, "windll", windll, raising=False)
     with open_rig(settings_for(adapter)):
         pass
     assert adapter.calls == [0x80000001, "open", "zero", "zero", "close", 0x80000000]
@@ -111,3 +111,31 @@ def test_no_position_hides_a_value_that_is_not_a_number(bad, at):
         Limits().check_current(values)
     with pytest.raises(RigError):
         Limits().check_vm(values)
+
+
+def test_an_adapter_that_says_nothing_can_do_what_it_has_methods_for():
+    class Streaming(Scripted):
+        def stream(self, respond, block, lead, moment): ...
+
+    adapter = Scripted()
+    with pytest.raises(InputError, match="a relay needs a closed loop"):
+        settings_for(adapter).require("chains", "a relay")
+    assert adapter.calls == []
+    assert Streaming().abilities == Abilities(stream=True, chains=True, electrodes=1)
+
+
+def test_each_electrode_is_held_to_its_own_limits():
+    class Pair(Scripted):
+        def play_together(self, stimuli, watches):
+            return list(map(self.play, stimuli, watches))
+
+    class PairSettings(type(settings_for(Pair()))):
+        @property
+        def per_electrode(self):
+            return self, self.model_copy(update={"limits": Limits(max_current_pa=5)})
+
+    small = Stimulus(PULSE.current_pa / 10)
+    with open_rig(PairSettings(kind=f"pair-{os.getpid()}")) as rig:
+        assert [c.sweep.current_pa[1] for c in rig.play_together([PULSE, small])] == [10, 1]
+        with pytest.raises(InputError, match="limit of 5 pA"):
+            rig.play_together([small, PULSE])

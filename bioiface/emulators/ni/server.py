@@ -1,12 +1,14 @@
-"""Serves the emulated board on loopback, as NI's gRPC Device Server would, to the real nidaqmx."""
+"""Serves the emulated board on loopback, answering the real nidaqmx as NI's Device Server would."""
 
+import contextlib
 import os
+import socket
 import sys
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from grpc import StatusCode
 from nidaqmx._stubs import nidaqmx_pb2
 from nidaqmx.constants import (
     AcquisitionType,
@@ -23,7 +25,7 @@ from nidaqmx.error_codes import DAQmxErrors as Code
 from bioiface.base.process import report_ready, taking_orders
 from bioiface.emulators.ni.board import EmulatedBoard
 from bioiface.emulators.ni.tasks import Channel, DriverError, Task, require
-from bioiface.emulators.ni.transport import CallError, Server
+from bioiface.rig.ni.remote import receive, send
 from bioiface.rig.ni.settings import NiSettings
 
 Reply = dict[str, Any] | None
@@ -57,6 +59,7 @@ class Service:
     """Tasks outlive their client, as on NI's server, so a killed run leaves its current on."""
 
     def __init__(self, board: EmulatedBoard) -> None:
+        self.clients: list[threading.Thread] = []
         self._board = board
         self._calls: dict[str, Callable[[Any], Reply]] = {
             "GetSystemInfoAttributeUInt32": lambda r: {"value": _DRIVER_VERSION[r.attribute_raw]},
@@ -88,18 +91,34 @@ class Service:
             "SetChanAttributeInt32": lambda r: self._set(r, r.value_raw),
         }
 
-    def serve(self, path: str, message: bytes) -> bytes:
-        name = path.removeprefix("/nidaqmx_grpc.NiDAQmx/")
-        if name not in self._calls:
-            raise CallError(StatusCode.UNIMPLEMENTED, f"{name} is not emulated.")
+    def listen(self) -> str:
+        """Serve each client in a thread of its own. Returns the address."""
+        listener = socket.create_server(("127.0.0.1", 0))
+
+        def accept() -> None:
+            while True:
+                client = threading.Thread(target=self._serve, args=listener.accept()[:1])
+                client.start()
+                self.clients.append(client)
+
+        threading.Thread(target=accept, daemon=True).start()
+        return f"127.0.0.1:{listener.getsockname()[1]}"
+
+    def _serve(self, link: socket.socket) -> None:
+        with link, contextlib.suppress(OSError):
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while True:
+                path, _, message = receive(link)[0].partition(b"\n")
+                try:
+                    send(link, self._answer(path.decode().rpartition("/")[2], message))
+                except DriverError as error:
+                    send(link, str(error).encode(), error.code.value)
+
+    def _answer(self, name: str, message: bytes) -> bytes:
+        require(name in self._calls, Code.ATTR_NOT_SUPPORTED)
         request = getattr(nidaqmx_pb2, f"{name}Request").FromString(message)
-        try:
-            with self._board.attended(transfers=name.endswith("AnalogF64")):
-                fields = self._calls[name](request) or {}
-        except DriverError as error:
-            # nidaqmx ignores the status in most replies, and looks for errors here.
-            metadata = [("ni-error", str(error.code.value))]
-            raise CallError(StatusCode.UNKNOWN, str(error), metadata) from None
+        with self._board.attended(transfers=name.endswith("AnalogF64")):
+            fields = self._calls[name](request) or {}
         return bytes(getattr(nidaqmx_pb2, f"{name}Response")(**fields).SerializeToString())
 
     def _task(self, request: Any) -> Task:
@@ -199,11 +218,11 @@ class Service:
 def main() -> None:
     with taking_orders() as orders:
         service = Service(EmulatedBoard(NiSettings.model_validate(orders)))
-    server = Server(service.serve)
-    report_ready(server.address)
+    report_ready(service.listen())
     if not sys.stdin.buffer.read(1):
         # The run died. The guard is a client too, and has its turn now.
-        server.wait_for_clients_to_leave()
+        for client in service.clients:
+            client.join()
     # Unloading numba takes half a second.
     os._exit(0)
 

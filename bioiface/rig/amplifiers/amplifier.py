@@ -7,7 +7,13 @@ from bioiface.base.settings import Settings
 
 
 class Amplifier(Settings):
-    """The amplifier's front panel. The two scalings have no default: a guess could be tenfold."""
+    """The amplifier's front panel. The two scalings have no default: a guess could be tenfold.
+
+    Examples
+    --------
+    >>> bioiface.Amplifier(command_pa_per_v=400, vm_output_mv_per_mv=10).command_v(100.0)
+    0.25
+    """
 
     name: str = ""
     command_pa_per_v: float = Field(gt=0, le=1e6)

@@ -13,10 +13,9 @@ from bioiface.rig.amplifiers.axopatch import telegraphed
 from bioiface.rig.chain import Chain, ChainFollower
 from bioiface.rig.hardware import DeviceAdapter, HardwareSettings
 from bioiface.rig.ni.board import Board
-from bioiface.rig.ni.chain import ChainPlayer
 from bioiface.rig.ni.errors import LateError, explained
 from bioiface.rig.ni.guard import Guard
-from bioiface.rig.ni.stream import StreamPlayer
+from bioiface.rig.ni.loops import ChainPlayer, StreamPlayer
 from bioiface.rig.ni.transfer import SYNC_PULSE_S, Converters, Transfer
 from bioiface.rig.ni.wiring import Wiring
 

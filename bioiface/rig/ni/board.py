@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 
-import grpc
 import nidaqmx
 import numpy as np
 from nidaqmx.constants import TerminalConfiguration
@@ -14,12 +13,6 @@ from nidaqmx.system import Device
 from bioiface.rig.ni.wiring import Wiring
 
 SYNC_V, _FULL_RANGE_V = 5.0, 10.0
-_CHANNEL_OPTIONS = [
-    ("grpc.enable_http_proxy", 0),
-    # A guard may be idle for hours, and must not have to connect again.
-    ("grpc.client_idle_timeout_ms", 2**31 - 1),
-    ("grpc.enable_retries", 0),
-]
 _TERMINALS = {
     "differential": TerminalConfiguration.DIFF,
     "rse": TerminalConfiguration.RSE,
@@ -29,7 +22,7 @@ _TERMINALS = {
 
 
 class Board:
-    """Reaches the board through NI's driver, or through the gRPC server at `address`."""
+    """Reaches the board through NI's driver, or through the server at `address`."""
 
     def __init__(self, wiring: Wiring, address: str | None) -> None:
         self.wiring = wiring
@@ -37,8 +30,9 @@ class Board:
         self._inputs: list[nidaqmx.Task] = []
         self._options = None
         if address is not None:
-            channel = grpc.insecure_channel(address, _CHANNEL_OPTIONS)
-            self._options = nidaqmx.GrpcSessionOptions(channel, "")
+            from bioiface.rig.ni.remote import RemoteCalls
+
+            self._options = nidaqmx.GrpcSessionOptions(RemoteCalls(address), "")
 
     def model(self) -> str:
         return str(Device(self.wiring.name, grpc_options=self._options).product_type)

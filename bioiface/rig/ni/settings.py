@@ -44,7 +44,7 @@ class NiSettings(HardwareSettings):
 
     def adapter(self) -> DeviceAdapter:
         try:
-            for module in ("nidaqmx", "grpc", "hpack"):
+            for module in ("nidaqmx", "grpc") if self.emulator else ("nidaqmx",):
                 importlib.import_module(module)
         except ImportError as error:
             raise InputError(

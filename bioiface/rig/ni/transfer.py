@@ -27,7 +27,7 @@ from bioiface.rig.ni.board import SYNC_V, Board
 from bioiface.rig.ni.guard import Guard
 
 SYNC_PULSE_S = 0.001
-# With two channels this is 1.6 MB, under gRPC's cap of 4 MiB a message.
+# A long sweep is converted and written in pieces, which bounds the memory that it takes.
 _WRITE_SAMPLES = 100_000
 # Shorter than the guard's patience, so that a dead clock is reported as such.
 _TIMEOUT_S = 0.5
