@@ -13,7 +13,6 @@ import numpy as np
 
 from bioiface.base.arrays import Complexes
 from bioiface.base.errors import InputError
-from bioiface.cvnn.inputs import apply_input, weighted_input
 from bioiface.cvnn.network import Network
 from bioiface.cvnn.quiet import quieten
 from bioiface.cvnn.targets import asynchronous_state, chimera
@@ -99,7 +98,7 @@ def paper_xor_weights(
 
 def apply_gate(state: Complexes, weights: Complexes, inputs: Sequence[int]) -> Complexes:
     """The state just after the bias and the inputs that are on have been added."""
-    return apply_input(state, weighted_input([1, *inputs], weights))
+    return state + np.array([1, *inputs]) @ weights
 
 
 def _mix(kind: GateKind) -> Complexes:

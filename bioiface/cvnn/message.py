@@ -15,10 +15,9 @@ import numpy as np
 
 from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
-from bioiface.cvnn.inputs import apply_input, input_between
-from bioiface.cvnn.memory import ItemStore
 from bioiface.cvnn.network import Network
 from bioiface.cvnn.readout import THRESHOLD, order_parameter, patch_slices
+from bioiface.cvnn.targets import ItemStore
 
 log = logging.getLogger(__name__)
 
@@ -106,8 +105,8 @@ class MessageKey:
         for position, gap_s in enumerate(np.diff(times_s, prepend=0.0)):
             state = self._before_input(position, state, gap_s)
             wanted = store.showing(items[position], delays_s[position], 0.0, rng)
-            inputs[position] = input_between(state, wanted, "multiplied")
-            state = apply_input(state, inputs[position], "multiplied")
+            inputs[position] = wanted / state
+            state = state * inputs[position]
         return Ciphertext(times_s, inputs)
 
     def decrypt(self, ciphertext: Ciphertext) -> str:
@@ -139,7 +138,7 @@ class MessageKey:
         state = self._initial
         for position, gap_s in enumerate(ciphertext.gaps_s):
             state = self._before_input(position, state, gap_s)
-            state = apply_input(state, ciphertext.inputs[position], "multiplied")
+            state = state * ciphertext.inputs[position]
             yield state
 
     @property

@@ -46,6 +46,14 @@ class Network:
         spectrum = fft.fft(weights / weights.sum()).real[self._distances]
         return 2j * np.pi * self.frequency_hz + self.epsilon * np.exp(-1j * self.phi) * spectrum
 
+    def to_modes(self, states: Complexes, overwrite: bool = False) -> Complexes:
+        """Each mode's share of states, in the order of `eigenvalues`, along the last axis."""
+        return fft.fft(states, overwrite_x=overwrite)
+
+    def from_modes(self, modes: Complexes) -> Complexes:
+        """The inverse of `to_modes`. It may overwrite `modes`."""
+        return fft.ifft(modes, overwrite_x=True)
+
     def evolve(self, state: ArrayLike, times_s: ArrayLike) -> Complexes:
         """The states, times × nodes, that `state` becomes after each time, negative ones too."""
         times = np.asarray(times_s, dtype=float)
@@ -56,22 +64,22 @@ class Network:
                 f"{times.size:,} times of {self.nodes} nodes are past the limit of "
                 f"{_MAX_VALUES:,} values. Ask for them in parts."
             )
-        return self._from_modes(self._growth(times), self._to_modes(state))
+        return self._states(self._growth(times), self._modes_of(state))
 
     def trajectory(
         self, state: ArrayLike, first_s: float, rate_hz: float, samples: int
     ) -> Iterator[Complexes]:
         """`evolve` at evenly spaced times, in blocks that share one table of exponentials."""
-        modes = self._to_modes(state)
+        modes = self._modes_of(state)
         block = max(1, _BLOCK_VALUES // self.nodes)
         within_block = self._growth(np.arange(min(block, samples)) / rate_hz)
         for start in range(0, samples, block):
             at_start = self._growth(np.asarray(first_s + start / rate_hz)) * modes
-            yield self._from_modes(within_block[: samples - start], at_start)
+            yield self._states(within_block[: samples - start], at_start)
 
     def state_before(self, target: ArrayLike, delay_s: float) -> Complexes:
         """The state that becomes `target` after `delay_s`. Refuses a target out of reach."""
-        self._to_modes(target)
+        self._modes_of(target)
         if not math.isfinite(delay_s):
             raise InputError(f"delay_s = {delay_s}: give a finite time.")
         try:
@@ -105,7 +113,7 @@ class Network:
         with np.errstate(over="ignore", invalid="ignore"):
             return np.exp(np.multiply.outer(times_s, distinct)).take(self._distances, axis=-1)
 
-    def _to_modes(self, state: ArrayLike) -> Complexes:
+    def _modes_of(self, state: ArrayLike) -> Complexes:
         values = np.asarray(state, dtype=complex)
         if values.shape != (self.nodes,):
             raise InputError(
@@ -113,11 +121,11 @@ class Network:
             )
         if not np.isfinite(values).all():
             raise InputError("the state holds NaN or infinity. Give finite values.")
-        return fft.fft(values)
+        return self.to_modes(values)
 
-    def _from_modes(self, growth: Complexes, modes: Complexes) -> Complexes:
+    def _states(self, growth: Complexes, modes: Complexes) -> Complexes:
         with np.errstate(over="ignore", invalid="ignore"):
-            states = fft.ifft(growth * modes, overwrite_x=True)
+            states = self.from_modes(growth * modes)
         # Every mode reaches every node, so one node shows an overflow.
         if not np.isfinite(states[..., 0]).all():
             raise InputError(

@@ -9,6 +9,7 @@ from scipy import fft
 from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
 from bioiface.cvnn.network import Network
+from bioiface.cvnn.readout import Patch
 
 MAX_TUNED_VALUES = 2_000_000
 
@@ -31,9 +32,9 @@ _SAMPLES_PER_CYCLE = 12
 def quieten(
     network: Network,
     state: Complexes,
-    patches: Sequence[slice],
+    patches: Sequence[Patch],
     span_s: tuple[float, float],
-    keep: slice = slice(0),
+    keep: Patch = slice(0),
     steps: int = _STEPS,
 ) -> Complexes:
     """`state` with new phases, under which `patches` move a passive membrane least.
@@ -71,9 +72,9 @@ class PeakResponse:
     """
 
     def __init__(
-        self, network: Network, patches: Sequence[slice], span_s: tuple[float, float]
+        self, network: Network, patches: Sequence[Patch], span_s: tuple[float, float]
     ) -> None:
-        self._patches = patches
+        self._network, self._patches = network, patches
         rates = network.eigenvalues
         turning = (rates.imag.max() + rates.imag.min()) / 2
         rates = rates - 1j * turning
@@ -115,8 +116,8 @@ class PeakResponse:
     def with_slope(self, state: Complexes, softening: float, power: float) -> tuple[float, Floats]:
         """The log of the response's `power`-norm, and its derivative by each node's phase."""
         state = state / np.sqrt(np.mean(np.abs(state) ** 2))
-        modes = np.multiply(self._growth, fft.fft(state).astype(np.complex64), out=self._phasors)
-        phasors = fft.ifft(modes, overwrite_x=True)
+        modes = self._network.to_modes(state).astype(np.complex64)
+        phasors = self._network.from_modes(np.multiply(self._growth, modes, out=self._phasors))
         # x/|x| jumps where a node passes near zero, so it is softened there.
         inverse = np.add(self._dot(phasors, phasors), np.float32(softening**2), out=self._inverse)
         phasors *= np.reciprocal(np.sqrt(inverse, out=inverse), out=inverse)
@@ -131,9 +132,9 @@ class PeakResponse:
         phasors *= self._dot(slope, phasors)
         slope -= phasors
         slope *= inverse
-        by_modes = fft.fft(slope, overwrite_x=True)
+        by_modes = self._network.to_modes(slope, overwrite=True)
         by_modes *= self._growth_back
-        return cost, (fft.ifft(by_modes.sum(axis=0)) * state.conj()).imag
+        return cost, (self._network.from_modes(by_modes.sum(axis=0)) * state.conj()).imag
 
     def _dot(self, first: Complexes, second: Complexes) -> Floats:
         """Of each pair of values, as vectors in the plane. Valid until the next call."""

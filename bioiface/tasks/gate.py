@@ -15,8 +15,8 @@ from bioiface.cvnn.gates import (
     paper_xor_weights,
     truth_table,
 )
-from bioiface.cvnn.memory import ItemStore
 from bioiface.cvnn.network import MAX_NODES
+from bioiface.cvnn.targets import ItemStore
 from bioiface.tasks.network_task import Epsilon, NetworkSettings, NetworkTask, Phi
 from bioiface.tasks.task import MAX_TRIAL_S
 from bioiface.tasks.trial import Labels, Slot, Timeline, Window

@@ -1,6 +1,6 @@
 """The paper's short-term memory: a cue stores one item, and one patch turns coherent."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
 
@@ -9,8 +9,8 @@ from pydantic import Field, model_validator
 
 from bioiface.base.arrays import Complexes
 from bioiface.base.settings import Settings
-from bioiface.cvnn.memory import ItemStore
-from bioiface.cvnn.readout import patch_slices
+from bioiface.cvnn.readout import Patch, patch_slices, runs_of
+from bioiface.cvnn.targets import ItemStore
 from bioiface.tasks.network_task import NetworkTask
 from bioiface.tasks.task import MAX_TRIAL_S
 from bioiface.tasks.trial import Labels, Scoring, Slot, Timeline, Window
@@ -39,7 +39,7 @@ class Items(Settings):
                 f"Change {key}, or raise items."
             )
 
-    def patches(self, nodes: int) -> list[slice]:
+    def patches(self, nodes: int) -> Sequence[Patch]:
         if nodes < 2 * self.items:
             raise ValueError(
                 f"{self.items} items need at least {2 * self.items} nodes, and the network has "
@@ -107,7 +107,7 @@ class MemoryTask(NetworkTask):
             Slot(
                 item,
                 patch,
-                (nodes.start, nodes.stop),
+                runs_of(nodes),
                 (Window(timeline.inputs_s[0], timeline.stop_s, item, patch == item),),
             )
             for patch, nodes in enumerate(self.memory.patches(self.network.nodes), start=1)

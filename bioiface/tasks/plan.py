@@ -87,6 +87,12 @@ class Plan:
                 f"the plan has {self.trial_count:,} trials, past the limit of {MAX_TRIALS:,} for "
                 "one run. Lower repeats, or use `bioiface scan`."
             )
+        shapes = {tuple(len(s.windows) for s in slots if s.windows) for slots in self.slots}
+        if len(shapes) > 1 or len(set(*shapes)) > 1 or not all(self.slots):
+            raise InputError(
+                f"{type(self.protocol).__name__}.slots gives sets that cannot be compared. Give "
+                "each as many trials with windows, and each of those as many windows."
+            )
         if self.design(0, 1).size * len(self.design_keys) > MAX_DESIGN_VALUES:
             raise InputError(
                 f"the plan's targets hold more than {MAX_DESIGN_VALUES:,} values. "

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from bioiface.base.arrays import Complexes, Floats
+from bioiface.cvnn.readout import runs_of
 from bioiface.tasks.memory import Items
 from bioiface.tasks.network_task import NetworkTask
 from bioiface.tasks.task import MAX_TRIAL_S
@@ -180,6 +181,5 @@ class RelayTask(NetworkTask):
             start_s = later_s.pop(0) if later_s else min(answers_s, default=start_s + self.stage_s)
         return (*windows, window(start_s + CARRY_OVER_S, start_s + self.relay.clear_s, 0))
 
-    def _nodes(self, item: int) -> tuple[int, int]:
-        patch = self.relay.patches(self.network.nodes)[item - 1]
-        return patch.start, patch.stop
+    def _nodes(self, item: int) -> tuple[int, ...]:
+        return runs_of(self.relay.patches(self.network.nodes)[item - 1])

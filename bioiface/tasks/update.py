@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from bioiface.base.arrays import Complexes
+from bioiface.cvnn.readout import runs_of
 from bioiface.tasks.memory import CHOICE_LABELS, Items
 from bioiface.tasks.network_task import NetworkTask
 from bioiface.tasks.task import MAX_TRIAL_S
@@ -67,7 +68,7 @@ class UpdateTask(NetworkTask):
             Slot(
                 sequence[-1],
                 patch,
-                (nodes.start, nodes.stop),
+                runs_of(nodes),
                 tuple(Window(start, stop, item, patch == item) for start, stop, item in epochs),
             )
             for patch, nodes in enumerate(self.update.patches(self.network.nodes), start=1)

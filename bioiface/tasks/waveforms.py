@@ -8,7 +8,7 @@ import numpy as np
 from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
 from bioiface.cvnn.network import Network
-from bioiface.cvnn.readout import drive
+from bioiface.cvnn.readout import drive, patch_of
 from bioiface.tasks.trial import Slot, Timeline
 
 MAX_SET_SAMPLES = 60_000_000
@@ -38,7 +38,7 @@ def set_waveforms(
     edges_s = (timeline.start_s, *timeline.inputs_s, timeline.stop_s)
     for episode, states in enumerate(design):
         rows = [row for row, slot in enumerate(slots) if slot.episode == episode]
-        patches = [slice(*slots[row].nodes) for row in rows]
+        patches = [patch_of(slots[row].nodes) for row in rows]
         for state, start_s, stop_s in zip(states, edges_s[:-1], edges_s[1:], strict=True):
             start, stop = sample_at(start_s, rate_hz), sample_at(stop_s, rate_hz)
             first_s = start / rate_hz - start_s

@@ -3,41 +3,24 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bioiface.base.errors import InputError
-from bioiface.cvnn.inputs import apply_input, input_between, weighted_input
-from bioiface.cvnn.readout import THRESHOLD, drive, order_parameter, patch_slices, similarity
+from bioiface.cvnn.readout import (
+    THRESHOLD,
+    drive,
+    order_parameter,
+    patch_of,
+    patch_slices,
+    runs_of,
+    similarity,
+)
 from bioiface.cvnn.targets import chimera
-
-WEIGHTS = np.array([[1, 2j], [3, 4], [5j, 6]])
-
-
-@pytest.mark.parametrize(("mode", "expected"), [("added", [1, 4 - 2j]), ("multiplied", [2, -2j])])
-def test_an_input_leads_to_the_wanted_state(mode, expected):
-    state, wanted = np.array([1, 2j]), np.array([2, 4])
-    applied = input_between(state, wanted, mode)
-    assert_allclose(applied, expected)
-    assert_allclose(apply_input(state, applied, mode), wanted)
 
 
 @pytest.mark.parametrize(
-    ("mode", "activity", "expected"),
-    [
-        ("added", [1, 0, 1], [1 + 5j, 6 + 2j]),
-        ("added", [0, 0, 0], [0, 0]),
-        ("multiplied", [1, 0, 1], [5j, 12j]),
-        ("multiplied", [0, 0, 0], [1, 1]),
-    ],
+    ("nodes", "runs"), [([3, 4], (3, 5)), ([0, 1, 4, 7, 8], (0, 2, 4, 5, 7, 9))]
 )
-def test_input_nodes_act_through_their_weights(mode, activity, expected):
-    assert_allclose(weighted_input(activity, WEIGHTS, mode), expected)
-
-
-def test_impossible_inputs_are_refused():
-    with pytest.raises(InputError, match="at zero"):
-        input_between(np.array([0j, 1]), np.ones(2), "multiplied")
-    with pytest.raises(InputError, match="does not fit"):
-        weighted_input([1, 0], WEIGHTS)
-    with pytest.raises(InputError, match="'added' or 'multiplied'"):
-        apply_input(np.ones(2), np.ones(2), "summed")
+def test_any_set_of_nodes_is_stored_as_its_runs(nodes, runs):
+    assert runs_of(np.array(nodes)) == runs
+    assert np.arange(10)[patch_of(runs)].tolist() == nodes
 
 
 def test_left_over_nodes_belong_to_no_patch():
