@@ -6,6 +6,7 @@ from .base.errors import RigError as RigError
 from .base.errors import RunError as RunError
 from .base.errors import SweepLostError as SweepLostError
 from .base.registry import register as register
+from .base.settings import Settings as Settings
 from .clampex.exporting import export_clampex as export_clampex
 from .clampex.importing import import_clampex as import_clampex
 from .cvnn.message import MessageKey as MessageKey
@@ -48,4 +49,12 @@ from .scoring.study import score as score
 from .store.run import Run as Run
 from .store.run import load_run as load_run
 from .tasks.loading import load_protocol as load_protocol
+from .tasks.network_task import NetworkTask as NetworkTask
 from .tasks.plan import Plan as Plan
+from .tasks.task import Task as Task
+from .tasks.trial import Labels as Labels
+from .tasks.trial import Scoring as Scoring
+from .tasks.trial import Slot as Slot
+from .tasks.trial import Timeline as Timeline
+from .tasks.trial import Trial as Trial
+from .tasks.trial import Window as Window

@@ -30,7 +30,13 @@ _SYNTAX_HINTS = (
 
 
 class Settings(BaseModel):
-    """A table of a settings file. A validator raises ValueError with the cause and the fix."""
+    """A table of a settings file. A validator raises ValueError with the cause and the fix.
+
+    Examples
+    --------
+    >>> class Pulses(bioiface.Settings):
+    ...     height_pa: float = 100.0
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 

@@ -67,7 +67,7 @@ class Task(Settings):
     ...         return [bioiface.Slot(item=1)]
     ...
     ...     def waveforms(self, design, condition, rate_hz):
-    ...         times_s = np.arange(round(0.4 * rate_hz)) / rate_hz
+    ...         times_s = self.timeline().times_s(rate_hz)
     ...         return [200.0 * ((0.1 <= times_s) & (times_s < 0.3))]
     >>> bioiface.check(Pulse()).peak_current_pa
     200.0

@@ -1,9 +1,19 @@
 """A trial as plain data, with its words and its scoring. Times count from the trial's start."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from string import Template
 from typing import Literal
+
+import numpy as np
+
+from bioiface.base.arrays import Floats
+
+
+def sample_at(time_s: float, rate_hz: float) -> int:
+    """The first sample at or after a time, whatever the rounding of its decimals."""
+    return math.ceil(time_s * rate_hz - 1e-6)
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,10 @@ class Timeline:
     targets_s: tuple[float, ...]
     stop_s: float
     duration_s: float
+
+    def times_s(self, rate_hz: float) -> Floats:
+        """The time of each sample of a trial."""
+        return np.arange(sample_at(self.duration_s, rate_hz)) / rate_hz
 
 
 @dataclass(frozen=True)
@@ -64,7 +78,13 @@ class Slot:
 
 @dataclass(frozen=True)
 class Trial:
-    """Items, patches, repeats, sets and trial numbers count from 1; conditions from 0."""
+    """One planned sweep. Items, patches, repeats, sets and numbers count from 1; conditions from 0.
+
+    Examples
+    --------
+    >>> bioiface.Plan(bioiface.load_protocol("memory")).trials[0].number
+    1
+    """
 
     number: int
     set: int

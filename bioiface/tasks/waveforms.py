@@ -1,6 +1,5 @@
 """Runs the network through a trial's timeline."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,14 +8,9 @@ from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
 from bioiface.cvnn.network import Network
 from bioiface.cvnn.readout import drive, patch_of
-from bioiface.tasks.trial import Slot, Timeline
+from bioiface.tasks.trial import Slot, Timeline, sample_at
 
 MAX_SET_SAMPLES = 60_000_000
-
-
-def sample_at(time_s: float, rate_hz: float) -> int:
-    """The first sample at or after a time, whatever the rounding of its decimals."""
-    return math.ceil(time_s * rate_hz - 1e-6)
 
 
 def require_small_enough(slots: int, timeline: Timeline, rate_hz: float) -> None:
