@@ -78,16 +78,19 @@ def print_scores(scores: Scores) -> None:
     from bioiface.report import tables
     from bioiface.report.verdict import verdict
 
-    groups = scores.groups or [scores.pooled]
+    task, groups = scores.protocol, scores.groups or [scores.pooled]
     if len(scores.cells) == 1:
-        print_tables(*tables.score_tables(scores.summary, harmful_pa=scores.harmful_scales_pa))
+        print_tables(
+            *tables.score_tables(scores.summary, task, harmful_pa=scores.harmful_scales_pa)
+        )
     else:
         print_tables(tables.cell_table(scores.cells))
         for group in groups:
             if scores.groups:
                 print(f"Group {group.name}")
-            print_tables(*tables.score_tables(group.summary, multiples=group.multiples))
+            print_tables(*tables.score_tables(group.summary, task, group.multiples))
         print_tables(tables.mean_table(groups), tables.comparison_table(scores.comparisons))
+    print_tables(tables.response_table(scores.responses, task.labels))
     print(verdict(scores))
 
 

@@ -149,5 +149,7 @@ def _print_scan(result: ScanResult) -> None:
     print_tables(scan_tables.map_table(result), scan_tables.window_table(result))
     if result.best.values and result.best.cells:
         print(f"The best point: {describe(result.best.values)}")
-    print_tables(*tables.score_tables(result.best.summary, multiples=result.best.multiples))
+    print_tables(
+        *tables.score_tables(result.best.summary, result.best_protocol, result.best.multiples)
+    )
     print(scan_tables.scan_verdict(result))

@@ -20,6 +20,7 @@ from bioiface.report.figures.style import as_svg, house_style
 from bioiface.report.tables import Table, detail_table
 from bioiface.report.verdict import Verdict
 from bioiface.scoring.summary import Summary
+from bioiface.tasks.task import Task
 
 MAX_TABLE_ROWS = 300
 # tomli_w gives each number of a list a line of its own.
@@ -54,7 +55,7 @@ class Section:
 
 
 def accuracy_blocks(
-    summary: Summary, row_names: Sequence[str], harmful_pa: Collection[float] = (), suffix: str = ""
+    summary: Summary, task: Task, harmful_pa: Collection[float] = (), suffix: str = ""
 ) -> list[Block]:
     """The figures and details that follow `score_tables`. `suffix` ends each figure's name."""
     if summary.headline is None:
@@ -64,11 +65,11 @@ def accuracy_blocks(
         caption = "Accuracy with its 95% interval, and what limits it at either end."
         curve = partial(accuracy_figure, summary, harmful_pa)
         blocks.append(Plot(f"accuracy{suffix}", curve, caption))
-    items = partial(item_figure, summary, summary.headline, row_names)
+    items = partial(item_figure, summary, summary.headline, task)
     return [
         *blocks,
         Plot(f"items{suffix}", items, "Accuracy by item and scale, and the confusion matrix."),
-        detail_table(summary, harmful_pa),
+        detail_table(summary, task.labels, harmful_pa),
         "Information is that of the confusion matrix, corrected so that shuffled answers average "
         "0 bits. The first spike is the median over hits, from the start of the scoring window.",
     ]

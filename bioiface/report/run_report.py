@@ -3,26 +3,33 @@
 import itertools
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from bioiface.base.errors import InputError
-from bioiface.cvnn.gates import truth_table
+from bioiface.report.figures import style
 from bioiface.report.figures import trials as figures
 from bioiface.report.figures.health import MEASURE_NAMES, course_figure, health_figure
 from bioiface.report.page import Block, Plot, Section, accuracy_blocks, settings_section, write_page
-from bioiface.report.tables import Table, column_name, counted, number, scale_text, score_tables
+from bioiface.report.tables import (
+    Table,
+    column_name,
+    counted,
+    number,
+    response_table,
+    scale_text,
+    score_tables,
+)
 from bioiface.report.verdict import verdict
 from bioiface.scoring.scores import Scores
 from bioiface.scoring.sets import Collected, WholeSet, should_fire
 from bioiface.scoring.summary import Summary
 from bioiface.store.records import TrialRecord
 from bioiface.store.run import Run
-from bioiface.tasks.gate import GateTask
-from bioiface.tasks.task import Task
 from bioiface.tasks.trial import Slot, Timeline
 
 log = logging.getLogger(__name__)
@@ -36,7 +43,7 @@ def write_run_report(scores: Scores, out: Path | None = None) -> Path:
     """Write the page of a scored run, by default into its folder."""
     collected, summary, harmful_pa = scores.runs[0], scores.summary, scores.harmful_scales_pa
     run = collected.run
-    accuracy = accuracy_blocks(summary, row_names(run.protocol), harmful_pa)
+    accuracy = accuracy_blocks(summary, run.protocol, harmful_pa)
     if accuracy and summary.adaptive:
         caption = "Each set at the scale that the run chose for it."
         accuracy.insert(0, Plot("scales", partial(course_figure, collected), caption))
@@ -45,70 +52,55 @@ def write_run_report(scores: Scores, out: Path | None = None) -> Path:
         how = "Save the protocol, then: bioiface clampex export protocol.toml --out stimuli"
     files = {"protocol.toml": run.header.protocol, "rig.toml": run.header.rig}
     sections = [
-        Section("Scores", _overview(collected, summary, harmful_pa)),
-        Section("The network and the cell", _example(collected, summary)),
+        Section("Scores", _overview(scores)),
+        Section(run.protocol.labels.title, _own_figure(run)),
+        Section(
+            "The stimulus and the cell",
+            _example(collected, summary),
+        ),
         Section("Spikes", _spikes(scores)),
         Section("Accuracy", accuracy),
         _cell_section(collected),
         _course_section(collected),
         settings_section(how, files, run.header.versions),
     ]
-    title = f"{task_name(run.protocol)}: {scores.cells[0].name}"
+    title = f"{run.protocol.labels.title}: {scores.cells[0].name}"
     return write_page(
         out or run.path / RUN_REPORT, title, _describe(run), verdict(scores), sections
     )
-
-
-def task_name(protocol: Task) -> str:
-    if isinstance(protocol, GateTask):
-        return f"{protocol.gate.kind.upper()} gate"
-    return protocol.task.capitalize()
-
-
-def row_names(protocol: Task) -> list[str]:
-    """The inputs of each row of a gate's table. Other tasks have none."""
-    if not isinstance(protocol, GateTask):
-        return []
-    return [" ".join(map(str, inputs)) for inputs in truth_table(protocol.gate.kind)]
 
 
 def _describe(run: Run) -> str:
     header = run.header
     cell = header.rig.get("cell")
     model = f" ({cell['model']})" if isinstance(cell, Mapping) and "model" in cell else ""
-    return " · ".join(
-        [
-            f"{header.cell} cell{model}",
-            f"{header.rig.get('kind', 'unknown')} rig at {header.rate_hz / 1e3:g} kHz",
-            f"{run.protocol.targets} targets",
-            counted(len(run.trials), "trial"),
-            f"{header.started_at:%Y-%m-%d %H:%M}",
-        ]
-    )
+    parts = [
+        f"{header.cell} cell{model}",
+        f"{header.rig.get('kind', 'unknown')} rig at {header.rate_hz / 1e3:g} kHz",
+        f"{header.protocol['targets']} targets" if "targets" in header.protocol else "",
+        counted(len(run.trials), "trial"),
+        f"{header.started_at:%Y-%m-%d %H:%M}",
+    ]
+    return " · ".join(filter(None, parts))
 
 
-def _overview(collected: Collected, summary: Summary, harmful_pa: Collection[float]) -> list[Block]:
-    if summary.headline is None:
-        return []
-    protocol = collected.run.protocol
-    meaning = (
-        "A set is one trial for each patch. It is right when the cell fired for the cued patch "
-        "and for no other. Winner: the cued patch fired most."
-    )
-    if row_names(protocol):
-        meaning = (
-            "A set is one truth table. It is right when the cell fired for every 1 and for no 0. "
-            "Winner: each 1 drew more spikes than any 0."
-        )
-    elif protocol.closed_loop:
-        meaning = (
-            "A set is one chain. It is right when the cell fired for every hand-over and then "
-            "fell silent. Winner: every hand-over was made, whatever followed."
-        )
+def _overview(scores: Scores) -> list[Block]:
+    task, harmful_pa = scores.protocol, scores.harmful_scales_pa
+    responses = response_table(scores.responses, task.labels)
+    if scores.summary.headline is None:
+        return [responses]
+    meaning = task.labels.meaning
     if harmful_pa:
         meaning += " A scale marked ! drove Vm under −120 mV."
-    first, *others = score_tables(summary, row_names(protocol), harmful_pa=harmful_pa)
-    return [first, meaning, *others]
+    first, *others = score_tables(scores.summary, task, harmful_pa=harmful_pa)
+    return [first, meaning, *others, responses]
+
+
+def _own_figure(run: Run) -> list[Block]:
+    with style.house_style():
+        figure = Figure(figsize=(style.WIDTH_IN, 3.2), layout="constrained")
+        caption = run.protocol.draw(run, figure)
+    return [Plot("task", lambda: figure, caption)] if caption else []
 
 
 def _at_scale(sets: list[WholeSet], scale_pa: float | None) -> list[WholeSet]:
@@ -118,68 +110,60 @@ def _at_scale(sets: list[WholeSet], scale_pa: float | None) -> list[WholeSet]:
 
 def _example(collected: Collected, summary: Summary) -> list[Block]:
     """The first whole set at the best scale, right or wrong. Failing that, the last sweep."""
-    sets = _at_scale(collected.scored, summary.best_scale_pa)
-    if not (records := sets[0] if sets else collected.run.attempts[-1:]):
+    run, sets = collected.run, _at_scale(collected.scored or collected.whole, summary.best_scale_pa)
+    if not (records := sets[0] if sets else run.attempts[-1:]):
         return []
-    trial, protocol = records[0].trial, collected.run.protocol
+    trial = records[0].trial
     which = f"Set {trial.set}, the first whole one at {scale_text(trial.scale_pa)} pA."
-    if not collected.scored:
+    if not sets:
         which = f"Trial {trial.number}, the last that was played."
-    titles = [f"Inputs {name}" for name in row_names(protocol)]
     blocks: list[Block] = []
     try:
-        phases = partial(figures.phase_figure, collected.run.plan, records, titles)
-        caption = (
-            f"{which} Above: the phase of each node. Below: the coherence of each patch, in "
-            "colour where the cell should fire, with the readout threshold dashed. Solid lines "
-            "are inputs and dotted ones target times."
-        )
-        blocks.append(Plot("phases", phases, caption))
-        traces = _example_traces(collected, records)
+        if run.plan.network is not None:
+            caption = (
+                f"{which} Above: the phase of each node. Below: the coherence of each patch, in "
+                "colour where the cell should fire, with the readout threshold dashed. Solid lines "
+                "are inputs and dotted ones target times."
+            )
+            blocks.append(Plot("phases", partial(figures.phase_figure, run.plan, records), caption))
+        shown, note = _telling_trials(collected, records)
+        traces = [(figures.title(run.protocol.labels, r), r, run.sweep(r)) for r in shown]
     except InputError as error:
         # Scores need only the journal, so a lost file costs a figure and not the report.
         log.warning("The report lacks a figure: %s", error)
         return [*blocks, f"A figure is missing. {error}"]
-    caption = "The current that was sent, and the cell's answer. Spikes count where it is shaded."
-    if len(traces) < len(records):
-        caption += " The uncued patch is the one that came nearest to a false alarm."
+    caption = f"{which} The current that was sent, and the cell's answer. {note}"
+    if any(record.trial.slot.windows for record in shown):
+        caption += " Spikes count where it is shaded."
     return [*blocks, Plot("traces", partial(figures.trace_figure, traces), caption)]
 
 
-def _example_traces(collected: Collected, records: WholeSet) -> list[figures.Trace]:
-    """The trials that should fire, then the one that came nearest to a false alarm."""
-    run, names = collected.run, row_names(collected.run.protocol)
+def _telling_trials(collected: Collected, records: WholeSet) -> tuple[WholeSet, str]:
+    """The few trials of a set whose traces are shown, with a control's; and why those."""
+    run, note = collected.run, ""
 
     def nearness(record: TrialRecord) -> tuple[int, float]:
         return len(record.spike_times_s), float(np.max(run.sweep(record).vm_mv, initial=-np.inf))
 
-    shown = records
-    if run.protocol.closed_loop and collected.scored:
-        controls = _at_scale(collected.controls, records[0].trial.scale_pa) or collected.controls
-        shown = records + next(iter(controls), [])
-    elif not names:
+    if run.protocol.scoring.sets == "none":
+        shown = [records[row] for row in np.linspace(0, len(records) - 1, _MAX_TRACES).astype(int)]
+        shown = records if len(records) <= _MAX_TRACES else shown
+    elif run.protocol.scoring.sets == "choice" or len(records) > _MAX_TRACES:
         shown = [record for record in records if should_fire(record)][: _MAX_TRACES - 1]
         if rivals := [record for record in records if not should_fire(record)]:
             shown.append(max(rivals, key=nearness))
-    return [(_title(run.protocol, record), record, run.sweep(record)) for record in shown]
-
-
-def _title(protocol: Task, record: TrialRecord) -> str:
-    trial = record.trial
-    if names := row_names(protocol):
-        what = f"Inputs {names[trial.item - 1]}, should {'' if should_fire(record) else 'not '}fire"
-    elif protocol.closed_loop:
-        what = "Feedback cut" if trial.control else "With feedback"
+            note = "The last is the trial that came nearest to a false alarm."
     else:
-        what = f"{'Cued' if should_fire(record) else 'Uncued'} patch {trial.patch}"
-    return f"{what}: {counted(len(record.spike_times_s), 'spike')} (trial {trial.number})"
+        controls = _at_scale(collected.controls, records[0].trial.scale_pa) or collected.controls
+        shown = records + (controls[0] if controls and collected.scored else [])
+    return shown[:_MAX_TRACES], note
 
 
 def _spikes(scores: Scores) -> list[Block]:
-    collected, summary = scores.runs[0], scores.summary
+    collected, summary, labels = scores.runs[0], scores.summary, scores.protocol.labels
     if summary.headline is None:
         return []
-    is_chain = collected.run.protocol.closed_loop
+    is_chain = scores.protocol.scoring.sets == "chain"
     trials = [record for records in collected.scored for record in records]
     kinds = {
         "Trials that should fire": [record for record in trials if should_fire(record)],
@@ -187,7 +171,7 @@ def _spikes(scores: Scores) -> list[Block]:
     }
     if is_chain:
         controls = [record for records in collected.controls for record in records]
-        kinds = {"With feedback": trials, "Feedback cut": controls}
+        kinds = {labels.of(trials[0].trial): trials, labels.control: controls}
 
     def played_at(records: list[TrialRecord], scale_pa: float | None) -> list[TrialRecord]:
         return [record for record in records if scale_pa in (None, record.trial.scale_pa)]

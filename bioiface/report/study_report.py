@@ -8,7 +8,7 @@ import numpy as np
 from bioiface.report import tables
 from bioiface.report.figures.cells import curve_figure, group_figure
 from bioiface.report.page import Block, Plot, Section, accuracy_blocks, settings_section, write_page
-from bioiface.report.run_report import measured_values, row_names, task_name
+from bioiface.report.run_report import measured_values
 from bioiface.report.tables import Table, counted, number
 from bioiface.report.verdict import verdict
 from bioiface.scoring.scores import Scores
@@ -19,20 +19,20 @@ _PROPERTIES = ("rest_mv", "input_resistance_mohm", "tau_ms")
 
 def write_study_report(scores: Scores, out: Path | None = None) -> Path:
     """Write the page of a scored study, by default as study.html in the working folder."""
-    protocol = scores.runs[0].run.protocol
+    protocol = scores.protocol
     sections = [
         Section("Across cells", _across(scores)),
         Section("Each cell", [tables.cell_table(scores.cells), _quality_table(scores)]),
     ]
     for place, group in enumerate(scores.groups or [scores.pooled], start=1):
         blocks = [
-            *tables.score_tables(group.summary, row_names(protocol), group.multiples),
-            *accuracy_blocks(group.summary, row_names(protocol), suffix=f"-{place}"),
+            *tables.score_tables(group.summary, protocol, group.multiples),
+            *accuracy_blocks(group.summary, protocol, suffix=f"-{place}"),
         ]
         sections.append(Section(f"Group: {group.name}" if scores.groups else "All cells", blocks))
     return write_page(
         out or Path("study.html"),
-        f"{task_name(protocol)}: {counted(len(scores.cells), 'cell')}",
+        f"{protocol.labels.title}: {counted(len(scores.cells), 'cell')}",
         f"{counted(sum(c.sets for c in scores.cells), 'whole set')} · each run counts as one cell",
         verdict(scores),
         [*sections, _settings(scores)],
@@ -41,7 +41,7 @@ def write_study_report(scores: Scores, out: Path | None = None) -> Path:
 
 def _across(scores: Scores) -> list[Block]:
     if scores.summary.headline is None:
-        return []
+        return [tables.response_table(scores.responses, scores.protocol.labels)]
     return [
         Plot(
             "accuracy",

@@ -1,11 +1,13 @@
-"""Scores as text, for the console and the report: numbers and tables. All of it is ASCII."""
+"""Scores as text, for the console and the report: numbers and tables."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from bioiface.scoring.scores import CellScore, Comparison, Group, MultipleScore
+from bioiface.scoring.scores import CellScore, Comparison, Group, MultipleScore, Response
 from bioiface.scoring.statistics import Interval
 from bioiface.scoring.summary import Summary, Tally
+from bioiface.tasks.task import Task
+from bioiface.tasks.trial import Labels
 
 MISSING = "-"
 # An adaptive run may play every set at a scale of its own.
@@ -69,20 +71,22 @@ def column_name(scale_pa: float | None) -> str:
 
 def score_tables(
     summary: Summary,
-    row_names: Sequence[str] = (),
+    task: Task,
     multiples: Sequence[MultipleScore] = (),
     harmful_pa: Collection[float] = (),
 ) -> list[Table]:
     """The main tables of a run, a group of cells or a scan's point, in the order shown."""
-    return [
-        accuracy_table(summary, harmful_pa),
-        multiple_table(multiples),
-        epoch_table(summary),
-        truth_table(summary, row_names),
-    ]
+    found = [accuracy_table(summary, task.labels, harmful_pa), multiple_table(multiples)]
+    if summary.epochs:
+        found.append(epoch_table(summary, task.labels))
+    elif summary.items and task.scoring.sets == "table":
+        found.append(truth_table(summary, task.labels))
+    return found
 
 
-def labelled_tallies(summary: Summary, harmful_pa: Collection[float]) -> list[tuple[str, Tally]]:
+def labelled_tallies(
+    summary: Summary, labels: Labels, harmful_pa: Collection[float]
+) -> list[tuple[str, Tally]]:
     """The rows worth showing. `!` marks a scale that drove Vm too low."""
     found = []
     if summary.adaptive and summary.overall:
@@ -92,12 +96,12 @@ def labelled_tallies(summary: Summary, harmful_pa: Collection[float]) -> list[tu
             mark = " !" if row.over_hyperpolarised or scale_pa in harmful_pa else ""
             found.append((scale_text(scale_pa) + mark, row))
     if summary.control:
-        found.append(("feedback cut", summary.control))
+        found.append((labels.control.lower(), summary.control))
     return found
 
 
-def accuracy_table(summary: Summary, harmful_pa: Collection[float] = ()) -> Table:
-    tallies = labelled_tallies(summary, harmful_pa)
+def accuracy_table(summary: Summary, labels: Labels, harmful_pa: Collection[float] = ()) -> Table:
+    tallies = labelled_tallies(summary, labels, harmful_pa)
     titles = ["scale (pA)", "cells", "sets", "accuracy", "95% interval", "winner", "hits"]
     titles += ["false alarms", "d'"]
     rows = [
@@ -121,7 +125,7 @@ def accuracy_table(summary: Summary, harmful_pa: Collection[float] = ()) -> Tabl
     return Table(titles, rows, marked_row=best)
 
 
-def detail_table(summary: Summary, harmful_pa: Collection[float] = ()) -> Table:
+def detail_table(summary: Summary, labels: Labels, harmful_pa: Collection[float] = ()) -> Table:
     titles = ["scale (pA)", "winner's interval", "information (bits)", "uncorrected"]
     rows = [
         [
@@ -133,14 +137,14 @@ def detail_table(summary: Summary, harmful_pa: Collection[float] = ()) -> Table:
             "-".join(f"{time_s:.3f}" for time_s in row.latency_quartiles_s or ()) or MISSING,
             number(row.lowest_vm_mv, ".1f"),
         ]
-        for label, row in labelled_tallies(summary, harmful_pa)
+        for label, row in labelled_tallies(summary, labels, harmful_pa)
     ]
     return Table([*titles, "first spike (s)", "quartiles", "lowest Vm (mV)"], rows)
 
 
-def epoch_table(summary: Summary) -> Table:
+def epoch_table(summary: Summary, labels: Labels) -> Table:
     """Accuracy in each epoch, by scale; or over all scales, if they were automatic."""
-    names = {r.epoch: f"item {r.item}" if r.item else "cleared" for r in summary.epochs}
+    names = {r.epoch: labels.name(r.item).lower() if r.item else "cleared" for r in summary.epochs}
     rows = []
     for scale_pa in summary.columns_pa:
         cells = [column_name(scale_pa)]
@@ -152,24 +156,38 @@ def epoch_table(summary: Summary) -> Table:
             cells.append(percent(sum(r.accuracy * r.sets for r in found) / sets if sets else None))
         rows.append(cells)
     titles = [f"{epoch}: {name}" for epoch, name in names.items()]
-    return Table(["scale (pA)", *titles], rows if names else [], "Accuracy in each epoch")
+    return Table(["scale (pA)", *titles], rows, "Accuracy in each epoch")
 
 
-def truth_table(summary: Summary, row_names: Sequence[str]) -> Table:
-    """The share of sets in which the cell fired for each row of a gate's table."""
+def truth_table(summary: Summary, labels: Labels) -> Table:
+    """The share of sets in which the cell fired for each row of a table."""
     rows = []
-    for item, name in enumerate(row_names, start=1):
+    for item in sorted({row.item for row in summary.items}):
         scores = [row for row in summary.items if row.item == item]
         should_fire = any(row.hit_rate is not None for row in scores)
-        cells = [name, str(int(should_fire))]
+        cells = [labels.name(item), str(int(should_fire))]
         for scale_pa in summary.columns_pa:
             found = [row for row in scores if scale_pa in (None, row.scale_pa)]
             fired = sum(((row.hit_rate or row.false_alarm_rate) or 0) * row.sets for row in found)
             cells.append(percent(fired / sum(row.sets for row in found) if found else None))
         rows.append(cells)
     titles = ["overall" if s is None else f"{scale_text(s)} pA" for s in summary.columns_pa]
-    caption = "The truth table as read: the share of sets in which the cell fired"
-    return Table(["inputs", "output", *titles], rows if summary.items else [], caption)
+    caption = "The table as read: the share of sets in which the cell fired"
+    return Table([labels.item.lower(), "output", *titles], rows, caption)
+
+
+def response_table(responses: Sequence[Response], labels: Labels) -> Table:
+    rows = [
+        [
+            labels.name(r.item),
+            scale_text(r.scale_pa),
+            str(r.trials),
+            *map(number, (r.spikes, r.rate_hz)),
+        ]
+        for r in responses
+    ]
+    titles = [labels.item.lower(), "scale", "trials", "spikes", "rate (Hz)"]
+    return Table(titles, rows, "Mean firing during the stimulus")
 
 
 def cell_table(cells: Sequence[CellScore]) -> Table:

@@ -16,7 +16,6 @@ from bioiface.report.tables import (
 from bioiface.scoring.scores import Group, Scores
 from bioiface.scoring.statistics import SIGNIFICANCE
 from bioiface.scoring.summary import DECODES, HARMFUL_VM_MV, Summary, Tally
-from bioiface.tasks.memory import MemoryTask
 
 Tone = Literal["good", "fair", "poor", "unknown"]
 FEW_SETS, FEW_CELLS = 10, 5
@@ -36,13 +35,17 @@ class Verdict:
 
 def verdict(scores: Scores) -> Verdict:
     """Of a run or a study."""
-    if len(scores.cells) > 1 and scores.summary.headline:
+    task, is_study = scores.protocol, len(scores.cells) > 1
+    if task.scoring.sets == "none":
+        found = _unjudged(scores)
+    elif is_study and scores.summary.headline:
         found = _across_cells(scores)
     else:
         found = cell_verdict(scores.summary, f"The {scores.cells[0].cell} cell")
-        protocol = scores.runs[0].run.protocol
-        if isinstance(protocol, MemoryTask) and not protocol.memory.apply_cue:
-            found.findings.insert(0, "This is the control with no cue, which should not decode.")
+    if not is_study:
+        if task.labels.remark:
+            found.findings.insert(0, task.labels.remark)
+        found.findings.extend(task.findings(scores.runs[0].run))
     found.findings.extend(_loop_findings(scores))
     found.cautions.extend(_cautions(scores))
     return found
@@ -60,6 +63,14 @@ def cell_verdict(summary: Summary, subject: str) -> Verdict:
     return Verdict(tone, title, list(_findings(summary, headline)), cautions)
 
 
+def _unjudged(scores: Scores) -> Verdict:
+    kept = [r for collected in scores.runs for r in collected.run.trials if not r.rejected]
+    spikes = [len(record.spike_times_s) for record in kept if record.spike_times_s]
+    title = f"{counted(len(kept), 'trial')} recorded, with no right answer to score."
+    finding = f"{len(spikes):,} of them hold spikes, {sum(spikes):,} in all."
+    return Verdict("unknown", title, [finding], [])
+
+
 def _conclusion(summary: Summary, headline: Tally, subject: str) -> tuple[Tone, str]:
     if summary.overall and not summary.overall.spikes:
         return "poor", f"{subject} never fired while it was scored, so it decoded nothing."
@@ -71,7 +82,10 @@ def _conclusion(summary: Summary, headline: Tally, subject: str) -> tuple[Tone, 
             return "fair", f"{subject} decoded the task, on few sets."
         return "good", f"{subject} decoded the task."
     if headline.accuracy and chance is None:
-        return "unknown", f"{subject} scored {percent(headline.accuracy)}, with no control."
+        return (
+            "unknown",
+            f"{subject} scored {percent(headline.accuracy)}, with no test against chance.",
+        )
     if is_accurate:
         return "unknown", f"{subject} was right, but these sets cannot rule out chance."
     return "poor", f"{subject} did not decode better than chance."
@@ -125,11 +139,15 @@ def _advice(summary: Summary) -> Iterator[str]:
 
 def _loop_findings(scores: Scores) -> Iterator[str]:
     if control := scores.summary.control:
-        chance = scores.summary.chance
-        test = f" ({p_equals(chance.p_value)} for the difference)" if chance else ""
+        chance, labels = scores.summary.chance, scores.protocol.labels
+        test = (
+            f" ({p_equals(chance.p_value)} for the difference)"
+            if chance and not chance.shuffles
+            else ""
+        )
         yield (
-            f"With feedback cut, accuracy is {percent(control.accuracy)} "
-            f"over {counted(control.sets, 'chain')}{test}."
+            f"{labels.control}: accuracy is {percent(control.accuracy)} "
+            f"over {counted(control.sets, labels.set)}{test}."
         )
     if latency := scores.handovers:
         yield (

@@ -4,7 +4,6 @@ from functools import partial
 from pathlib import Path
 
 from bioiface.report.page import Block, Plot, Section, accuracy_blocks, settings_section, write_page
-from bioiface.report.run_report import row_names
 from bioiface.report.tables import counted, score_tables
 from bioiface.scans import figures as scan_figures
 from bioiface.scans import tables as scan_tables
@@ -64,8 +63,8 @@ def _best_point(result: ScanResult) -> list[Block]:
     summary = best.summary
     if summary.headline is None or best.cells is None:
         return []
-    names = row_names(grid.protocols[grid.points[result.points.index(best)].protocol])
-    blocks = [*score_tables(summary, names, best.multiples), *accuracy_blocks(summary, names)]
+    task = result.best_protocol
+    blocks = [*score_tables(summary, task, best.multiples), *accuracy_blocks(summary, task)]
     if grid.is_population:
         draw = partial(scan_figures.population_figure, best, best.cells, result.scales_pa)
         caption = (

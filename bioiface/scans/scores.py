@@ -13,7 +13,7 @@ from bioiface.base.arrays import Bools, Floats
 from bioiface.scans.folder import Played, ScanFolder
 from bioiface.scans.grid import Part, Values
 from bioiface.scoring.scores import FORMAT_VERSION, MultipleScore, by_multiple
-from bioiface.scoring.sets import Sets, expectations, layout_of, make_sets
+from bioiface.scoring.sets import Sets, expectations, make_sets
 from bioiface.scoring.summary import (
     HARMFUL_VM_MV,
     ScaleWindow,
@@ -24,6 +24,7 @@ from bioiface.scoring.summary import (
     scale_window,
     summarise,
 )
+from bioiface.tasks.task import Task
 
 _PROPERTIES = ("input_resistance_mohm", "tau_ms", "rest_mv", "threshold_mv", "rheobase_pa")
 _NOTHING = summarise(make_sets(np.zeros((0, 1, 1), int), False, 0, 0.0))
@@ -158,6 +159,10 @@ class ScanResult:
 
         return max(self.points, key=merit)
 
+    @property
+    def best_protocol(self) -> Task:
+        return self.grid.protocols[self.grid.points[self.points.index(self.best)].protocol]
+
     @cached_property
     def trial_count(self) -> int:
         """Of the points that were scored."""
@@ -238,9 +243,9 @@ class ScanResult:
         rows, protocol = self.folder.rows(part), self.grid.protocols[part.protocol]
         return make_sets(
             by_set(played.counts),
-            *expectations(protocol.slots(part.condition), layout_of(protocol)),
+            *expectations(protocol.slots(part.condition), protocol.scoring),
             np.tile(self.scales_pa, len(rows)),
-            layout_of(protocol),
+            protocol.scoring,
             cell=np.repeat(rows, len(self.scales_pa)),
             stimulus=stimulus,
             latency_s=by_set(played.latency_s),

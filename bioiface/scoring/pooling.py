@@ -20,9 +20,9 @@ OneRun = str | os.PathLike[str] | Run
 Runs = OneRun | Iterable[OneRun] | Mapping[str, OneRun | Iterable[OneRun]]
 
 # Settings that choose which sets are played, and leave the meaning of a set alone.
-_FREE = ("seed", "notes", "repeats", "scales_pa", "frozen", "memory.cues", "auto")
+_FREE = ("seed", "notes", "repeats", "scales_pa", "frozen", "auto")
 # Settings that a study may compare between groups, and may not mix within one.
-_COMPARABLE = ("targets", "floor_pa", "memory.apply_cue")
+_COMPARABLE = ("targets", "floor_pa")
 
 
 @dataclass(frozen=True)
@@ -113,11 +113,11 @@ def _refuse_other_experiments(members: list[Member]) -> None:
     firsts: dict[str, Member] = {}
     for member in members:
         peer = firsts.setdefault(member.group, member)
-        for other, free in ((members[0], _FREE + _COMPARABLE), (peer, _FREE)):
-            if difference := _difference(member.run, other.run, free):
+        for other, is_peer in ((members[0], False), (peer, True)):
+            if difference := _difference(member.run, other.run, is_peer):
                 fix = (
                     "Score them apart."
-                    if free != _FREE
+                    if not is_peer
                     else "Score them apart, or compare them with --group NAME=RUN."
                 )
                 raise InputError(
@@ -128,11 +128,14 @@ def _refuse_other_experiments(members: list[Member]) -> None:
 
 def stimuli_differ(members: list[Member]) -> str:
     """A setting that differs between groups, if any does."""
-    differences = (_difference(member.run, members[0].run, _FREE) for member in members)
-    return next(filter(None, differences), "")
+    found = (_difference(member.run, members[0].run, True) for member in members)
+    return next(filter(None, found), "")
 
 
-def _difference(run: Run, other: Run, free: tuple[str, ...]) -> str:
+def _difference(run: Run, other: Run, is_peer: bool) -> str:
+    """The first setting that keeps two runs from one group or, unless peers, from one study."""
+    scoring = run.protocol.scoring
+    free = _FREE + scoring.free_keys + (() if is_peer else _COMPARABLE + scoring.comparable_keys)
     ours, theirs = (each.protocol.model_dump(mode="json") for each in (run, other))
     for key, here, there in differences(ours, theirs, free):
         return f"{key} is {_shown(here)} in one and {_shown(there)} in the other"

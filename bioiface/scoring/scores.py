@@ -1,6 +1,7 @@
 """The scores of a run, from its journal alone, in the shape that a study's have too."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,6 +22,7 @@ from bioiface.scoring.summary import (
     tally,
 )
 from bioiface.store.run import Run
+from bioiface.tasks.task import Task
 
 FORMAT_VERSION = 1
 MEASURES = ("accuracy", "firing_scale_pa", "window_ratio")
@@ -110,6 +112,17 @@ class HandoverLatency:
     worst_s: float
 
 
+@dataclass(frozen=True)
+class Response:
+    """Where there is no right answer: the mean firing during the stimulus of some trials."""
+
+    item: int
+    scale_pa: float
+    trials: int
+    spikes: float
+    rate_hz: float
+
+
 @dataclass(frozen=True, repr=False)
 class Scores:
     """`groups` is empty unless there are two or more. `to_json` is the form that stays fixed."""
@@ -124,8 +137,13 @@ class Scores:
         return f"<Scores of {self.task}: {sum(cell.sets for cell in self.cells)} sets>"
 
     @property
+    def protocol(self) -> Task:
+        """That of the first run. The others' sets mean the same."""
+        return self.runs[0].run.protocol
+
+    @property
     def task(self) -> str:
-        return self.runs[0].run.protocol.task
+        return self.protocol.task
 
     @property
     def summary(self) -> Summary:
@@ -144,6 +162,21 @@ class Scores:
     def sets_not_played(self) -> int:
         """Sets that were planned and never started."""
         return sum(cell.sets_not_played for cell in self.cells)
+
+    @property
+    def responses(self) -> list[Response]:
+        """By item and scale, over the trials that have no scoring window and were not rejected."""
+        found = defaultdict(list)
+        for record in (record for collected in self.runs for record in collected.run.trials):
+            trial, timeline = record.trial, record.trial.timeline
+            if not (trial.slot.windows or record.rejected):
+                spikes = sum(timeline.start_s <= t < timeline.stop_s for t in record.spike_times_s)
+                rate_hz = spikes / (timeline.stop_s - timeline.start_s) if spikes else 0.0
+                found[trial.item, trial.scale_pa].append((spikes, rate_hz))
+        return [
+            Response(*key, len(rows), *np.mean(rows, axis=0).tolist())
+            for key, rows in sorted(found.items())
+        ]
 
     @property
     def handover_latencies_s(self) -> list[float]:
@@ -170,6 +203,7 @@ class Scores:
             "sets_not_played": self.sets_not_played,
             **self.pooled.to_json(),
             "handovers": json_ready(self.handovers) if self.handovers else None,
+            "responses": [json_ready(response) for response in self.responses],
             "cells": [json_ready(cell) for cell in self.cells],
             "groups": [{"name": group.name, **group.to_json()} for group in self.groups],
             "comparisons": [json_ready(comparison) for comparison in self.comparisons],
@@ -207,7 +241,7 @@ def score_run(run: Run, name: str = "", group: str = "") -> Scores:
 
 
 def summarise_runs(runs: Sequence[Collected]) -> tuple[Sets, Summary]:
-    sets, adaptive = as_sets(runs), all(c.run.protocol.scales_pa == "auto" for c in runs)
+    sets, adaptive = as_sets(runs), all(c.run.protocol.adaptive for c in runs)
     return sets, summarise(sets, adaptive=adaptive, control=as_sets(runs, control=True))
 
 

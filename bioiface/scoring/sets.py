@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,10 +17,10 @@ from numpy.typing import ArrayLike, NDArray
 from bioiface.base.arrays import Bools, Floats, Ints
 from bioiface.store.records import TrialRecord
 from bioiface.store.run import Run
-from bioiface.tasks.trial import Slot
+from bioiface.tasks.trial import Scoring, Slot
 
 WholeSet = list[TrialRecord]
-Layout = Literal["choice", "table", "chain"]
+_CHOICE = Scoring("choice")
 
 
 def obeys(spikes: Any, should_fire: Any) -> Any:
@@ -91,7 +91,7 @@ class Sets:
     cell: Ints
     stimulus: Ints  # equal for sets that were cut from the same network run
     lowest_vm_mv: Floats
-    layout: Layout
+    scoring: Scoring
 
     @staticmethod
     def joined(parts: Sequence["Sets"]) -> "Sets":
@@ -137,7 +137,7 @@ class Sets:
         For a choice, one pair a window: a patch, or 0 for none or a tie. Otherwise one pair for
         each window of each trial: 1 for spikes and 0 for silence.
         """
-        if self.layout != "choice":
+        if self.scoring.sets != "choice":
             return self.should_fire.astype(int).ravel(), self.fired.astype(int).ravel()
         return _sole_winner(self.should_fire).ravel(), _sole_winner(self.counts).ravel()
 
@@ -155,7 +155,7 @@ def make_sets(
     should_fire: ArrayLike,
     item: ArrayLike,
     scale_pa: ArrayLike,
-    layout: Layout = "choice",
+    scoring: Scoring = _CHOICE,
     *,
     cell: ArrayLike = 0,
     stimulus: ArrayLike | None = None,
@@ -177,14 +177,15 @@ def make_sets(
         np.broadcast_to(np.asarray(cell, np.int64), each_set),
         np.arange(len(counts)) if stimulus is None else np.broadcast_to(stimulus, each_set),
         np.broadcast_to(np.asarray(lowest_vm_mv, float), each_set),
-        layout,
+        scoring,
     )
 
 
-def expectations(slots: Sequence[Slot], layout: Layout) -> tuple[Bools, Ints]:
-    """`should_fire` and `item` of one set, as slots × windows."""
+def expectations(slots: Sequence[Slot], scoring: Scoring) -> tuple[Bools, Ints]:
+    """`should_fire` and `item` of one set's judged trials, as slots × windows."""
+    slots, are_rows = [slot for slot in slots if slot.windows], scoring.sets == "table"
     fires = [[window.should_fire for window in slot.windows] for slot in slots]
-    item = [[slot.item if layout == "table" else w.item for w in slot.windows] for slot in slots]
+    item = [[slot.item if are_rows else w.item for w in slot.windows] for slot in slots]
     return np.array(fires, bool), np.array(item, np.int16)
 
 
@@ -205,7 +206,7 @@ class Collected:
             for number, records in started.items()
             if number not in self.left_out
         ]
-        judged = [records for records in self.whole if records[0].trial.slot.windows]
+        judged = [records for records in self.whole if any(r.trial.slot.windows for r in records)]
         self.scored = [records for records in judged if not records[0].trial.control]
         self.controls = [records for records in judged if records[0].trial.control]
 
@@ -221,13 +222,9 @@ class Collected:
         return [measured[index].values["firing_scale_pa"] for index in latest]
 
 
-def layout_of(protocol: Any) -> Layout:
-    return "chain" if protocol.closed_loop else "table" if hasattr(protocol, "gate") else "choice"
-
-
 def as_sets(cells: Sequence[Collected], control: bool = False) -> Sets:
     """The scored sets of some runs, or their control sets, with one cell a run."""
-    layout = layout_of(cells[0].run.protocol)
+    scoring = cells[0].run.protocol.scoring
     stimuli: dict[tuple[int, int, int], int] = {}
     found: list[WholeSet] = []
     cell, stimulus = [], []
@@ -240,21 +237,21 @@ def as_sets(cells: Sequence[Collected], control: bool = False) -> Sets:
             cell.append(number)
             stimulus.append(stimuli.setdefault(key, len(stimuli)))
     if not found:
-        return make_sets(np.zeros((0, 1, 1), int), False, 0, 0.0, layout)
-    trials = [record for records in found for record in records]
+        return make_sets(np.zeros((0, 1, 1), int), False, 0, 0.0, scoring)
+    trials = [record for records in found for record in records if record.trial.slot.windows]
     counts, latency_s = count_spikes(
         np.array([len(record.spike_times_s) for record in trials]),
         np.array([time_s for record in trials for time_s in sorted(record.spike_times_s)]),
         np.array([[(w.start_s, w.stop_s) for w in r.trial.slot.windows] for r in trials]),
     )
-    expected = [expectations([r.trial.slot for r in records], layout) for records in found]
+    expected = [expectations([r.trial.slot for r in records], scoring) for records in found]
     fires, item = map(np.array, zip(*expected, strict=True))
     return make_sets(
         counts.reshape(fires.shape),
         fires,
         item,
         [records[0].trial.scale_pa for records in found],
-        layout,
+        scoring,
         cell=cell,
         stimulus=stimulus,
         latency_s=latency_s.reshape(fires.shape),

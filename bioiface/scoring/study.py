@@ -34,8 +34,11 @@ def score(runs: Runs) -> Scores:
     A run is a run folder's path or a `Run`. A folder of run folders stands for all of them.
     """
     members = open_members(runs)
-    if not (run := members[0].run).protocol.slots(0)[0].windows:
-        raise InputError(f"{run.path}: a {run.protocol.task} run has no right answer to score.")
+    if (run := members[0].run).protocol.feedback == "stream":
+        raise InputError(
+            f"{run.path}: a controller's run has no right answer to score. "
+            "Read it with bioiface.load_run, or use `bioiface export`."
+        )
     alone = [score_run(member.run, member.name, member.group) for member in members]
     if len(alone) == 1:
         return alone[0]

@@ -193,7 +193,7 @@ def firing_rate(sets: Sets, windows: Bools) -> float | None:
 
 def _confusion(sets: Sets) -> tuple[list[str], Ints]:
     patches = range(1, sets.counts.shape[1] + 1)
-    labels = ["none", *map(str, patches)] if sets.layout == "choice" else ["silent", "fires"]
+    labels = ["none", *map(str, patches)] if sets.scoring.sets == "choice" else ["silent", "fires"]
     expected, read = sets.answers()
     counts = np.bincount(expected * len(labels) + read, minlength=len(labels) ** 2)
     return labels, counts.reshape(len(labels), -1)
@@ -256,14 +256,13 @@ def _best_scale_pa(scales: dict[float, Tally]) -> float:
 def _chance(
     sets: Sets, scales_pa: list[float], best_pa: float | None, control: Sets | None
 ) -> Chance | None:
-    if not sets:
+    if not sets or sets.scoring.chance == "none":
         return None
-    if sets.layout != "chain":
+    if sets.scoring.chance == "shuffle":
         if best_pa is None:
             return shuffle_test(sets, np.zeros(len(sets), int), 0)
         scale = np.searchsorted(scales_pa, sets.scale_pa)
         return shuffle_test(sets, scale, scales_pa.index(best_pa))
-    # A chain's windows follow from its own spikes, so shuffling them would prove nothing.
     if control and best_pa is not None:
         sets, control = sets[sets.scale_pa == best_pa], control[control.scale_pa == best_pa]
     if not control:

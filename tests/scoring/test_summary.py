@@ -10,6 +10,7 @@ from scipy import stats
 from bioiface.scoring.sets import make_sets
 from bioiface.scoring.statistics import control_test, shuffle_test
 from bioiface.scoring.summary import cell_grid, firing_scale_pa, scale_window, summarise, tally
+from bioiface.tasks.trial import Scoring
 
 SEEDS = st.integers(0, 2**32)
 
@@ -73,7 +74,7 @@ def test_cells_count_once_each_and_order_does_not_matter(seed):
 
 def test_a_truth_table_has_a_winner_when_every_one_outfires_every_zero():
     counts = np.array([[0, 2, 1, 0], [1, 3, 2, 0], [0, 3, 1, 1], [0, 0, 0, 0]])[..., None]
-    sets = make_sets(counts, [[0], [1], [1], [0]], [[1], [2], [3], [4]], 1.0, "table")
+    sets = make_sets(counts, [[0], [1], [1], [0]], [[1], [2], [3], [4]], 1.0, Scoring("table"))
     assert sets.right.tolist() == [True, False, False, False]
     assert sets.winner_right.tolist() == [True, True, False, False]
     assert tally(sets).confusion.counts == [[6, 2], [2, 6]]

@@ -1,6 +1,6 @@
 """Accuracy against scale, by item, and as a confusion matrix."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,6 +9,7 @@ from bioiface.report.figures import style
 from bioiface.report.figures.style import draw_curve, draw_map, legend_above
 from bioiface.report.tables import column_name, scale_text
 from bioiface.scoring.summary import DECODES, Summary, Tally
+from bioiface.tasks.task import Task
 
 
 def accuracy_figure(summary: Summary, harmful_pa: Collection[float] = ()) -> Figure:
@@ -38,8 +39,9 @@ def accuracy_figure(summary: Summary, harmful_pa: Collection[float] = ()) -> Fig
     return figure
 
 
-def item_figure(summary: Summary, headline: Tally, item_names: Sequence[str] = ()) -> Figure:
+def item_figure(summary: Summary, headline: Tally, task: Task) -> Figure:
     """The item × scale map, beside the confusion matrix of `headline`."""
+    item_names, is_choice = task.labels.names, task.scoring.sets == "choice"
     margins_in = (1.1 if item_names else 0.75, 0.45, 0.55, 0.35)
     figure, ((left, right),) = style.panels(3.5, 1, 2, margins_in=margins_in, wspace=0.35)
     items = sorted({row.item for row in summary.items})
@@ -49,11 +51,9 @@ def item_figure(summary: Summary, headline: Tally, item_names: Sequence[str] = (
         column = 0 if summary.adaptive else list(summary.scales).index(row.scale_pa)
         right_sets[items.index(row.item), column] += row.accuracy * row.sets
         sets[items.index(row.item), column] += row.sets
-    names = [item_names[item - 1] if item_names else str(item) for item in items]
+    names = [task.labels.name(item) if item_names else str(item) for item in items]
     draw_map(left, right_sets / np.where(sets, sets, np.nan), names, columns)
-    left.set(
-        title="Accuracy (%)", xlabel="Scale (pA per node)", ylabel="" if item_names else "Item"
-    )
+    left.set(title="Accuracy (%)", xlabel="Scale (pA)", ylabel=task.labels.item)
     counts, labels = np.array(headline.confusion.counts, float), headline.confusion.labels
     asked = np.flatnonzero(counts.sum(axis=1))
     draw_map(
@@ -66,7 +66,6 @@ def item_figure(summary: Summary, headline: Tally, item_names: Sequence[str] = (
         label="Count",
     )
     where = "" if summary.adaptive else f" at {scale_text(summary.best_scale_pa)} pA"
-    is_choice = labels[0] == "none"
     right.set(
         title=f"Confusion{where}",
         xlabel="Patch that fired most" if is_choice else "The cell",

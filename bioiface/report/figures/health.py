@@ -36,7 +36,7 @@ def course_figure(collected: Collected) -> Figure:
         ]
         firing_pa = [d.values["firing_scale_pa"] for d in (*measured, measured[-1])]
         axes.step(times_min, firing_pa, where="post", color=style.GREY, label="firing scale")
-    axes.set(xlabel="Time in the run (min)", ylabel="Scale (pA per node)", xlim=(0, None))
+    axes.set(xlabel="Time in the run (min)", ylabel="Scale (pA)", xlim=(0, None))
     axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
     legend_above(axes)
     return figure

@@ -97,7 +97,7 @@ def thinned(count: int, most: int) -> range:
     return range(0, count, max(1, -(-count // most)))
 
 
-def scale_axis(axes: Axes, scales_pa: Sequence[float], label: str = "Scale (pA per node)") -> None:
+def scale_axis(axes: Axes, scales_pa: Sequence[float], label: str = "Scale (pA)") -> None:
     """A log axis with plain numbers, at the scales themselves where there is room."""
     axes.set_xscale("log")
     low, high = min(scales_pa), max(scales_pa)

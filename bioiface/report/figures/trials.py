@@ -11,21 +11,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bioiface.base.arrays import Floats
-from bioiface.cvnn.readout import THRESHOLD, order_parameter
+from bioiface.cvnn.readout import THRESHOLD, order_parameter, patch_of
 from bioiface.ephys.sweep import Sweep
 from bioiface.report.figures import style
+from bioiface.report.tables import counted
 from bioiface.scoring.sets import should_fire
 from bioiface.scoring.summary import HARMFUL_VM_MV
 from bioiface.store.records import TrialRecord
 from bioiface.tasks.plan import Plan
-from bioiface.tasks.trial import Timeline
+from bioiface.tasks.trial import Labels, Timeline
 from bioiface.tasks.waveforms import states_at
 
 MAX_RASTER_ROWS = 1000
 _MAX_VECTOR_SPIKES, _MAX_SPIKES = 3000, 100_000
 _PSTH_BIN_S, _MAX_PSTH_BINS = 0.05, 200
 _PHASE_COLUMNS, _PHASE_ROWS, _PHASE_COLOURS = 800, 400, 32
-_COLUMNS_A_CYCLE = 4
+_COLUMNS_A_CYCLE, _MAX_EPISODES = 4, 4
 _CUED_COLOURS = (style.BLUE, style.GREEN, style.PURPLE, style.ORANGE)
 _TRACE_BINS = 1000
 _BLOCK_VALUES = 500_000
@@ -48,9 +49,11 @@ def mark_times(
             axes.text(time_s, 1.01, name, transform=across, ha=side, va="bottom", size=8)
 
 
-def phase_figure(plan: Plan, records: Sequence[TrialRecord], names: Sequence[str] = ()) -> Figure:
+def phase_figure(plan: Plan, records: Sequence[TrialRecord]) -> Figure:
     """Each network run of a set, above the coherence of the patches that the cell heard."""
-    episodes = sorted({record.trial.slot.episode for record in records})
+    episodes = sorted({record.trial.slot.episode for record in records})[:_MAX_EPISODES]
+    network = plan.network
+    assert network is not None
     figure, grid = style.panels(
         4.2,
         2,
@@ -64,13 +67,13 @@ def phase_figure(plan: Plan, records: Sequence[TrialRecord], names: Sequence[str
     )
     timeline = records[0].trial.timeline
     times_s = np.linspace(timeline.start_s, timeline.stop_s, _PHASE_COLUMNS // len(episodes))
-    frequency_hz = plan.protocol.network.frequency_hz
+    frequency_hz = float(np.mean(network.frequency_hz))
     # Too few columns a cycle would draw false stripes, so then the common rotation is taken out.
     is_coarse = (times_s[1] - times_s[0]) * frequency_hz * _COLUMNS_A_CYCLE > 1
     frame_hz = frequency_hz if is_coarse else 0.0
     for episode, (above, below) in zip(episodes, grid.T, strict=True):
         heard = [record for record in records if record.trial.slot.episode == episode]
-        patches = _patches(plan, heard)
+        patches = {n: should_fire(r) for r in heard for n in plan.protocol.heard(r.trial)}
         phases, coherence = _follow(plan, heard[0], times_s, frame_hz, list(patches))
         image = above.imshow(
             phases.T,
@@ -79,7 +82,7 @@ def phase_figure(plan: Plan, records: Sequence[TrialRecord], names: Sequence[str
             vmax=np.pi,
             aspect="auto",
             interpolation="none",
-            extent=(times_s[0], times_s[-1], plan.network.nodes + 0.5, 0.5),
+            extent=(times_s[0], times_s[-1], network.nodes + 0.5, 0.5),
         )
         colours = itertools.cycle(_CUED_COLOURS)
         for values, is_cued in zip(coherence.T, patches.values(), strict=True):
@@ -87,8 +90,9 @@ def phase_figure(plan: Plan, records: Sequence[TrialRecord], names: Sequence[str
             below.plot(times_s, values, color=colour, linewidth=0.5 + is_cued, zorder=depth)
         below.axhline(THRESHOLD, color=style.RED, linewidth=0.7, linestyle="--")
         below.set(xlabel="Time (s)", ylim=(0, 1.05))
-        above.set_title(names[episode] if names else "")
-        mark_times(above, timeline, named=not names)
+        if len(episodes) > 1:
+            above.set_title(plan.protocol.labels.of(heard[0].trial, brief=True).capitalize())
+        mark_times(above, timeline, named=len(episodes) == 1)
         mark_times(below, timeline)
     grid[0, 0].set_ylabel("Node")
     grid[1, 0].set_ylabel("Coherence")
@@ -99,28 +103,25 @@ def phase_figure(plan: Plan, records: Sequence[TrialRecord], names: Sequence[str
     return figure
 
 
-def _patches(plan: Plan, heard: Sequence[TrialRecord]) -> dict[tuple[int, int], bool]:
-    """The nodes of each patch, and whether it should turn coherent."""
-    if plan.protocol.closed_loop:
-        start, stop = heard[0].trial.slot.nodes
-        size, items = stop - start, (window.item for window in heard[0].trial.slot.windows)
-        return {((item - 1) * size, item * size): True for item in items if item}
-    return {record.trial.slot.nodes: should_fire(record) for record in heard}
-
-
 def _follow(
-    plan: Plan, record: TrialRecord, times_s: Floats, frame_hz: float, nodes: list[tuple[int, int]]
+    plan: Plan, record: TrialRecord, times_s: Floats, frame_hz: float, nodes: list[tuple[int, ...]]
 ) -> tuple[Floats, Floats]:
     """The phases of a sample of nodes, and each patch's coherence, with time on the first axis."""
     trial, network = record.trial, plan.network
+    assert network is not None
     design = plan.design(trial.condition, trial.repeat)[trial.slot.episode]
     phases, coherence = [], []
     for block_s in np.array_split(times_s, math.ceil(len(times_s) * network.nodes / _BLOCK_VALUES)):
         states = states_at(network, design, trial.timeline, block_s)
         shown = states[:, :: math.ceil(network.nodes / _PHASE_ROWS)]
         phases.append(np.angle(shown * np.exp(-2j * np.pi * frame_hz * block_s)[:, None]))
-        coherence.append(order_parameter(states, [slice(*patch) for patch in nodes]))
+        coherence.append(order_parameter(states, list(map(patch_of, nodes))))
     return np.concatenate(phases), np.concatenate(coherence)
+
+
+def title(labels: Labels, record: TrialRecord) -> str:
+    spikes = counted(len(record.spike_times_s), "spike")
+    return f"{style.plain(labels.of(record.trial), 40)}: {spikes} (trial {record.trial.number})"
 
 
 def trace_figure(traces: Sequence[Trace]) -> Figure:
@@ -136,7 +137,7 @@ def trace_figure(traces: Sequence[Trace]) -> Figure:
         wspace=0.06,
     )
     used = []
-    for place, (title, record, sweep) in enumerate(traces):
+    for place, (name, record, sweep) in enumerate(traces):
         row, column = 3 * (place // 2), place % 2
         current, vm = grid[row, column], grid[row + 1, column]
         used += [current, vm]
@@ -156,7 +157,7 @@ def trace_figure(traces: Sequence[Trace]) -> Figure:
             axes.tick_params(labelleft=not column, labelbottom=axes is vm)
         # Not over Vm, where a line at the target time would pass for a spike.
         mark_times(current, record.trial.timeline)
-        current.set_title(title)
+        current.set_title(name)
         vm.set_xlabel("Time (s)")
     for axes in grid.flat:
         if axes not in used:
@@ -217,7 +218,7 @@ def raster_figure(columns: Sequence[Column], timeline: Timeline | None) -> Figur
     names = list(columns[0].bands)
     ticks = style.thinned(len(names), 16)
     grid[0, 0].set_yticks([tick + 0.5 for tick in ticks], [names[tick] for tick in ticks])
-    grid[0, 0].set(ylabel="Scale (pA per node)", ylim=(0, len(names)))
+    grid[0, 0].set(ylabel="Scale (pA)", ylim=(0, len(names)))
     grid[1, 0].set(ylabel="Rate (Hz)", ylim=(0, max(1, grid[1, 0].get_ylim()[1])))
     return figure
 
