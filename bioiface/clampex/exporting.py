@@ -78,7 +78,7 @@ def _require_open_loop(protocol: Task) -> None:
             f'task = "{protocol.task}" is a closed loop: its current depends on the cell, and '
             "Clampex can only play a fixed file. Use `bioiface run` with an NI or serial rig."
         )
-    if protocol.scales_pa == "auto":
+    if protocol.adaptive:
         raise InputError(
             'scales_pa = "auto" chooses scales from the cell\'s replies, and Clampex can only play '
             "a fixed file. List the scales, as in scales_pa = [4, 6, 8, 10, 14, 20]."

@@ -1,8 +1,8 @@
 """Checks a run's recordings, one after another, against the stimulus files that they answer."""
 
 import logging
-import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -91,11 +91,17 @@ class Verifier:
     def _stimuli(self, name: str, width: int) -> Floats:
         return np.array([binned(self._currents(trial), width) for trial in self._files[name]])
 
+    @cached_property
+    def _fastest_hz(self) -> float:
+        """The frequency under which nearly all the power of the first set's currents lies."""
+        rate_hz = self._layout.rate_hz
+        waveforms = self._plan.waveforms(0, 1, rate_hz)
+        power = np.cumsum((np.abs(np.fft.rfft(waveforms)) ** 2).sum(axis=0))
+        return max(1, int(np.searchsorted(power, 0.9 * power[-1]))) * rate_hz / waveforms.shape[1]
+
     def _width(self, longest_s: float) -> int:
-        network, layout = self._plan.protocol.network, self._layout
-        # Coupling lowers a mode's frequency by up to epsilon radians a second.
-        lowest_hz = network.frequency_hz - network.epsilon / (2 * math.pi)
-        bin_s = min(longest_s, 1 / max(network.frequency_hz, abs(lowest_hz)) / _BINS_PER_CYCLE)
+        layout = self._layout
+        bin_s = min(longest_s, 1 / self._fastest_hz / _BINS_PER_CYCLE)
         return max(1, min(round(bin_s * layout.rate_hz), layout.trial_samples // _FEWEST_BINS))
 
 

@@ -50,11 +50,26 @@ def require_open_loop(protocol: Task, source: str) -> None:
             f"{source}: the task {protocol.task!r} is a closed loop, whose current depends on the "
             "cell's spikes, and a scan plays one current to all its cells. Use `bioiface run`."
         )
-    if protocol.scales_pa == "auto":
+    if protocol.adaptive:
         raise InputError(
             f"{source}: automatic scales follow one cell from trial to trial, which a scan "
             "cannot. Give the scales with --scales, or use `bioiface run`."
         )
+
+
+def require_like_sets(protocol: Task, source: str) -> None:
+    """A scan keeps its spike counts in arrays of one shape, and scores them all as one."""
+    sets = [protocol.slots(condition) for condition in range(protocol.conditions)]
+    shapes = {(len(slots), len(slot.windows)) for slots in sets for slot in slots}
+    if not all(windows for _, windows in shapes):
+        cause = "has trials with no right answer, and a scan keeps scores and no traces"
+    elif len(shapes) > 1:
+        cause = "has sets or trials of several sizes, and a scan needs them all alike"
+    elif any(map(protocol.is_control, range(len(sets)))):
+        cause = "has control sets, which a scan cannot score apart"
+    else:
+        return
+    raise InputError(f"{source}: the task {protocol.task!r} {cause}. Use `bioiface run`.")
 
 
 def rows_per_part(grid: Grid, rate_hz: float) -> int:

@@ -95,6 +95,8 @@ def scan(
     model = checks.model_rig(load_rig(rig), str(rig) if isinstance(rig, str | Path) else "rig")
     varied = {key: _listed(f"--vary {key}", values) for key, values in (vary or {}).items()}
     grid = Grid(settings, varied, cells, seeds)
+    for varied_protocol in grid.protocols:
+        checks.require_like_sets(varied_protocol, source)
     checks.require_within_limits(grid, model.rate_hz)
     before = _scan_to_resume(folder, resume, grid, model)
     checks.require_playable(grid, model, source)

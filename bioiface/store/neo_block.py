@@ -102,7 +102,7 @@ def _segment(record: TrialRecord, rate_hz: float) -> neo.Segment:
                 [f"item {w.item}" if w.item else "no item" for w in windows], dtype="U"
             ),
             name="scoring",
-            array_annotations={"should_fire": np.array([w.should_fire for w in windows])},
+            array_annotations={"should_fire": np.array([w.should_fire for w in windows], bool)},
         )
     )
     for name, times_s in (("cue", trial.timeline.inputs_s), ("target", trial.timeline.targets_s)):

@@ -105,4 +105,6 @@ def _describe(record: TrialRecord | ProbeRecord) -> str:
     if isinstance(record, ProbeRecord):
         return record.purpose
     trial = record.trial
-    return f"trial {trial.number}: item {trial.item}, patch {trial.patch}, {trial.scale_pa:g} pA"
+    heard = f"patch {trial.patch}, {trial.scale_pa:g} pA"
+    heard = heard if trial.slot.nodes else f"scale {trial.scale_pa:g}"
+    return f"trial {trial.number}: item {trial.item}, {heard}"

@@ -13,10 +13,8 @@ from bioiface.store.run import Run
 
 def new_file(run: Run, details: Details) -> NWBFile:
     header, ending = run.header, run.ending
-    summary = (
-        f"The {run.protocol.task} task of a complex-valued neural network, played as current "
-        f"into a {header.cell} cell."
-    )
+    source = " of a complex-valued neural network" if run.protocol.build_network() else ""
+    summary = f"The {run.protocol.task} task{source}, played as current into a {header.cell} cell."
     notes = [
         details.notes,
         run.protocol.notes,
