@@ -25,10 +25,8 @@ from bioiface.tasks.plan import Plan
 from bioiface.tasks.trial import Trial
 
 MANIFEST_FILE = "manifest.json"
-FORMAT = "bioiface clampex export"
-FORMAT_VERSION = 1
-_MAX_MANIFEST_BYTES = 100_000_000
-_MAX_STIMULUS_BYTES = 4_000_000_000
+FORMAT, FORMAT_VERSION = "bioiface clampex export", 1
+_MAX_MANIFEST_BYTES, _MAX_STIMULUS_BYTES = 100_000_000, 4_000_000_000
 _RESTORE = "Restore it from a copy, or export the same protocol and seed to a new folder."
 
 
@@ -140,8 +138,15 @@ def write_manifest(folder: Path, manifest: Manifest, plan: Plan) -> None:
 
 def read_manifest(folder: Path) -> tuple[Manifest, Plan]:
     """The manifest, and the plan with the very targets that were exported."""
-    manifest = _parse(folder)
-    plan = Plan(read_task(manifest.protocol, folder / MANIFEST_FILE))
+    if not (path := folder / MANIFEST_FILE).is_file():
+        cause = f"holds no {MANIFEST_FILE}" if folder.is_dir() else "no such folder"
+        raise InputError(
+            f"{folder}: {cause}. Give the folder that `clampex export` wrote, then the recordings."
+        )
+    manifest = _FOLDER.read_header(folder)
+    if not 0 < manifest.layout.trial.start < manifest.layout.trial.stop:
+        raise InputError(f"{path}: damaged: its sweeps hold no trial. {_RESTORE}")
+    plan = Plan(read_task(manifest.protocol, path))
     stored = read_arrays(folder / DESIGNS_FILE)
     for key in plan.design_keys:
         design = stored.get(design_name(key))
@@ -151,7 +156,7 @@ def read_manifest(folder: Path) -> tuple[Manifest, Plan]:
     listed = [column for file in manifest.files for column in file.sweeps]
     if listed != [Column.of(trial) for trial in plan.trials]:
         raise InputError(
-            f"{folder / MANIFEST_FILE}: its sweeps are not those of its protocol, so it was "
+            f"{path}: its sweeps are not those of its protocol, so it was "
             f"edited, or written by other versions than are installed ({manifest.versions}). "
             "Restore it from a copy, or install those versions."
         )
@@ -167,16 +172,3 @@ def require_unchanged(folder: Path, file: StimulusFile) -> None:
             f"{path}: this stimulus file was changed after the export, so it may not have played "
             f"the planned current. {_RESTORE}"
         )
-
-
-def _parse(folder: Path) -> Manifest:
-    path = folder / MANIFEST_FILE
-    if not path.is_file():
-        cause = f"holds no {MANIFEST_FILE}" if folder.is_dir() else "no such folder"
-        raise InputError(
-            f"{folder}: {cause}. Give the folder that `clampex export` wrote, then the recordings."
-        )
-    manifest = _FOLDER.read_header(folder)
-    if not 0 < manifest.layout.trial.start < manifest.layout.trial.stop:
-        raise InputError(f"{path}: damaged: its sweeps hold no trial. {_RESTORE}")
-    return manifest

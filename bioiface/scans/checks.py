@@ -57,7 +57,7 @@ def require_open_loop(protocol: Task, source: str) -> None:
         )
 
 
-def require_like_sets(protocol: Task, source: str) -> None:
+def _require_like_sets(protocol: Task, source: str) -> None:
     """A scan keeps its spike counts in arrays of one shape, and scores them all as one."""
     sets = [protocol.slots(condition) for condition in range(protocol.conditions)]
     shapes = {(len(slots), len(slot.windows)) for slots in sets for slot in slots}
@@ -111,6 +111,7 @@ def require_playable(grid: Grid, rig: RigSettings, source: str) -> None:
     sources = [f"{source} with {describe(v)}" if v else source for v in grid.protocol_values]
     problems = []
     for protocol, name in zip(grid.protocols, sources, strict=True):
+        _require_like_sets(protocol, name)
         summarise(ScanPlan(protocol), rig, name)
     for protocol, name in zip(grid.protocols, sources, strict=True):
         try:

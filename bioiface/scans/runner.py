@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import logging
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,13 +16,7 @@ from bioiface.base.settings import differences
 from bioiface.rig.settings import RigSettings, RigSource, load_rig, parse_rig
 from bioiface.scans import checks
 from bioiface.scans.cells import cell_columns
-from bioiface.scans.folder import (
-    HEADER_FILE,
-    SCAN_FOLDER,
-    ScanFolder,
-    ScanHeader,
-    writing_scan,
-)
+from bioiface.scans.folder import HEADER_FILE, SCAN_FOLDER, ScanFolder, ScanHeader, writing_scan
 from bioiface.scans.grid import Grid
 from bioiface.scans.scores import ScanResult
 from bioiface.store.folder import require_same_settings, saying_how_to_go_on
@@ -95,18 +88,20 @@ def scan(
     model = checks.model_rig(load_rig(rig), str(rig) if isinstance(rig, str | Path) else "rig")
     varied = {key: _listed(f"--vary {key}", values) for key, values in (vary or {}).items()}
     grid = Grid(settings, varied, cells, seeds)
-    for varied_protocol in grid.protocols:
-        checks.require_like_sets(varied_protocol, source)
     checks.require_within_limits(grid, model.rate_hz)
-    before = _scan_to_resume(folder, resume, grid, model)
+    before = ScanFolder(folder) if SCAN_FOLDER.is_resumed(folder, resume) else None
+    if before:
+        was = _settings(before.grid, parse_rig(before.header.rig, folder / HEADER_FILE))
+        require_same_settings(folder, list(differences(was, _settings(grid, model))))
     checks.require_playable(grid, model, source)
     columns, header = cell_columns(model.cell, grid), _header(grid, model)
     if before and before.header.code != header.code:
-        log.warning(
-            "%s began with a different bioiface, whose spikes may differ from this one's.", folder
-        )
+        log.warning("%s began with a different bioiface, whose spikes may differ.", folder)
+    from bioiface.scans.cluster import cluster_workers
+    from bioiface.scans.workers import local_workers
+
     with (
-        _workers(threads, scheduler) as workers,
+        local_workers(threads) if scheduler is None else cluster_workers(scheduler) as workers,
         writing_scan(folder, None if before else header, columns, settings) as stored,
         saying_how_to_go_on(folder),
     ):
@@ -160,16 +155,6 @@ def _play_missing(
         progress(done, total)
 
 
-def _workers(threads: int | None, scheduler: str | None) -> AbstractContextManager[Workers]:
-    if scheduler is None:
-        from bioiface.scans.workers import local_workers
-
-        return local_workers(threads)
-    from bioiface.scans.cluster import cluster_workers
-
-    return cluster_workers(scheduler)
-
-
 def _header(grid: Grid, rig: RigSettings) -> ScanHeader:
     # Late, since it brings numba, and a refusal should not wait for that.
     from bioiface.scans.work import code_digest
@@ -185,15 +170,6 @@ def _header(grid: Grid, rig: RigSettings) -> ScanHeader:
         code=code_digest(),
         started_at=datetime.now().astimezone(),
     )
-
-
-def _scan_to_resume(out: Path, resume: bool, grid: Grid, rig: RigSettings) -> ScanFolder | None:
-    if not SCAN_FOLDER.is_resumed(out, resume):
-        return None
-    before = ScanFolder(out)
-    was = _settings(before.grid, parse_rig(before.header.rig, out / HEADER_FILE))
-    require_same_settings(out, list(differences(was, _settings(grid, rig))))
-    return before
 
 
 def _settings(grid: Grid, rig: RigSettings) -> dict[str, Any]:

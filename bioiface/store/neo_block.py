@@ -68,16 +68,6 @@ def _trace(read_sweep: Callable[[TrialRecord], Sweep], record: TrialRecord, name
     return np.array(getattr(read_sweep(record), name))
 
 
-def spike_train(record: TrialRecord, rate_hz: float) -> neo.SpikeTrain:
-    return neo.SpikeTrain(
-        np.array(record.spike_times_s, dtype=float),
-        units=pq.s,
-        t_stop=record.samples / rate_hz,
-        sampling_rate=rate_hz * pq.Hz,
-        name="spikes",
-    )
-
-
 def _segment(record: TrialRecord, rate_hz: float) -> neo.Segment:
     trial, windows = record.trial, record.trial.slot.windows
     segment = neo.Segment(
@@ -93,7 +83,10 @@ def _segment(record: TrialRecord, rate_hz: float) -> neo.Segment:
         rejected=record.rejected,
         start_s=record.start_s,
     )
-    segment.spiketrains.append(spike_train(record, rate_hz))
+    span = {"t_stop": record.samples / rate_hz, "sampling_rate": rate_hz * pq.Hz}
+    segment.spiketrains.append(
+        neo.SpikeTrain(list(record.spike_times_s) * pq.s, name="spikes", **span)
+    )
     segment.epochs.append(
         neo.Epoch(
             times=[window.start_s for window in windows] * pq.s,

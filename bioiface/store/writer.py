@@ -110,9 +110,9 @@ class RunWriter:
     def _add(self, stem: str, record: RecordT, sweep: Sweep, monitor_pa: Floats | None) -> RecordT:
         if self._stored and isinstance(stored := self._stored.get(_content(record)), type(record)):
             return stored
-        file, attempt = f"{stem}.npz", 1
+        file, attempt, is_living = f"{stem}.npz", 1, self.before.header.cell == "living"
         # A file that the journal does not name may still be a cell's only record of a sweep.
-        while file in self._files or (self._is_living and (self.before.path / file).exists()):
+        while file in self._files or (is_living and (self.before.path / file).exists()):
             attempt += 1
             file = f"{stem}-{attempt}.npz"
         traces = {"vm_mv": sweep.vm_mv, "current_pa": sweep.current_pa, "monitor_pa": monitor_pa}
@@ -122,10 +122,6 @@ class RunWriter:
         self._append(record)
         self._files.add(file)
         return record
-
-    @property
-    def _is_living(self) -> bool:
-        return self.before.header.cell == "living"
 
     def _append(self, entry: Entry) -> None:
         append_line(self.before.path / JOURNAL_FILE, ENTRY.dump_json(entry))
