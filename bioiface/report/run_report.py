@@ -54,10 +54,7 @@ def write_run_report(scores: Scores, out: Path | None = None) -> Path:
     sections = [
         Section("Scores", _overview(scores)),
         Section(run.protocol.labels.title, _own_figure(run)),
-        Section(
-            "The stimulus and the cell",
-            _example(collected, summary),
-        ),
+        Section("The stimulus and the cell", _example(collected, summary)),
         Section("Spikes", _spikes(scores)),
         Section("Accuracy", accuracy),
         _cell_section(collected),
@@ -65,9 +62,8 @@ def write_run_report(scores: Scores, out: Path | None = None) -> Path:
         settings_section(how, files, run.header.versions),
     ]
     title = f"{run.protocol.labels.title}: {scores.cells[0].name}"
-    return write_page(
-        out or run.path / RUN_REPORT, title, _describe(run), verdict(scores), sections
-    )
+    path = out or run.path / RUN_REPORT
+    return write_page(path, title, _describe(run), verdict(scores), sections)
 
 
 def _describe(run: Run) -> str:
@@ -259,33 +255,21 @@ def _cell_section(collected: Collected) -> Section:
 def _course_section(collected: Collected) -> Section:
     run, sweeps = collected.run, collected.run.attempts
     floor_pa = run.protocol.floor_pa
+    floor = "none" if floor_pa is None else f"no current under {floor_pa:g} pA was sent"
+    sets = f"{len(collected.whole):,} whole, {len(collected.left_out):,} left out"
     facts = [
         ["Ended", f"{run.ending.status.capitalize()}. {run.ending.reason}"],
         ["Trials", f"{len(run.trials):,} of {run.header.planned_trials:,} played"],
         ["Sweeps", f"{len(sweeps):,} stored, {sum(r.rejected for r in sweeps):,} rejected"],
-        [
-            "Sets",
-            f"{len(collected.whole):,} whole, {len(collected.left_out):,} left out, "
-            f"{collected.not_played:,} never started",
-        ],
-        [
-            "Current floor",
-            "none" if floor_pa is None else f"no current under {floor_pa:g} pA was sent",
-        ],
+        ["Sets", f"{sets}, {collected.not_played:,} never started"],
+        ["Current floor", floor],
     ]
     if run.protocol.notes:
         facts.append(["Notes", run.protocol.notes])
     left_out = [[str(number), why] for number, why in collected.left_out.items()]
-    return Section(
-        "How the run went",
-        [
-            Table([], facts, is_prose=True),
-            _rejections(collected),
-            Table(["set", "why"], left_out, "Sets left out", is_prose=True),
-            _warnings(collected),
-            _decisions(run),
-        ],
-    )
+    blocks = [Table([], facts, is_prose=True), _rejections(collected)]
+    blocks.append(Table(["set", "why"], left_out, "Sets left out", is_prose=True))
+    return Section("How the run went", [*blocks, _warnings(collected), _decisions(run)])
 
 
 def _rejections(collected: Collected) -> Table:
@@ -316,13 +300,9 @@ def _warnings(collected: Collected) -> Table:
 
 
 def _decisions(run: Run) -> Table:
-    rows = [
-        [
-            "{}:{:02}".format(*divmod(round(decision.at_s), 60)),
-            decision.action,
-            ", ".join(f"{name}\u00a0=\u00a0{scale_text(v)}" for name, v in decision.values.items()),
-            decision.reason,
-        ]
-        for decision in run.decisions
-    ]
+    rows = []
+    for decision in run.decisions:
+        at = "{}:{:02}".format(*divmod(round(decision.at_s), 60))
+        values = (f"{name}\u00a0=\u00a0{scale_text(v)}" for name, v in decision.values.items())
+        rows.append([at, decision.action, ", ".join(values), decision.reason])
     return Table(["min:s", "action", "values", "why"], rows, "Decisions", is_prose=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from bioiface.scoring.scores import CellScore, Comparison, Group, MultipleScore, Response
 from bioiface.scoring.statistics import Interval
@@ -100,24 +101,18 @@ def labelled_tallies(
     return found
 
 
+def _accuracy(row: Tally | CellScore | MultipleScore) -> list[str]:
+    return [str(row.sets), percent(row.accuracy), percent_span(row.interval)]
+
+
 def accuracy_table(summary: Summary, labels: Labels, harmful_pa: Collection[float] = ()) -> Table:
     tallies = labelled_tallies(summary, labels, harmful_pa)
     titles = ["scale (pA)", "cells", "sets", "accuracy", "95% interval", "winner", "hits"]
     titles += ["false alarms", "d'"]
-    rows = [
-        [
-            label,
-            str(row.cells),
-            str(row.sets),
-            percent(row.accuracy),
-            percent_span(row.interval),
-            percent(row.winner_accuracy),
-            percent(row.hit_rate),
-            percent(row.false_alarm_rate),
-            number(row.d_prime),
-        ]
-        for label, row in tallies
-    ]
+    rows = []
+    for label, row in tallies:
+        rates = map(percent, (row.winner_accuracy, row.hit_rate, row.false_alarm_rate))
+        rows.append([label, str(row.cells), *_accuracy(row), *rates, number(row.d_prime)])
     if all(row.cells == 1 for _, row in tallies):
         for line in (titles, *rows):
             del line[1]
@@ -142,84 +137,59 @@ def detail_table(summary: Summary, labels: Labels, harmful_pa: Collection[float]
     return Table([*titles, "first spike (s)", "quartiles", "lowest Vm (mV)"], rows)
 
 
-def epoch_table(summary: Summary, labels: Labels) -> Table:
-    """Accuracy in each epoch, by scale; or over all scales, if they were automatic."""
-    names = {r.epoch: labels.name(r.item).lower() if r.item else "cleared" for r in summary.epochs}
-    rows = []
+def column_means(summary: Summary, rows: Sequence[Any], measure: str) -> list[float | None]:
+    """A measure of one item's or epoch's rows, in each of `summary.columns_pa`."""
+    means = []
     for scale_pa in summary.columns_pa:
-        cells = [column_name(scale_pa)]
-        for epoch in names:
-            found = [
-                r for r in summary.epochs if r.epoch == epoch and scale_pa in (None, r.scale_pa)
-            ]
-            sets = sum(row.sets for row in found)
-            cells.append(percent(sum(r.accuracy * r.sets for r in found) / sets if sets else None))
-        rows.append(cells)
-    titles = [f"{epoch}: {name}" for epoch, name in names.items()]
-    return Table(["scale (pA)", *titles], rows, "Accuracy in each epoch")
+        found = [row for row in rows if scale_pa in (None, row.scale_pa)]
+        total = sum(getattr(row, measure) * row.sets for row in found)
+        means.append(total / sum(row.sets for row in found) if found else None)
+    return means
+
+
+def epoch_table(summary: Summary, labels: Labels) -> Table:
+    titles, columns = ["scale (pA)"], [list(map(column_name, summary.columns_pa))]
+    for epoch, item in {row.epoch: row.item for row in summary.epochs}.items():
+        titles.append(f"{epoch}: {labels.name(item).lower() if item else 'cleared'}")
+        rows = [row for row in summary.epochs if row.epoch == epoch]
+        columns.append(list(map(percent, column_means(summary, rows, "accuracy"))))
+    return Table(titles, list(zip(*columns, strict=True)), "Accuracy in each epoch")
 
 
 def truth_table(summary: Summary, labels: Labels) -> Table:
-    """The share of sets in which the cell fired for each row of a table."""
     rows = []
     for item in sorted({row.item for row in summary.items}):
         scores = [row for row in summary.items if row.item == item]
-        should_fire = any(row.hit_rate is not None for row in scores)
-        cells = [labels.name(item), str(int(should_fire))]
-        for scale_pa in summary.columns_pa:
-            found = [row for row in scores if scale_pa in (None, row.scale_pa)]
-            fired = sum(((row.hit_rate or row.false_alarm_rate) or 0) * row.sets for row in found)
-            cells.append(percent(fired / sum(row.sets for row in found) if found else None))
-        rows.append(cells)
+        fires = any(row.hit_rate is not None for row in scores)
+        scores = [row for row in scores if not fires or row.hit_rate is not None]
+        shares = column_means(summary, scores, "hit_rate" if fires else "false_alarm_rate")
+        rows.append([labels.name(item), str(int(fires)), *map(percent, shares)])
     titles = ["overall" if s is None else f"{scale_text(s)} pA" for s in summary.columns_pa]
     caption = "The table as read: the share of sets in which the cell fired"
     return Table([labels.item.lower(), "output", *titles], rows, caption)
 
 
 def response_table(responses: Sequence[Response], labels: Labels) -> Table:
-    rows = [
-        [
-            labels.name(r.item),
-            scale_text(r.scale_pa),
-            str(r.trials),
-            *map(number, (r.spikes, r.rate_hz)),
-        ]
-        for r in responses
-    ]
+    rows = []
+    for row in responses:
+        means = map(number, (row.spikes, row.rate_hz))
+        rows.append([labels.name(row.item), scale_text(row.scale_pa), str(row.trials), *means])
     titles = [labels.item.lower(), "scale", "trials", "spikes", "rate (Hz)"]
     return Table(titles, rows, "Mean firing during the stimulus")
 
 
 def cell_table(cells: Sequence[CellScore]) -> Table:
     titles = ["run", "group", "sets", "accuracy", "95% interval", "p", "best (pA)", "firing (pA)"]
-    rows = [
-        [
-            cell.name,
-            cell.group,
-            str(cell.sets),
-            percent(cell.accuracy),
-            percent_span(cell.interval),
-            p_text(cell.p_value),
-            scale_text(cell.best_scale_pa),
-            number(cell.firing_scale_pa, ".3g"),
-            number(cell.window_ratio, ".1f"),
-        ]
-        for cell in cells
-    ]
+    rows = []
+    for cell in cells:
+        row = [cell.name, cell.group, *_accuracy(cell), p_text(cell.p_value)]
+        row += [scale_text(cell.best_scale_pa), number(cell.firing_scale_pa, ".3g")]
+        rows.append([*row, number(cell.window_ratio, ".1f")])
     return Table([*titles, "window"], rows, "Each cell on its own")
 
 
 def multiple_table(multiples: Sequence[MultipleScore]) -> Table:
-    rows = [
-        [
-            f"{row.low:.2f}-{row.high:.2f}",
-            str(row.cells),
-            str(row.sets),
-            percent(row.accuracy),
-            percent_span(row.interval),
-        ]
-        for row in multiples
-    ]
+    rows = [[f"{row.low:.2f}-{row.high:.2f}", str(row.cells), *_accuracy(row)] for row in multiples]
     caption = "By multiple of each cell's firing scale"
     return Table(["x firing scale", "cells", "sets", "accuracy", "95% interval"], rows, caption)
 

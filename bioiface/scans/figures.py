@@ -14,7 +14,6 @@ from bioiface.scans.grid import as_text
 from bioiface.scans.scores import CellMaps, PointScore, ScanResult
 from bioiface.scoring.summary import DECODES
 
-_SCALE_LABEL = "Scale (pA per node)"
 _MAX_CELLS_DRAWN = 200
 
 
@@ -30,7 +29,7 @@ def accuracy_map(result: ScanResult) -> Figure:
     figure, ((axes,),) = _panels(names, 1)
     draw_map(axes, accuracy, names, _scale_names(result.scales_pa))
     _mark_harm(axes, harmed)
-    axes.set(title=f"Accuracy (%) by {', '.join(result.grid.vary)}", xlabel=_SCALE_LABEL)
+    axes.set(title=f"Accuracy (%) by {', '.join(result.grid.vary)}", xlabel="Scale (pA)")
     return figure
 
 
@@ -74,18 +73,14 @@ def population_figure(point: PointScore, cells: CellMaps, scales_pa: Sequence[fl
     names = [f"{value:.0f}" for value in rheobase_pa[order]]
     draw_map(left, cells.accuracy[order], names, _scale_names(scales_pa))
     _mark_harm(left, cells.over_hyperpolarised[order])
-    left.set(title="Accuracy (%) of each cell", xlabel=_SCALE_LABEL, ylabel="Rheobase (pA)")
+    left.set(title="Accuracy (%) of each cell", xlabel="Scale (pA)", ylabel="Rheobase (pA)")
     left.tick_params(axis="x", labelsize=7.5)
     if not (rows := point.multiples):
         right.set_axis_off()
         return figure
-    multiples, shares = [row.multiple for row in rows], [row.accuracy for row in rows]
-    draw_curve(right, multiples, shares, [row.interval for row in rows], style.BLUE)
+    draw_curve(right, {row.multiple: row for row in rows}, style.BLUE)
     right.axhline(DECODES, color=style.GREY, linewidth=0.6, linestyle=":")
-    low, high = np.log2([rows[0].low, rows[-1].high])
-    step = np.ceil((high - low) / 5)
-    octaves = step * np.arange(np.floor(low / step), np.ceil(high / step) + 1)
-    style.scale_axis(right, (2**octaves).tolist(), "Scale ÷ the cell's firing scale")
+    style.multiple_axis(right, rows)
     style.percent_axis(right)
     right.set(title="Sets right, with each cell at its own scale")
     return figure

@@ -115,14 +115,10 @@ def _refuse_other_experiments(members: list[Member]) -> None:
         peer = firsts.setdefault(member.group, member)
         for other, is_peer in ((members[0], False), (peer, True)):
             if difference := _difference(member.run, other.run, is_peer):
-                fix = (
-                    "Score them apart."
-                    if not is_peer
-                    else "Score them apart, or compare them with --group NAME=RUN."
-                )
+                fix = ", or compare them with --group NAME=RUN" if is_peer else ""
                 raise InputError(
                     f"{member.run.path}: cannot be pooled with {other.run.path}: "
-                    f"{difference}. {fix}"
+                    f"{difference}. Score them apart{fix}."
                 )
 
 

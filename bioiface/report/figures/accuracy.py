@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from bioiface.report.figures import style
 from bioiface.report.figures.style import draw_curve, draw_map, legend_above
-from bioiface.report.tables import column_name, scale_text
+from bioiface.report.tables import column_means, column_name, scale_text
 from bioiface.scoring.summary import DECODES, Summary, Tally
 from bioiface.tasks.task import Task
 
@@ -16,8 +16,7 @@ def accuracy_figure(summary: Summary, harmful_pa: Collection[float] = ()) -> Fig
     """Both accuracies, and hits and false alarms, against scale. Needs one scale or more."""
     figure, ((left, right),) = style.panels(3.2, 1, 2, margins_in=(0.75, 0.25, 0.55, 0.5))
     scales_pa, rows = list(summary.scales), list(summary.scales.values())
-    accuracies, intervals = [row.accuracy for row in rows], [row.interval for row in rows]
-    draw_curve(left, scales_pa, accuracies, intervals, style.BLUE, "accuracy")
+    draw_curve(left, summary.scales, style.BLUE, "accuracy")
     winners = [row.winner_accuracy for row in rows]
     left.plot(scales_pa, winners, "s--", color=style.ORANGE, ms=6.5, mfc="none", label="winner")
     left.axhline(DECODES, color=style.GREY, linewidth=0.6, linestyle=":")
@@ -46,13 +45,10 @@ def item_figure(summary: Summary, headline: Tally, task: Task) -> Figure:
     figure, ((left, right),) = style.panels(3.5, 1, 2, margins_in=margins_in, wspace=0.35)
     items = sorted({row.item for row in summary.items})
     columns = list(map(column_name, summary.columns_pa))
-    right_sets, sets = np.zeros((2, len(items), len(columns)))
-    for row in summary.items:
-        column = 0 if summary.adaptive else list(summary.scales).index(row.scale_pa)
-        right_sets[items.index(row.item), column] += row.accuracy * row.sets
-        sets[items.index(row.item), column] += row.sets
+    by_item = ([row for row in summary.items if row.item == item] for item in items)
+    shares = np.array([column_means(summary, rows, "accuracy") for rows in by_item], float)
     names = [task.labels.name(item) if item_names else str(item) for item in items]
-    draw_map(left, right_sets / np.where(sets, sets, np.nan), names, columns)
+    draw_map(left, shares.reshape(len(items), len(columns)), names, columns)
     left.set(title="Accuracy (%)", xlabel="Scale (pA)", ylabel=task.labels.item)
     counts, labels = np.array(headline.confusion.counts, float), headline.confusion.labels
     asked = np.flatnonzero(counts.sum(axis=1))
@@ -65,7 +61,7 @@ def item_figure(summary: Summary, headline: Tally, task: Task) -> Figure:
         written=lambda count: f"{count:.0f}" if count else "",
         label="Count",
     )
-    where = "" if summary.adaptive else f" at {scale_text(summary.best_scale_pa)} pA"
+    where = f" at {scale_text(summary.best_scale_pa)} pA" if summary.best_scale_pa else ""
     right.set(
         title=f"Confusion{where}",
         xlabel="Patch that fired most" if is_choice else "The cell",

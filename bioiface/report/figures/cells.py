@@ -1,7 +1,6 @@
 """Figures across cells."""
 
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -39,19 +38,11 @@ def curve_figure(scores: Scores) -> Figure:
         # A mean over only some of the cells would make the curve jump from one cell to another.
         most = max((row.cells for row in group.summary.scales.values()), default=0)
         shared = {s: row for s, row in group.summary.scales.items() if 2 * row.cells > most}
-        by_multiple = {row.multiple: row for row in group.multiples}
-        for axes, rows in ((left, {} if group.summary.adaptive else shared), (right, by_multiple)):
-            if rows:
-                shares = [row.accuracy for row in rows.values()]
-                draw_curve(
-                    axes, list(rows), shares, [row.interval for row in rows.values()], colour
-                )
+        draw_curve(left, {} if group.summary.adaptive else shared, colour)
+        draw_curve(right, {row.multiple: row for row in group.multiples}, colour)
     style.scale_axis(left, list(scores.summary.scales))
     style.percent_axis(left, "Sets right")
-    ends = np.log2([1.0, *(end for row in scores.pooled.multiples for end in (row.low, row.high))])
-    octaves = np.arange(np.floor(ends.min()), np.ceil(ends.max()) + 1)
-    style.scale_axis(right, (2**octaves).tolist(), "Scale ÷ the cell's firing scale")
-    right.axvline(1, color=style.GREY, linewidth=0.7, linestyle=":")
+    style.multiple_axis(right, scores.pooled.multiples)
     if scores.groups:
         keys = [Line2D([], [], color=colour, marker="o") for _, colour in groups]
         names = [f"{style.plain(g.name)} (n = {g.means['accuracy'].cells})" for g, _ in groups]
@@ -73,10 +64,9 @@ def group_figure(scores: Scores) -> Figure:
             values, mean = measured(group.cells, measure), group.means[measure]
             spread = np.linspace(-0.25, 0.05, len(values))
             axes.plot(place + spread, values, "o", color=colour, alpha=0.5, markersize=4.5, mew=0)
-            if mean.mean is not None:
-                interval = mean.interval or (mean.mean, mean.mean)
-                draw_curve(axes, [place + 0.22], [mean.mean], [interval], style.INK)
-        names: Sequence[str] = [style.plain(group.name, 20) for group, _ in groups]
+            axes.plot([place + 0.22], np.array([mean.mean], float), "o", color=style.INK, ms=4.5)
+            axes.vlines(place + 0.22, *mean.interval or (np.nan, np.nan), color=style.INK, lw=1.2)
+        names = [style.plain(group.name, 20) for group, _ in groups]
         slant = {"rotation": 45, "ha": "right"} if is_slanted else {}
         axes.set_xticks(range(len(groups)), names, **slant)
         title = MEASURE_TITLES[measure]

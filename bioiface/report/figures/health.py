@@ -28,14 +28,8 @@ def course_figure(collected: Collected) -> Figure:
         places = (starts_min[rows], sets.scale_pa[rows])
         is_crowded = len(sets) > _MAX_VECTOR_POINTS
         axes.plot(*places, marker, color=colour, label=label, rasterized=is_crowded)
-    measured = [d for d in collected.run.decisions if "firing_scale_pa" in d.values]
-    if measured:
-        times_min = [
-            *(d.at_s / 60 for d in measured),
-            max(starts_min.max(), measured[-1].at_s / 60),
-        ]
-        firing_pa = [d.values["firing_scale_pa"] for d in (*measured, measured[-1])]
-        axes.step(times_min, firing_pa, where="post", color=style.GREY, label="firing scale")
+    if firing_pa := collected.calibrated_pa:
+        axes.step(starts_min, firing_pa, where="post", color=style.GREY, label="firing scale")
     axes.set(xlabel="Time in the run (min)", ylabel="Scale (pA)", xlim=(0, None))
     axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
     legend_above(axes)

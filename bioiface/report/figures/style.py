@@ -3,7 +3,7 @@
 import contextlib
 import io
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import matplotlib.style
@@ -14,7 +14,7 @@ from matplotlib.ticker import NullLocator
 
 from bioiface.base.arrays import Floats
 from bioiface.report.tables import scale_text
-from bioiface.scoring.statistics import Interval
+from bioiface.scoring.scores import MultipleScore
 
 WIDTH_IN = 9.0
 # Okabe and Ito's colours, which people with colour blindness can tell apart.
@@ -122,17 +122,19 @@ def legend_above(axes: Axes) -> None:
     axes.legend(loc="lower left", bbox_to_anchor=(-0.02, 1), ncols=4, columnspacing=1.2)
 
 
-def draw_curve(
-    axes: Axes,
-    places: Sequence[float],
-    shares: Sequence[float],
-    intervals: Sequence[Interval],
-    colour: str,
-    label: str = "",
-) -> None:
-    """Shares joined by a line, each with its interval."""
-    axes.vlines(places, *np.transpose(intervals), color=colour, linewidth=1.2, alpha=0.55)
-    axes.plot(places, shares, "o-", color=colour, markersize=4.5, label=label, zorder=3)
+def draw_curve(axes: Axes, rows: Mapping[float, Any], colour: str, label: str = "") -> None:
+    """The `accuracy` of each row at its place, joined by a line, each with its `interval`."""
+    ends = np.reshape([row.interval for row in rows.values()], (-1, 2)).T
+    axes.vlines(list(rows), *ends, color=colour, linewidth=1.2, alpha=0.55)
+    shares = [row.accuracy for row in rows.values()]
+    axes.plot(list(rows), shares, "o-", color=colour, markersize=4.5, label=label, zorder=3)
+
+
+def multiple_axis(axes: Axes, multiples: Sequence[MultipleScore]) -> None:
+    ends = np.log2([1.0, *(end for row in multiples for end in (row.low, row.high))])
+    octaves = np.arange(np.floor(ends.min()), np.ceil(ends.max()) + 1)
+    scale_axis(axes, (2**octaves).tolist(), "Scale ÷ the cell's firing scale")
+    axes.axvline(1, color=GREY, linewidth=0.7, linestyle=":")
 
 
 def draw_map(
