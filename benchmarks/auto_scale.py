@@ -15,8 +15,8 @@ from bioiface.base.errors import RigError
 from bioiface.cells.engines.batch import simulate_batch
 from bioiface.cells.parameters import Cell
 from bioiface.cells.population import draw_cells
-from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, play
+from bioiface.experiment.session import Observer
 from bioiface.rig.settings import load_rig
 from bioiface.rig.simulated import Drift, SimulatedSettings
 from bioiface.scoring.sets import is_right

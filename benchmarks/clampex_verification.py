@@ -17,7 +17,7 @@ from bioiface.clampex.verifier import Verifier
 from bioiface.cli.output import print_table
 from bioiface.ephys.quality import QualityLimits
 from bioiface.ephys.sweep import Sweep
-from bioiface.experiment.measure import measure_trial
+from bioiface.experiment.cell import measure_trial
 from tests.support.clampex import command, read_columns
 
 CELLS_PER_EXPORT = 6

@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from bioiface.ephys.sweep import Sweep
-from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, play
+from bioiface.experiment.session import Observer
 from bioiface.rig.settings import parse_rig
 from bioiface.store.records import Entry, TrialRecord
 from bioiface.store.run import HEADER_FILE, Run

@@ -1,5 +1,5 @@
-from .api.runs import run as run
-from .api.runs import run_controller as run_controller
+from .api import run as run
+from .api import run_controller as run_controller
 from .base.errors import BioifaceError as BioifaceError
 from .base.errors import InputError as InputError
 from .base.errors import RigError as RigError

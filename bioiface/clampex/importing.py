@@ -26,7 +26,7 @@ from bioiface.clampex.verdicts import Mismatch
 from bioiface.clampex.verifier import Verifier, swapped
 from bioiface.ephys.quality import Finding, QualityLimits
 from bioiface.ephys.sweep import Sweep
-from bioiface.experiment.measure import measure_trial
+from bioiface.experiment.cell import measure_trial
 from bioiface.readers.options import ReadOptions
 from bioiface.readers.raw import MAX_FILE_BYTES
 from bioiface.readers.reader import Recording, read_recording

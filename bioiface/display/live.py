@@ -3,8 +3,6 @@
 import contextlib
 import importlib.util
 import logging
-import subprocess
-import sys
 import threading
 from collections import deque
 from collections.abc import Iterator
@@ -14,12 +12,14 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
+from bioiface.base.process import Helper
 from bioiface.display.messages import STOP, Message, write_message
 from bioiface.display.terminal import TerminalDisplay
 from bioiface.ephys.sweep import Sweep
-from bioiface.experiment.observer import Observer, Status
-from bioiface.rig.chain import Chain
+from bioiface.experiment.session import Drive, Observer
+from bioiface.rig.chain import Chain, unbranched
 from bioiface.store.records import Entry, TrialRecord
+from bioiface.store.run import Run
 from bioiface.tasks.plan import Plan
 from bioiface.tasks.relay import RelayTask
 from bioiface.tasks.trial import Trial
@@ -37,12 +37,7 @@ def live_display(terminal: TerminalDisplay) -> Iterator[Observer]:
         raise InputError(
             '--live needs the live extra. In the bioiface folder, run: pip install ".[live]"'
         )
-    window = subprocess.Popen(
-        [sys.executable, "-P", "-m", "bioiface.display.window"],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        creationflags=getattr(subprocess, "BELOW_NORMAL_PRIORITY_CLASS", 0),
-    )
+    window = Helper("bioiface.display.window", "live window", low_priority=True)
     display = LiveDisplay(terminal, window)
     try:
         yield display
@@ -63,7 +58,7 @@ def _heard(plan: Plan, trial: Trial) -> tuple[str, list[tuple[int, int]]]:
 
 
 class LiveDisplay(Observer):
-    def __init__(self, terminal: TerminalDisplay, window: "subprocess.Popen[bytes]") -> None:
+    def __init__(self, terminal: TerminalDisplay, window: Helper) -> None:
         self._terminal, self._window = terminal, window
         self._plan: Plan | None = None
         self._opening: list[Message] = []
@@ -76,20 +71,21 @@ class LiveDisplay(Observer):
     def close(self) -> None:
         self._closing.set()
         self._window.kill()
-        self._window.wait()
 
     def preparing(self, done: int, total: int) -> None:
         self._terminal.preparing(done, total)
         self.waiting()
 
-    def started(self, plan: Plan, rate_hz: float, status: Status) -> None:
-        self._terminal.started(plan, rate_hz, status)
+    def started(self, run: Run, plan: Plan) -> None:
+        self._terminal.started(run, plan)
         self._plan = plan
         network = plan.protocol.network.model_dump()
-        self._opening.append(Message("run", {"rate_hz": rate_hz, "network": network}))
+        self._opening.append(Message("run", {"rate_hz": run.header.rate_hz, "network": network}))
 
-    def sweep_begins(self, trial: Trial | None, chain: Chain | None) -> None:
+    def sweep_begins(self, trial: Trial | None, drive: Drive) -> None:
         self.waiting()
+        drive = unbranched(drive) if isinstance(drive, np.ndarray) else drive
+        chain = drive if isinstance(drive, Chain) else None
         branches = chain.branches if chain else ()
         values = {
             "armed": [(branch.armed.start, branch.armed.stop) for branch in branches],
@@ -135,8 +131,7 @@ class LiveDisplay(Observer):
         self._queue.append(Message("trial", values, (states,)))
 
     def _send(self) -> None:
-        pipe = self._window.stdin
-        assert pipe is not None
+        pipe = self._window.to_helper
         with contextlib.suppress(OSError), pipe:
             while not self._closing.wait(_SEND_EVERY_S):
                 for message in self._drained():
@@ -165,8 +160,7 @@ class LiveDisplay(Observer):
             yield Message("vm", arrays=(np.concatenate(blocks),))
 
     def _listen(self) -> None:
-        assert self._window.stdout is not None
-        with self._window.stdout as pipe:
+        with self._window.from_helper as pipe:
             for line in pipe:
                 if line.strip() == STOP.strip():
                     self._stop_pressed.set()

@@ -3,13 +3,16 @@
 import statistics
 import time
 from collections import deque
+from dataclasses import dataclass, field
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
 from bioiface.ephys.sweep import Sweep
-from bioiface.experiment.observer import Observer, Status
-from bioiface.store.records import Entry, ProbeRecord
+from bioiface.experiment.session import Observer
+from bioiface.scoring.sets import flaw, is_right
+from bioiface.store.records import Decision, Entry, ProbeRecord, TrialRecord
+from bioiface.store.run import Run
 from bioiface.tasks.plan import Plan
 
 _REDRAW_S = 0.1
@@ -17,6 +20,44 @@ _REDRAW_S = 0.1
 _LOG_EVERY_S = 30.0
 # One small pulse gives the resistance only to within a quarter or so.
 _PULSES_IN_MEDIAN = 5
+
+
+@dataclass
+class Status:
+    """A run so far."""
+
+    planned_trials: int
+    health: dict[str, float] = field(default_factory=dict)
+    last_decision: Decision | None = None
+    _begun: dict[int, dict[int, TrialRecord]] = field(default_factory=dict)  # by set and trial
+    _sets_right: dict[int, bool] = field(default_factory=dict)
+    trials_done: int = 0
+
+    def add(self, entry: Entry) -> None:
+        if isinstance(entry, TrialRecord):
+            self._add_trial(entry)
+        elif isinstance(entry, ProbeRecord) and entry.purpose == "health":
+            self.health = entry.measures
+        elif isinstance(entry, Decision):
+            self.last_decision = entry
+
+    @property
+    def sets_scored(self) -> int:
+        return len(self._sets_right)
+
+    @property
+    def sets_right(self) -> int:
+        return sum(self._sets_right.values())
+
+    def _add_trial(self, record: TrialRecord) -> None:
+        trial = record.trial
+        begun = self._begun.setdefault(trial.set, {})
+        self.trials_done += trial.number not in begun
+        begun[trial.number] = record
+        self._sets_right.pop(trial.set, None)
+        records = list(begun.values())
+        if not (flaw(records) or trial.control) and (right := is_right(*records)) is not None:
+            self._sets_right[trial.set] = right
 
 
 class TerminalDisplay(Observer):
@@ -65,12 +106,15 @@ class TerminalDisplay(Observer):
     def preparing(self, done: int, total: int) -> None:
         self._draw("Targets", done, total)
 
-    def started(self, plan: Plan, rate_hz: float, status: Status) -> None:
-        self.status = status
+    def started(self, run: Run, plan: Plan) -> None:
+        self.status = status = Status(run.header.planned_trials)
+        for record in run.trials:
+            status.add(record)
         self._first_done = time.monotonic(), status.trials_done
         self._draw("Trials", status.trials_done, status.planned_trials)
 
     def recorded(self, entry: Entry, sweep: Sweep | None) -> None:
+        self.status.add(entry)
         done, total, now = self.status.trials_done, self.status.planned_trials, time.monotonic()
         if isinstance(entry, ProbeRecord) and entry.purpose == "health":
             self._resistances_mohm.append(entry.measures["input_resistance_mohm"])

@@ -3,7 +3,6 @@
 import math
 import os
 import queue
-import signal
 import sys
 import threading
 from collections.abc import Callable
@@ -113,8 +112,6 @@ def _ask_to_stop() -> None:
 
 
 def main() -> None:
-    # Ctrl-C reaches every process of the terminal. The run closes this one when it is done.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     if sys.platform != "win32":
         # Drawing must yield to a closed loop. On Windows, the run starts us at a low priority.
         os.nice(10)

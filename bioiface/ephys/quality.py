@@ -6,20 +6,37 @@ spike or for what a spike leaves behind.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field
 
+from bioiface.base.arrays import Bools, Floats, Ints
 from bioiface.base.settings import Settings
-from bioiface.ephys.silence import Silence
-from bioiface.ephys.stuck import flat_line_s, saturated_s
+from bioiface.ephys.spikes import spike_peak_indices
 from bioiface.ephys.sweep import Sweep
 
 _Positive = Annotated[float, Field(gt=0)]
 _WIDE_OPEN_MV = 1000.0
 # What firing may leave behind. Every sweep is allowed it, so that firing changes no verdict.
 _AFTERDEPOLARISATION_MV, _AFTERHYPERPOLARISATION_MV = 4.0, 12.0
+_FAST_NOISE_WINDOW_S = 1.5e-3
+# Left out around a spike: its ramp, and its afterhyperpolarisation.
+_BEFORE_SPIKE_S, _AFTER_SPIKE_S = 0.02, 0.2
+_CUT_SPIKE_MV = 20.0
+_SLOWEST_TAU_S = 0.06
+_FEWEST_SAMPLES = 8
+_SHORTEST_CLIP_S = 3e-3
+_SHORTEST_FLAT_S = 0.05
+_APPROACH_S = 1e-3
+_ABRUPT_MV = 0.7
+_RESET_DROP_MV = 15.0
+_SETTLING_STEP_MV = 0.1
+_SIDE_SAMPLES = 200
+_LIVING_MV = (-110.0, -30.0)
+# Even a cell of 10 MOhm moves by several steps of any converter with this much current.
+_FELT_CURRENT_PA = 10.0
 
 
 class QualityLimits(Settings):
@@ -49,6 +66,69 @@ class Finding:
     check: str
     message: str
     rejects: bool
+
+
+@dataclass(frozen=True)
+class Silence:
+    """A stretch of Vm with no stimulus, in which the cell may still fire."""
+
+    vm_mv: Floats
+    rate_hz: float
+
+    @cached_property
+    def spike_free(self) -> Bools:
+        free = np.ones(len(self.vm_mv), dtype=bool)
+        before, after = round(_BEFORE_SPIKE_S * self.rate_hz), round(_AFTER_SPIKE_S * self.rate_hz)
+        for peak in spike_peak_indices(self.vm_mv, self.rate_hz):
+            free[max(0, peak - before) : peak + after] = False
+        # A spike cut by either end of the stretch is not detected, but is no more noise than any.
+        if len(free):
+            calm_start, calm_end = self.vm_mv[[0, -1]] - self._median_mv <= _CUT_SPIKE_MV
+            free[:after] &= calm_start
+            free[-before:] &= calm_end
+        return free
+
+    @property
+    def fired(self) -> bool:
+        return not self.spike_free.all()
+
+    @cached_property
+    def level_mv(self) -> float | None:
+        if len(self.vm_mv) < _FEWEST_SAMPLES:
+            return None
+        partly_free = self.fired and self.spike_free.any()
+        return float(np.median(self.vm_mv[self.spike_free])) if partly_free else self._median_mv
+
+    @cached_property
+    def trend_mv(self) -> Floats:
+        """A parabola: recovery from the sweep before is drift rather than noise."""
+        place = np.linspace(-1, 1, len(self.vm_mv))
+        powers = np.array([np.ones_like(place), place, place**2])
+        return np.linalg.solve(powers @ powers.T, powers @ self.vm_mv) @ powers
+
+    @cached_property
+    def fast_noise_mv(self) -> float:
+        """The median over short windows, which spikes do not move."""
+        width = max(3, round(_FAST_NOISE_WINDOW_S * self.rate_hz))
+        windows = self.vm_mv[: len(self.vm_mv) // width * width].reshape(-1, width)
+        return float(np.median(windows.std(axis=1))) if len(windows) else 0.0
+
+    def lasting_offset_mv(self, from_mv: float) -> float | None:
+        """How far Vm ends from a level, less what even the slowest membrane might yet undo."""
+        late_mv = self.vm_mv[len(self.vm_mv) // 2 :]
+        if len(late_mv) < _FEWEST_SAMPLES:
+            return None
+        offset_mv = float(np.median(late_mv)) - from_mv
+        if self.fired:
+            return offset_mv
+        decay = np.exp(-np.arange(len(late_mv)) / (_SLOWEST_TAU_S * self.rate_hz))
+        slope = np.mean((decay - decay.mean()) * late_mv) / decay.var()
+        settled_mv = float(late_mv.mean() - slope * decay.mean())
+        return sorted([0.0, offset_mv, settled_mv - from_mv])[1]
+
+    @cached_property
+    def _median_mv(self) -> float:
+        return float(np.median(self.vm_mv))
 
 
 @dataclass(frozen=True)
@@ -95,7 +175,7 @@ def _graded(
 
 
 def _check_flat_line(evidence: _Evidence) -> Finding | None:
-    if not (flat_s := flat_line_s(evidence.sweep)):
+    if not (flat_s := _flat_line_s(evidence.sweep)):
         return None
     message = (
         f"Vm does not change at all for {1e3 * flat_s:.0f} ms. "
@@ -105,7 +185,7 @@ def _check_flat_line(evidence: _Evidence) -> Finding | None:
 
 
 def _check_saturation(evidence: _Evidence) -> Finding | None:
-    stuck_s, level_mv = saturated_s(evidence.sweep)
+    stuck_s, level_mv = _saturated_s(evidence.sweep)
     if not stuck_s:
         return None
     message = (
@@ -197,6 +277,73 @@ def _check_rest_shift(evidence: _Evidence) -> Finding | None:
         np.inf if evidence.baseline.fired else limits.rest_shift_reject_mv,
         "Check the seal and the reference electrode.",
     )
+
+
+def _saturated_s(sweep: Sweep) -> tuple[float, float]:
+    """The longest abruptly begun stay at the sweep's highest or lowest value, and that value."""
+    vm_mv, rate_hz = sweep.vm_mv, sweep.rate_hz
+    approach = max(1, round(_APPROACH_S * rate_hz))
+    longest_s, at_mv = 0.0, 0.0
+    lowest_mv = float(vm_mv.min())
+    for level_mv in (lowest_mv, float(vm_mv.max())):
+        at_level = np.flatnonzero(vm_mv == level_mv)
+        for start, stop in _runs(at_level, max(3, _SHORTEST_CLIP_S * rate_hz)):
+            stay_s = (stop - start) / rate_hz
+            gap_mv = float(np.abs(vm_mv[max(0, start - approach) : start + 1] - level_mv).max())
+            could_be_rest = _LIVING_MV[0] < level_mv < _LIVING_MV[1]
+            # A model is reset from a spike to a level where it may then rest for good.
+            was_reset = could_be_rest and gap_mv > _RESET_DROP_MV and level_mv == lowest_mv
+            clipped = not was_reset and (gap_mv > _ABRUPT_MV or (start == 0 and not could_be_rest))
+            if clipped and stay_s > longest_s:
+                longest_s, at_mv = stay_s, level_mv
+    return longest_s, at_mv
+
+
+def _flat_line_s(sweep: Sweep) -> float:
+    """The longest stretch of one value that a cell cannot have given, or 0.
+
+    A model with no noise also repeats values: at rest, at a steady state, and while refractory.
+    """
+    vm_mv = sweep.vm_mv
+    repeats = np.flatnonzero(vm_mv[1:] == vm_mv[:-1])
+    runs = _runs(repeats, max(20, _SHORTEST_FLAT_S * sweep.rate_hz))
+    lengths = [stop + 1 - start for start, stop in runs if _is_dead(sweep, start, stop)]
+    return max(lengths, default=0) / sweep.rate_hz
+
+
+def _runs(indices: Ints, shortest: float) -> list[tuple[int, int]]:
+    """The (start, stop) of each long run of consecutive numbers."""
+    if len(indices) < shortest:
+        return []
+    ends = np.concatenate([[0], np.flatnonzero(np.diff(indices) > 1) + 1, [len(indices)]])
+    long = np.flatnonzero(np.diff(ends) >= shortest)
+    return [(int(indices[ends[run]]), int(indices[ends[run + 1] - 1]) + 1) for run in long]
+
+
+def _is_dead(sweep: Sweep, start: int, stop: int) -> bool:
+    vm_mv = sweep.vm_mv
+    settled = start > 0 and abs(vm_mv[start] - vm_mv[start - 1]) < _SETTLING_STEP_MV
+    if not settled and not _LIVING_MV[0] < vm_mv[start] < _LIVING_MV[1]:
+        return True
+    sides = vm_mv[max(0, start - _SIDE_SAMPLES) : start], vm_mv[stop + 1 :][:_SIDE_SAMPLES]
+    return any(map(_is_noisy, sides)) or _ignores_current(sweep, start, stop)
+
+
+def _ignores_current(sweep: Sweep, start: int, stop: int) -> bool:
+    if sweep.current_pa is None:
+        return False
+    current_pa = sweep.current_pa[start:stop]
+    # Differences between long parts: a membrane does smooth away a current's fast noise.
+    part = max(1, round(_SHORTEST_FLAT_S / 4 * sweep.rate_hz))
+    levels_pa = current_pa[: len(current_pa) // part * part].reshape(-1, part).mean(axis=1)
+    return len(levels_pa) > 2 and bool(np.ptp(levels_pa[:-1]) > _FELT_CURRENT_PA)
+
+
+def _is_noisy(vm_mv: Floats) -> bool:
+    """Whether it turns round as often as noise does, and by more than a converter's flicker."""
+    slopes = np.diff(vm_mv)
+    turns = np.count_nonzero(slopes[1:] * slopes[:-1] < 0)
+    return bool(turns > _SIDE_SAMPLES / 8) and len(np.unique(vm_mv)) > 3
 
 
 _CHECKS: tuple[Callable[[_Evidence], Finding | None], ...] = (

@@ -3,18 +3,16 @@
 No rule here sees a model's parameters, or any spike of a scored trial.
 """
 
-import itertools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
 from bioiface.base.errors import RigError
 from bioiface.experiment.calibration import Staircase, predict
-from bioiface.experiment.player import Player
-from bioiface.experiment.session import Session
+from bioiface.experiment.cell import PatchedCell, Probing
 from bioiface.store.records import TrialRecord
+from bioiface.tasks.plan import Plan
 
 # Smaller changes are within the staircase's own jitter, and would only scatter the scales.
 _SCALE_DEADBAND, _REST_DEADBAND_MV = 1.06, 1.0
@@ -28,92 +26,75 @@ _NOISE_MARGIN, _RESISTANCE_MARGIN = 2.0, 1.25
 
 
 class Tuner:
-    def __init__(self, session: Session, player: Player) -> None:
-        self._session, self._player = session, player
-        self._auto = session.plan.protocol.auto
-        self._scale_pa = math.nan
-        began_s = session.now_s
-        self._cell = session.check_cell()
-        session.decide(
+    """Sets a cell's scale and bias, and only between sets, so that a set's trials compare."""
+
+    def __init__(self, cell: PatchedCell, plan: Plan) -> None:
+        self._cell, self._plan, self._auto = cell, plan, plan.protocol.auto
+        self._decide = cell.notebook.decide
+
+    def calibrate(self) -> Probing[None]:
+        began_s = self._cell.notebook.now_s
+        self._response = response = yield from self._cell.check()
+        self._decide(
             "measure cell",
             "The response to small pulses sets the first probe and predicts the window.",
-            rest_mv=self._cell.rest_mv,
-            input_resistance_mohm=self._cell.input_resistance_mohm,
-            tau_ms=self._cell.tau_ms,
+            rest_mv=response.rest_mv,
+            input_resistance_mohm=response.input_resistance_mohm,
+            tau_ms=response.tau_ms,
         )
-        self._rest_mv = self._cell.rest_mv
-        self._hold_mv = self._rest_mv if self._auto.hold_mv is None else self._auto.hold_mv
-        self._hold(self._rest_mv, gain=1.0)
-        player.expected_rest_mv = self._rest_mv
-        self._prediction = predict(session.plan, self._cell.tau_ms, session.rig.rate_hz)
-        self._staircase = Staircase(session, self._prediction, self._cell)
-        while not self._staircase.find(player.bias_pa, self._highest_scale_pa):
+        self._hold_mv = response.rest_mv if self._auto.hold_mv is None else self._auto.hold_mv
+        self._hold(response.rest_mv, gain=1.0)
+        self._cell.expected_rest_mv = self._rest_mv
+        self._prediction = predict(self._plan, response.tau_ms, self._cell.rate_hz)
+        self._staircase = Staircase(self._cell, self._plan, self._prediction, response)
+        while not (yield from self._staircase.find(self._highest_scale_pa)):
             if not self._make_room():
                 raise self._out_of_room()
-        session.decide(
+        self._decide(
             "calibrate",
             "A coherent patch of a calibration target fires the cell half of the time here.",
             firing_scale_pa=self._staircase.firing_scale_pa,
-            cell_time_s=session.now_s - began_s,
+            cell_time_s=self._cell.notebook.now_s - began_s,
         )
-        self._choose_scale()
+        yield from self._choose_scale()
 
-    def play(self, done: Mapping[int, TrialRecord]) -> None:
-        """Scale and bias change only between sets, so that a set's trials stay comparable."""
-        records: list[TrialRecord] = []
-        for _, group in itertools.groupby(self._session.plan.trials, lambda trial: trial.set):
-            trials = list(group)
-            # A set that an earlier sitting began is played whole, at the scale of this one.
-            scales_pa = {
-                done[t.number].trial.scale_pa if t.number in done else None for t in trials
-            }
-            if len(scales_pa) == 1 and None not in scales_pa:
-                continue
-            if records:
-                self._follow(records)
-            self._session.schedule_a_rest()
-            records = self._player.play([replace(t, scale_pa=self._scale_pa) for t in trials])
-            if not self._session.real_time:
-                self._player.track_health(records)
-
-    def _follow(self, last_set: Sequence[TrialRecord]) -> None:
+    def follow(self, last_set: Sequence[TrialRecord]) -> Probing[None]:
         # The baselines come before any stimulus, so they say nothing of who was right.
         rests_mv = [r.rest_mv for r in last_set if r.rest_mv is not None and not r.rejected]
         if rests_mv:
             self._hold(float(np.median(rests_mv)), _BIAS_GAIN)
-        self._session.wait_for_turn()
-        self._staircase.follow(self._player.bias_pa, self._highest_scale_pa())
-        self._choose_scale()
+        yield from self._staircase.follow(self._highest_scale_pa())
+        yield from self._choose_scale()
 
     def _hold(self, rest_mv: float, gain: float) -> None:
         self._rest_mv = rest_mv
         if abs(self._hold_mv - rest_mv) < _REST_DEADBAND_MV:
             return
-        mv_per_pa, bound_pa = self._cell.input_resistance_mohm / 1000, self._bias_bound_pa
-        wanted_pa = self._player.bias_pa + gain * (self._hold_mv - rest_mv) / mv_per_pa
+        mv_per_pa, bound_pa = self._response.input_resistance_mohm / 1000, self._bias_bound_pa
+        wanted_pa = self._cell.bias_pa + gain * (self._hold_mv - rest_mv) / mv_per_pa
         bias_pa = float(np.clip(wanted_pa, -bound_pa, bound_pa))
-        if bias_pa == self._player.bias_pa:
+        if bias_pa == self._cell.bias_pa:
             return
         reason = f"Rest is {rest_mv:.1f} mV, and is held at {self._hold_mv:.1f} mV."
         if bias_pa != wanted_pa:
             reason += f" That needs {wanted_pa:.0f} pA, past the bound of {bound_pa:g} pA."
-        self._rest_mv += (bias_pa - self._player.bias_pa) * mv_per_pa
-        self._player.bias_pa = bias_pa
-        self._session.decide("set bias", reason, bias_pa=bias_pa)
+        self._rest_mv += (bias_pa - self._cell.bias_pa) * mv_per_pa
+        self._cell.bias_pa = bias_pa
+        self._decide("set bias", reason, bias_pa=bias_pa)
 
     def _make_room(self) -> bool:
         """Hold the cell a little higher: it fires on a smaller swing, whose trough is shallower."""
         is_ours_to_move = self._auto.hold_mv is None and not self._at_current_limit
         if not is_ours_to_move or self._hold_mv + _LIFT_MV > _HIGHEST_HOLD_MV:
             return False
-        if self._player.bias_pa >= self._bias_bound_pa:
+        if self._cell.bias_pa >= self._bias_bound_pa:
             return False
         self._hold_mv += _LIFT_MV
         reason = f"Firing the cell surely would take Vm under {self._auto.min_vm_mv:g} mV."
-        self._session.decide("raise held potential", reason, hold_mv=self._hold_mv)
+        self._decide("raise held potential", reason, hold_mv=self._hold_mv)
         before_mv = self._rest_mv
         self._hold(before_mv, gain=1.0)
-        self._player.expected_rest_mv = self._rest_mv
+        self._cell.expected_rest_mv = self._rest_mv
         self._staircase.rest_rose(self._rest_mv - before_mv)
         return True
 
@@ -125,11 +106,11 @@ class Tuner:
             "rig file."
         )
 
-    def _choose_scale(self) -> None:
+    def _choose_scale(self) -> Probing[None]:
         staircase, least = self._staircase, _LEAST_ROOM * self._prediction.low
         while self._highest_scale_pa() < least * staircase.firing_scale_pa and self._make_room():
             for _ in range(_PROBES_AFTER_A_LIFT):
-                staircase.follow(self._player.bias_pa, self._highest_scale_pa())
+                yield from staircase.follow(self._highest_scale_pa())
         firing_pa = self._staircase.firing_scale_pa
         low_pa, high_pa = (firing_pa * end for end in (self._prediction.low, self._prediction.high))
         highest_pa = self._highest_scale_pa()
@@ -139,10 +120,10 @@ class Tuner:
         safe_middle_pa = math.sqrt(low_pa * min(high_pa, highest_pa))
         # A limit cuts the window short, but coming near it costs no accuracy, and missing does.
         scale_pa = min(max(safe_middle_pa, _SURE_TO_FIRE * low_pa), middle_pa, highest_pa)
-        is_near = 1 / _SCALE_DEADBAND < scale_pa / self._scale_pa < _SCALE_DEADBAND
-        if is_near and self._scale_pa <= highest_pa:
+        now_pa = self._cell.scale_pa or math.inf
+        if 1 / _SCALE_DEADBAND < scale_pa / now_pa < _SCALE_DEADBAND and now_pa <= highest_pa:
             return
-        self._scale_pa = _round_down(scale_pa)
+        self._cell.scale_pa = _round_down(scale_pa)
         reason = f"The window is predicted from {low_pa:.3g} to {high_pa:.3g} pA. "
         if scale_pa == middle_pa:
             reason += "This is its middle."
@@ -150,10 +131,10 @@ class Tuner:
             reason += f"Past {highest_pa:.3g} pA the current would pass the rig's limit."
         else:
             reason += f"Past {highest_pa:.3g} pA Vm would fall under {self._auto.min_vm_mv:g} mV."
-        self._session.decide(
+        self._decide(
             "set scale",
             reason,
-            scale_pa=self._scale_pa,
+            scale_pa=self._cell.scale_pa,
             firing_scale_pa=firing_pa,
             window_low_pa=low_pa,
             window_high_pa=high_pa,
@@ -161,7 +142,7 @@ class Tuner:
 
     @property
     def _headroom_pa(self) -> float:
-        settings = self._session.rig.settings
+        settings = self._cell.settings
         return min(settings.limits.max_current_pa - abs(settings.holding_pa), settings.reach_pa)
 
     @property
@@ -176,14 +157,14 @@ class Tuner:
         return min(self._scale_at_current_limit_pa(), self._scale_at_vm_limit_pa())
 
     def _scale_at_current_limit_pa(self) -> float:
-        room_pa = self._headroom_pa - abs(self._player.bias_pa)
-        return _round_down(room_pa / self._session.plan.patch_nodes)
+        room_pa = self._headroom_pa - abs(self._cell.bias_pa)
+        return _round_down(room_pa / self._plan.patch_nodes)
 
     def _scale_at_vm_limit_pa(self) -> float:
-        limits, floor_pa = self._session.rig.settings.limits, self._session.plan.protocol.floor_pa
+        limits, floor_pa = self._cell.settings.limits, self._plan.protocol.floor_pa
         room_mv = self._rest_mv - max(self._auto.min_vm_mv, limits.min_vm_mv + 5)
-        room_mv -= _NOISE_MARGIN * self._cell.noise_mv
-        most_mohm = _RESISTANCE_MARGIN * self._cell.input_resistance_mohm
+        room_mv -= _NOISE_MARGIN * self._response.noise_mv
+        most_mohm = _RESISTANCE_MARGIN * self._response.input_resistance_mohm
         if floor_pa is not None and -floor_pa * most_mohm / 1000 < room_mv:
             return math.inf
         mv_per_pa = self._staircase.trough_mv_per_pa * self._prediction.deepest * _TROUGH_MARGIN

@@ -10,8 +10,8 @@ from bioiface.base.arrays import Floats
 from bioiface.base.errors import RigError
 from bioiface.ephys.properties import PulseResponse
 from bioiface.ephys.spikes import detect_spikes
-from bioiface.experiment.relay import biased
-from bioiface.experiment.session import Session
+from bioiface.experiment.cell import PatchedCell, Probing
+from bioiface.store.records import ProbeRecord
 from bioiface.tasks.plan import Plan
 from bioiface.tasks.trial import Window
 from bioiface.tasks.waveforms import sample_at
@@ -64,21 +64,23 @@ def predict(plan: Plan, tau_ms: float, rate_hz: float) -> Prediction:
 class Staircase:
     """Holds an estimate of the firing scale. It sees only spikes and Vm from its own probes."""
 
-    def __init__(self, session: Session, prediction: Prediction, cell: PulseResponse) -> None:
+    def __init__(
+        self, cell: PatchedCell, plan: Plan, prediction: Prediction, response: PulseResponse
+    ) -> None:
         self.firing_scale_pa = math.nan
         # How far a probe's trough lies under its baseline, for each pA of scale.
         self.trough_mv_per_pa = 0.0
-        self._session, self._probe = session, prediction.probe
-        self._swing_mv_per_pa = prediction.probe_peak * cell.input_resistance_mohm / 1000
+        self._cell, self._plan, self._probe = cell, plan, prediction.probe
+        self._swing_mv_per_pa = prediction.probe_peak * response.input_resistance_mohm / 1000
         self._scale_pa = _FIRST_SWING_MV / self._swing_mv_per_pa
         self._step, self._last_fired = _STEP, False
 
-    def find(self, bias_pa: float, highest_pa: Callable[[], float]) -> bool:
+    def find(self, highest_pa: Callable[[], float]) -> Probing[bool]:
         """Climb until the cell fires. False if the highest scale allowed came first."""
         scale_pa = min(self._scale_pa, highest_pa())
         silent_pa = scale_pa / _CLIMB if self.trough_mv_per_pa else None
         # One spike may be the cell's own, and would end the climb far too low.
-        while not (self._fires(scale_pa, bias_pa) and self._fires(scale_pa, bias_pa)):
+        while not ((yield from self._fires(scale_pa)) and (yield from self._fires(scale_pa))):
             if scale_pa * 1.01 >= highest_pa():
                 self._scale_pa = scale_pa
                 return False
@@ -90,12 +92,12 @@ class Staircase:
             )
         for _ in range(_BISECTIONS):
             middle_pa = math.sqrt(silent_pa * scale_pa)
-            fired = self._fires(middle_pa, bias_pa)
+            fired = yield from self._fires(middle_pa)
             silent_pa, scale_pa = (silent_pa, middle_pa) if fired else (middle_pa, scale_pa)
         self._scale_pa = math.sqrt(silent_pa * scale_pa)
         estimates_pa = []
         for _ in range(_STAIRCASE_PROBES):
-            self.follow(bias_pa, highest_pa())
+            yield from self.follow(highest_pa())
             estimates_pa.append(self.firing_scale_pa)
         self.firing_scale_pa = float(np.mean(estimates_pa))
         return True
@@ -106,20 +108,18 @@ class Staircase:
         self._scale_pa *= share
         self.firing_scale_pa *= share
 
-    def follow(self, bias_pa: float, highest_pa: float) -> None:
+    def follow(self, highest_pa: float) -> Probing[None]:
         """One probe, then a step down if it fired or up if not. Steps grow while they agree."""
         played_pa = min(self._scale_pa, highest_pa)
-        fired = self._fires(played_pa, bias_pa)
+        fired = yield from self._fires(played_pa)
         agrees = fired == self._last_fired and not math.isnan(self.firing_scale_pa)
         self._step = min(self._step**1.5, _LARGEST_STEP) if agrees else _STEP
         self._last_fired = fired
         self._scale_pa = played_pa / self._step if fired else played_pa * self._step
         self.firing_scale_pa = math.sqrt(played_pa * self._scale_pa)
 
-    def _fires(self, scale_pa: float, bias_pa: float) -> bool:
-        session = self._session
-        current_pa = biased(session.plan.scaled(self._probe, scale_pa), bias_pa)
-        capture, start_s = session.play_probe(current_pa)
+    def _fires(self, scale_pa: float) -> Probing[bool]:
+        capture, start_s = yield self._cell.biased(self._plan.scaled(self._probe, scale_pa))
         vm_mv, rate_hz = capture.sweep.vm_mv, capture.sweep.rate_hz
         settled = sample_at(_SETTLE_S, rate_hz)
         rest_mv, lowest_mv = float(np.median(vm_mv[settled // 2 : settled])), float(vm_mv.min())
@@ -128,8 +128,8 @@ class Staircase:
         if not spikes:
             self.trough_mv_per_pa = (rest_mv - lowest_mv) / scale_pa
         measures = {"scale_pa": scale_pa, "spikes": spikes, "rest_mv": rest_mv}
-        measures |= {"min_vm_mv": lowest_mv, "bias_pa": bias_pa}
-        session.store_probe("calibration", capture, start_s, measures)
+        measures |= {"min_vm_mv": lowest_mv, "bias_pa": self._cell.bias_pa}
+        self._cell.notebook.store(ProbeRecord("calibration", start_s, measures), capture)
         return spikes > 0
 
 

@@ -65,6 +65,8 @@ def summarise(plan: Plan, rig: RigSettings, source: str) -> Summary:
 
 def _summarise(plan: Plan, rig: RigSettings) -> Summary:
     protocol, limits = plan.protocol, rig.limits
+    if protocol.closed_loop:
+        rig.require("chains" if plan.patch_nodes else "stream", f"the task {protocol.task}")
     is_fixed = protocol.scales_pa != "auto" and plan.patch_nodes > 0
     scales = [
         ScaleRange(scale_pa, *plan.current_range_pa(scale_pa).tolist())

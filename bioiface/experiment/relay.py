@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bioiface.base.arrays import Floats
+from bioiface.experiment.cell import biased
 from bioiface.rig.adapter import Capture
 from bioiface.rig.chain import Branch, Chain, unbranched
 from bioiface.store.records import Handover, TrialRecord
@@ -30,11 +31,6 @@ def chain_for(
         branches.append(Branch(biased(np.append(current_pa, silence), bias_pa), armed))
     branches.append(Branch(biased(cleared, bias_pa)))
     return Chain(tuple(branches), protocol.relay.spike_threshold_mv)
-
-
-def biased(current_pa: Floats, bias_pa: float) -> Floats:
-    """The bias flows only within a sweep, so that the output is zero whenever nothing plays."""
-    return np.append(current_pa[:-1] + bias_pa, 0.0) if bias_pa else current_pa
 
 
 def handovers_in(capture: Capture) -> tuple[Handover, ...]:

@@ -1,167 +1,267 @@
-"""One sitting with one cell: an open rig, its clock, and the run folder that everything goes to."""
+"""The one trial loop: every rig and every task is played by it, one sweep at a time."""
 
+import itertools
 import logging
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
-from typing import Literal
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import RigError, SweepLostError
-from bioiface.ephys.properties import PulseResponse
 from bioiface.ephys.sweep import Sweep
-from bioiface.experiment.observer import Observer, Status
-from bioiface.rig.adapter import Capture, Moment, Stimulus, Watch
-from bioiface.rig.cell_check import PULSES_AVERAGED, PULSES_TO_BE_SURE, CellCheckError
-from bioiface.rig.chain import Chain, unbranched
+from bioiface.experiment.auto import Tuner
+from bioiface.experiment.cell import PatchedCell, Played, Probing, RecordT, why_rejected
+from bioiface.experiment.relay import chain_for, handovers_in, judged
+from bioiface.rig.adapter import Capture, Moment, Stimulus
+from bioiface.rig.chain import Chain
+from bioiface.rig.controller import Controller
 from bioiface.rig.open_rig import Rig
-from bioiface.store.records import Decision, Entry, ProbeRecord, TrialRecord
+from bioiface.rig.signals import uninterrupted
+from bioiface.store.records import Decision, Entry, TrialRecord
+from bioiface.store.run import Run
 from bioiface.store.writer import RunWriter
 from bioiface.tasks.plan import Plan
+from bioiface.tasks.relay import RelayTask
 from bioiface.tasks.trial import Trial
+from bioiface.tasks.waveforms import sample_at
 
 log = logging.getLogger(__name__)
 
 TRIES = 3
 _POLL_S = 0.05
 
+Drive = Floats | Chain | Controller  # what makes a sweep's current
 
-class Session:
-    def __init__(self, rig: Rig, plan: Plan, writer: RunWriter, observer: Observer) -> None:
-        self.rig, self.plan, self.writer, self.observer = rig, plan, writer, observer
-        self.real_time = rig.settings.real_time
-        self.status = Status(len(plan.trials))
-        for record in writer.before.trials:
-            self.status.add(record)
-        self._origin = writer.before.header.started_at.timestamp()
-        self._model_clock_s = 0.0
-        self._probes = 0
-        # On Windows before Python 3.13, time.monotonic() moves in steps of 16 ms.
-        self._deadline = time.perf_counter()
-        observer.started(plan, rig.rate_hz, self.status)
+
+class Observer:
+    """Is told what a run does, and returns at once. It may raise KeyboardInterrupt to stop it."""
+
+    def preparing(self, done: int, total: int) -> None:
+        """Targets are being computed. No cell is waiting yet."""
+
+    def started(self, run: Run, plan: Plan) -> None:
+        """`run` holds what earlier sittings stored."""
+
+    def sweep_begins(self, trial: Trial | None, drive: Drive) -> None:
+        """A probe has no trial."""
+
+    def vm_arrived(self, vm_mv: Floats) -> None:
+        """A block of the sweep under way."""
+
+    def recorded(self, entry: Entry, sweep: Sweep | None) -> None:
+        """An entry is safely on disk."""
+
+    def waiting(self) -> None:
+        """Called at least every 50 ms between sweeps. The output is zero, so this one may block."""
+
+
+@dataclass
+class Clock:
+    """Seconds since the run began. A model cell's count the time that a rig would take."""
+
+    real_time: bool
+    origin: float
+    model_s: float = 0.0
+    # On Windows before Python 3.13, time.monotonic() moves in steps of 16 ms.
+    _deadline: float = field(default_factory=lambda: time.perf_counter())
 
     @property
     def now_s(self) -> float:
-        """Since the run began. A model cell's clock counts the time that a rig would take."""
-        return time.time() - self._origin if self.real_time else self._model_clock_s
-
-    def advance(self, duration_s: float) -> None:
-        self._model_clock_s += duration_s
-
-    def trial_moment(self, trial: Trial, attempt: int = 0) -> Moment:
-        """Books the trial's time on a model cell's clock."""
-        key = (trial.number, attempt) if attempt else (trial.number,)
-        moment = Moment(self.plan.noise_seed(*key), self._model_clock_s)
-        self.advance(self.plan.period_s)
-        return moment
+        return time.time() - self.origin if self.real_time else self.model_s
 
     def start_s(self, capture: Capture, moment: Moment) -> float:
-        return capture.started_at - self._origin if self.real_time else moment.at_s
+        return capture.started_at - self.origin if self.real_time else moment.at_s
 
-    def wait_for_turn(self) -> None:
-        """Deadlines keep the time spent on saving from adding up."""
-        self.observer.waiting()
-        if not self.real_time:
-            return
+    def book(self, duration_s: float) -> float:
+        """Take a stretch of a model cell's time, and return its start."""
+        start_s, self.model_s = self.model_s, self.model_s + duration_s
+        return start_s
+
+    def wait(self, idle: Callable[[], None]) -> None:
+        """Until the next sweep is due. Deadlines keep the time spent on saving from adding up."""
+        idle()
         self._deadline = max(self._deadline, time.perf_counter())
-        while (left_s := self._deadline - time.perf_counter()) > 0:
+        while self.real_time and (left_s := self._deadline - time.perf_counter()) > 0:
             time.sleep(min(left_s, _POLL_S))
-            self.observer.waiting()
+            idle()
 
-    def schedule_after(self, duration_s: float) -> None:
-        self._deadline += duration_s + self.plan.protocol.timing.interval_s
+    def due(self, after_s: float, from_now: bool = False) -> None:
+        self._deadline = (time.perf_counter() if from_now else self._deadline) + after_s
 
-    def schedule_a_rest(self) -> None:
-        """The next sweep starts one interval from now."""
-        self._deadline = time.perf_counter()
-        self.schedule_after(0.0)
 
-    def watch(self, trial: Trial | None, chain: Chain | None) -> Watch | None:
-        """Announces a sweep. A simulation is over too soon to be watched block by block."""
-        if not self.real_time:
-            return None
-        self.observer.sweep_begins(trial, chain)
-        return self.observer.vm_arrived
+class Session:
+    """Plays a plan on an open rig, into a run folder. It is its cell's `Notebook`."""
 
-    def retrying(self, play: Callable[[], Capture]) -> Capture:
+    def __init__(
+        self,
+        rig: Rig,
+        plan: Plan,
+        writer: RunWriter,
+        observer: Observer,
+        controller: Controller | None = None,
+    ) -> None:
+        self.cell = PatchedCell(rig.settings, rig.rate_hz, self)
+        self._rig, self._plan, self._writer = rig, plan, writer
+        self._observer, self._controller = observer, controller
+        self._tuner = Tuner(self.cell, plan) if plan.calibration_keys else None
+        self._is_live = rig.settings.real_time
+        self._clock = Clock(self._is_live, writer.before.header.started_at.timestamp())
+        self._interval_s = plan.protocol.timing.interval_s
+        # A model at fixed scales has no health to lose, and would only repeat a rejected sweep.
+        self._is_watched = self._is_live or self._tuner is not None
+        self._probes = 0
+        observer.started(writer.before, plan)
+
+    def play(self, done: Collection[int] = ()) -> None:
+        """Play every trial whose number is not in `done`, set by set."""
+        cell, tuner, trials = self.cell, self._tuner, self._plan.trials
+        if self._is_watched:
+            self._between_sets(tuner.calibrate() if tuner else cell.check())
+        last_set: list[TrialRecord] = []
+        for _, group in itertools.groupby(trials, lambda trial: trial.set):
+            this_set = list(group)
+            if tuner and last_set and this_set[0].number not in done:
+                self._between_sets(tuner.follow(last_set))
+                last_set = []
+            # An automatic scale is known only as far as the end of its set.
+            known = this_set[-1].number if tuner else len(trials)
+            for trial in this_set:
+                if trial.number in done:
+                    self._clock.book(self._plan.period_s)
+                    continue
+                following = range(trial.number, known)
+                last_set.append(self._play_trial(cell.at_its_scale(trial), following))
+            self._probe(cell.track_health())
+
+    def _play_trial(self, trial: Trial, following: range) -> TrialRecord:
+        """The last attempt at a trial, which is played again while it is rejected."""
+        for attempt in range(TRIES):
+            record = self._attempt(trial, attempt, following)
+            if self._is_watched:
+                self.cell.unchecked.append(record)
+            if self._is_live or record.rejected:
+                self._probe(self.cell.track_health())
+            if record.rejected:
+                log.warning("Trial %d was rejected: %s", trial.number, why_rejected(record))
+            if self._controller is not None or not self._is_watched:
+                break
+            self.cell.count(record)
+            if not record.rejected:
+                break
+            if attempt + 1 < TRIES:
+                self.decide("repeat rejected sweep", why_rejected(record), trial=trial.number)
+        return record
+
+    def _attempt(self, trial: Trial, attempt: int, following: range) -> TrialRecord:
+        drive = self._drive(trial)
+        self._clock.wait(self._observer.waiting)
+        key = (trial.number, attempt) if attempt else (trial.number,)
+        moment = Moment(self._plan.noise_seed(*key), self._clock.book(self._plan.period_s))
+        self._rig.expect(self._stimuli(following, self._clock.model_s))
+        capture, start_s = self._sweep(trial, drive, moment)
+        self._clock.due(capture.sweep.duration_s + self._interval_s)
+        # The output is already at zero, so a Ctrl-C can wait until the sweep is safe.
+        with uninterrupted():
+            return self.store(self._measured(trial, capture, start_s), capture)
+
+    def _drive(self, trial: Trial) -> Drive:
+        if self._controller is not None:
+            return self._controller
+        protocol, rate_hz = self._plan.protocol, self._rig.rate_hz
+        current_pa = self._plan.current_pa(trial, rate_hz)
+        if isinstance(protocol, RelayTask):
+            return chain_for(protocol, trial, current_pa, rate_hz, self.cell.bias_pa)
+        return self.cell.biased(current_pa)
+
+    def _measured(self, trial: Trial, capture: Capture, start_s: float) -> TrialRecord:
+        protocol = self._plan.protocol
+        if isinstance(protocol, RelayTask):
+            inputs_s = [handover.input_s for handover in handovers_in(capture)]
+            trial = protocol.as_played(trial, inputs_s, capture.sweep.duration_s)
+            return judged(protocol, self.cell.measure(trial, capture, start_s), capture)
+        return self.cell.measure(trial, capture, start_s)
+
+    def _stimuli(self, indices: range, at_s: float) -> Iterator[Stimulus]:
+        """What the trials will be if nothing comes between. Only a rig that batches asks."""
+        for index in indices:
+            trial = self.cell.at_its_scale(self._plan.trials[index])
+            current_pa = self.cell.biased(self._plan.current_pa(trial, self._rig.rate_hz))
+            yield Stimulus(current_pa, Moment(self._plan.noise_seed(trial.number), at_s))
+            at_s += self._plan.period_s
+
+    def _between_sets(self, probing: Probing[object]) -> None:
+        self._clock.wait(self._observer.waiting)
+        self._probe(probing)
+        self._clock.due(self._interval_s, from_now=True)
+
+    def _probe(self, probing: Probing[object]) -> None:
+        """Play the sweeps that a cell's step asks for. It hears of any error first."""
+        try:
+            current_pa = next(probing)
+            while True:
+                self._probes += 1
+                at_s = self._clock.book(len(current_pa) / self._rig.rate_hz)
+                moment = Moment(self._plan.noise_seed(0, self._probes), at_s)
+                try:
+                    played = self._sweep(None, current_pa, moment)
+                except (RigError, KeyboardInterrupt) as error:
+                    current_pa = probing.throw(error)
+                else:
+                    current_pa = probing.send(played)
+        except StopIteration:
+            return
+
+    def _sweep(self, trial: Trial | None, drive: Drive, moment: Moment) -> Played:
         """A damaged sweep is never stored as data. It is noted, and played again."""
-        for _ in range(TRIES - 1):
+        lost = 0
+        while True:
+            self._observer.sweep_begins(trial, drive)
             try:
-                return play()
+                capture = self._capture(drive, moment)
             except SweepLostError as error:
+                lost += 1
+                if lost == TRIES:
+                    raise RigError(f"{TRIES} sweeps in a row were lost: {error}") from error
                 log.warning("A sweep is played again, because %s", error)
                 self.decide("repeat lost sweep", str(error))
-                self.schedule_a_rest()
-                self.wait_for_turn()
-        try:
-            return play()
-        except SweepLostError as error:
-            raise RigError(f"{TRIES} sweeps in a row were lost: {error}") from error
+                self._clock.due(self._interval_s, from_now=True)
+                self._clock.wait(self._observer.waiting)
+            else:
+                return capture, self._clock.start_s(capture, moment)
 
-    def play_probe(self, current_pa: Floats) -> tuple[Capture, float]:
-        """Play a sweep that is never scored. Returns it with its start."""
-        self._probes += 1
-        moment = Moment(self.plan.noise_seed(0, self._probes), self._model_clock_s)
-        self.advance(len(current_pa) / self.rig.rate_hz)
+    def _capture(self, drive: Drive, moment: Moment) -> Capture:
+        rig, watch = self._rig, self._observer.vm_arrived
+        if isinstance(drive, np.ndarray):
+            return rig.play(Stimulus(drive, moment), watch)
+        if isinstance(drive, Chain):
+            return rig.play_chain(drive, moment, watch)
+        samples = sample_at(self._plan.timeline.duration_s, rig.rate_hz)
+        return rig.control(drive, samples, moment, watch)
 
-        stimulus, chain = Stimulus(current_pa, moment), unbranched(current_pa)
-        capture = self.retrying(lambda: self.rig.play(stimulus, self.watch(None, chain)))
-        return capture, self.start_s(capture, moment)
+    @property
+    def now_s(self) -> float:
+        return self._clock.now_s
 
-    def check_cell(self) -> PulseResponse:
-        """Measure the cell with several pulses, and stop if it is not a plausible one."""
-        check, response = self.rig.settings.cell_check, self._pulses(PULSES_AVERAGED)
-        # The answer is a millivolt or two, which a second of synaptic input can hide. Rest is sure.
-        if check.problem(response) and check.rests_plausibly(response):
-            response = self._pulses(PULSES_TO_BE_SURE)
-        if problem := check.problem(response):
-            raise CellCheckError(f"the cell failed its check: {problem}")
-        return response
-
-    def doubt_after_a_pulse(self) -> str | None:
-        """One pulse is too noisy to give a cell up on, so a doubt calls for `check_cell`."""
-        return self.rig.settings.cell_check.problem(self._pulses(1))
-
-    def _pulses(self, count: int) -> PulseResponse:
-        played: list[tuple[Capture, float]] = []
-
-        def play(current_pa: Floats) -> Sweep:
-            played.append(self.play_probe(current_pa))
-            return played[-1][0].sweep
-
-        response = self.rig.settings.cell_check.measure(play, self.rig.rate_hz, count)
-        for pulse in played:
-            self.store_probe("health", *pulse, asdict(response))
-        return response
-
-    def store_probe(
-        self,
-        purpose: Literal["health", "calibration"],
-        capture: Capture,
-        start_s: float,
-        measures: dict[str, float],
-    ) -> None:
-        record = ProbeRecord(purpose, start_s, measures)
-        self._tell(self.writer.add_probe(record, capture.sweep, capture.monitor_pa), capture.sweep)
-
-    def store_trial(self, record: TrialRecord, capture: Capture) -> TrialRecord:
-        record = self.writer.add_trial(record, capture.sweep, capture.monitor_pa)
-        self._tell(record, capture.sweep)
+    def store(self, record: RecordT, capture: Capture) -> RecordT:
+        if isinstance(record, TrialRecord):
+            record = self._writer.add_trial(record, capture.sweep, capture.monitor_pa)
+        else:
+            record = self._writer.add_probe(record, capture.sweep, capture.monitor_pa)
+        self._observer.recorded(record, capture.sweep)
         return record
 
     def amend(self, records: Sequence[TrialRecord]) -> None:
-        for record in records:
-            self.writer.note(record)
+        with uninterrupted():
+            for record in records:
+                self._writer.note(record)
         # Only now, since a display may stop the run.
         for record in records:
-            self._tell(record)
+            self._observer.recorded(record, None)
 
     def decide(self, action: str, reason: str, **values: float) -> None:
-        decision = Decision(self.now_s, action, reason)
-        decision = replace(decision, values={name: float(v) for name, v in values.items()})
-        self.writer.note(decision)
-        self._tell(decision)
-
-    def _tell(self, entry: Entry, sweep: Sweep | None = None) -> None:
-        self.status.add(entry)
-        self.observer.recorded(entry, sweep)
+        numbers = {name: float(value) for name, value in values.items()}
+        decision = Decision(self.now_s, action, reason, numbers)
+        self._writer.note(decision)
+        self._observer.recorded(decision, None)

@@ -73,7 +73,6 @@ class Adapter(ABC):
     """
 
     rate_hz: float  # what the device really runs at, once open
-    batch_samples = 0  # how many samples `play_batch` likes to be given at once
 
     @property
     def abilities(self) -> Abilities:
@@ -99,10 +98,6 @@ class Adapter(ABC):
 
     def expect(self, coming: Iterator[Stimulus]) -> None:  # noqa: B027
         """A hint of the sweeps that may come, for a model to work ahead. None may reach a cell."""
-
-    def play_batch(self, stimuli: Sequence[Stimulus], watch: Watch) -> Iterator[Capture]:
-        for stimulus in stimuli:
-            yield self.play(stimulus, watch)
 
     def play_together(self, stimuli: Sequence[Stimulus], watches: Sequence[Watch]) -> list[Capture]:
         """Play one sweep at each electrode, on one clock. An adapter of several overrides this."""

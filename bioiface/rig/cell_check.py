@@ -1,6 +1,7 @@
 """A small pulse shows whether a cell answers as one in current clamp should."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -42,13 +43,21 @@ class CellCheck(Settings):
         return np.repeat([0.0, self.pulse_pa, 0.0], lengths)
 
     def measure(self, play: PlayPulse, rate_hz: float, pulses: int) -> PulseResponse:
+        with self.blaming_the_gains():
+            return self.response([play(self.pulse(rate_hz)) for _ in range(pulses)])
+
+    @contextlib.contextmanager
+    def blaming_the_gains(self) -> Iterator[None]:
         try:
-            sweeps = [play(self.pulse(rate_hz)) for _ in range(pulses)]
+            yield
         except VmLimitError as error:
             raise CellCheckError(
                 f"Vm reads {error.vm_mv:.0f} mV at a pulse of only {self.pulse_pa:g} pA, which no "
                 f"cell does. {_CHECK_GAINS}, and that it is in current clamp."
             ) from error
+
+    def response(self, sweeps: list[Sweep]) -> PulseResponse:
+        rate_hz = sweeps[0].rate_hz
         # A healthy cell may fire now and then. The median is blind to a stray synaptic event too.
         sweeps = [s for s in sweeps if not len(detect_spikes(s.vm_mv, rate_hz))] or sweeps
         vm_mv = np.median([sweep.vm_mv for sweep in sweeps], axis=0)

@@ -90,7 +90,6 @@ class Rig:
     def __init__(self, settings: RigSettings, adapter: Adapter) -> None:
         self.settings = settings
         self.rate_hz = adapter.rate_hz
-        self.batch_samples = adapter.batch_samples
         self.block, self.lead = settings.loop.samples(adapter.rate_hz)
         self.switch_lead = settings.loop.switch_samples(adapter.rate_hz)
         self._adapter = adapter
@@ -116,16 +115,9 @@ class Rig:
         self._adapter.expect(coming)
 
     def play(self, stimulus: Stimulus, watch: Watch | None = None) -> Capture:
-        (capture,) = self.play_batch([stimulus], watch)
-        return capture
-
-    def play_batch(
-        self, stimuli: Sequence[Stimulus], watch: Watch | None = None
-    ) -> Iterator[Capture]:
-        for stimulus in stimuli:
-            _check(stimulus.current_pa, self.settings)
+        _check(stimulus.current_pa, self.settings)
         with self._zero_on_error():
-            yield from self._adapter.play_batch(stimuli, _guarded(watch, self.settings))
+            return self._adapter.play(stimulus, _guarded(watch, self.settings))
 
     def play_together(
         self, stimuli: Sequence[Stimulus], watches: Sequence[Watch | None] | None = None

@@ -1,5 +1,6 @@
 """A model cell as a rig. Like any rig, it returns Vm and nothing else."""
 
+import itertools
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
@@ -92,11 +93,11 @@ class SimulatedSettings(RigSettings):
 class SimulatedAdapter(Adapter):
     """Each sweep starts from rest, and depends only on its own current and Moment."""
 
-    batch_samples = _BATCH_SAMPLES
-
     def __init__(self, settings: SimulatedSettings) -> None:
         self.rate_hz = settings.rate_hz
         self._settings = settings
+        self._coming: Iterator[Stimulus] = iter(())
+        self._ready: dict[Moment, tuple[Floats, Floats]] = {}  # the current, and Vm
 
     def open(self) -> None:
         """There is no device."""
@@ -107,20 +108,30 @@ class SimulatedAdapter(Adapter):
     def close(self) -> None:
         """There is no device."""
 
-    def play(self, stimulus: Stimulus, watch: Watch) -> Capture:
-        return next(self.play_batch([stimulus], watch))
+    def expect(self, coming: Iterator[Stimulus]) -> None:
+        self._coming = coming
 
-    def play_batch(self, stimuli: Sequence[Stimulus], watch: Watch) -> Iterator[Capture]:
+    def play(self, stimulus: Stimulus, watch: Watch) -> Capture:
+        moment, sent_pa = stimulus.moment, _through_dac(stimulus.current_pa).astype(np.float32)
+        if moment not in self._ready or not np.array_equal(self._ready[moment][0], sent_pa):
+            self._simulate_ahead(stimulus)
+        vm_mv = self._settings.drift.recorded(self._ready.pop(moment)[1], moment.at_s)
+        watch(vm_mv)
+        return Capture(Sweep(vm_mv, self.rate_hz, sent_pa), time.time())
+
+    def _simulate_ahead(self, first: Stimulus) -> None:
+        """brian2 is slow to start, so it takes the sweeps that are expected along with this one."""
+        self._ready.clear()
+        room = _BATCH_SAMPLES // len(first.current_pa) if self._settings.engine == "brian2" else 1
+        stimuli = [first, *itertools.islice(self._coming, max(room - 1, 0))]
         lengths = [len(stimulus.current_pa) for stimulus in stimuli]
         moments = [stimulus.moment for stimulus in stimuli]
         sent_pa = np.zeros((len(stimuli), max(lengths)), dtype=np.float32)
         for row, stimulus in zip(sent_pa, stimuli, strict=True):
             row[: len(stimulus.current_pa)] = _through_dac(stimulus.current_pa)
         traces_mv = self._simulate(sent_pa, moments)
-        for model_mv, row, length, moment in zip(traces_mv, sent_pa, lengths, moments, strict=True):
-            vm_mv = self._settings.drift.recorded(model_mv[:length], moment.at_s)
-            watch(vm_mv)
-            yield Capture(Sweep(vm_mv, self.rate_hz, row[:length]), time.time())
+        for moment, row, vm_mv, length in zip(moments, sent_pa, traces_mv, lengths, strict=True):
+            self._ready.setdefault(moment, (row[:length], vm_mv[:length]))
 
     def stream(self, respond: Respond, block: int, lead: int, moment: Moment) -> Capture:
         # Always stepped: brian2 takes tens of milliseconds to start each run of a block.

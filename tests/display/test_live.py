@@ -1,35 +1,41 @@
 import io
-import subprocess
-import sys
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import bioiface
+from bioiface.base.process import Helper
 from bioiface.display.live import LiveDisplay
 from bioiface.display.messages import Message, read_messages, write_message
 from bioiface.display.scene import Scene
 from bioiface.display.terminal import TerminalDisplay
-from bioiface.experiment.observer import Status
 from bioiface.store.records import ProbeRecord
 from tests.support import small
 from tests.support.serial_rig import needs_emulator
 
 
-def stand_in(code):
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    return LiveDisplay(TerminalDisplay(), subprocess.Popen([sys.executable, "-c", code], **pipes))
+@pytest.fixture
+def stand_in(tmp_path_factory, monkeypatch):
+    """Makes a display whose window is a line of code."""
+
+    def display(code, kind=LiveDisplay):
+        folder = tmp_path_factory.mktemp("window")
+        (folder / "stand_in.py").write_text(code)
+        monkeypatch.syspath_prepend(folder)
+        return kind(TerminalDisplay(), Helper("stand_in", "window"))
+
+    return display
 
 
-def test_a_frozen_window_cannot_stall_the_run(tmp_path):
+def test_a_frozen_window_cannot_stall_the_run(tmp_path, stand_in):
     display = stand_in("import time; time.sleep(600)")
     run = small.played(tmp_path, small.protocol_values(repeats=3), observer=display)
     display.close()
     assert len(run.trials) == 24
 
 
-def test_stop_ends_the_run_and_keeps_its_trials(tmp_path):
+def test_stop_ends_the_run_and_keeps_its_trials(tmp_path, stand_in):
     display = stand_in("import sys; sys.stdin.buffer.read(50_000); print('stop')")
     with pytest.raises(KeyboardInterrupt, match="Stop was pressed"):
         small.played(tmp_path, small.protocol_values(repeats=500, frozen=True), observer=display)
@@ -47,7 +53,7 @@ def test_a_cut_message_ends_the_stream():
 
 
 @pytest.fixture
-def relay_scene(tmp_path):
+def relay_scene(tmp_path, stand_in):
     """The scene as it stood after the last block of a chain, and that chain's record."""
     scene = Scene()
 
@@ -61,14 +67,11 @@ def relay_scene(tmp_path):
                     scene.preview = scene.traces(), scene.timeline
                 scene.take(message)
 
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, "-c", "input()"], **pipes) as idle:
-        display = Direct(TerminalDisplay(), idle)
-        protocol = small.relay_values(relay={"control": False})
-        run = small.played(
-            tmp_path / "run", protocol, small.rig("serial-emulated"), observer=display
-        )
-        display.close()
+    display = stand_in("input()", Direct)
+    protocol = small.relay_values(relay={"control": False})
+    run = small.played(tmp_path / "run", protocol, small.rig("serial-emulated"), observer=display)
+    display.close()
+    display._window.close()
     return scene, run
 
 
@@ -103,7 +106,6 @@ def test_one_noisy_pulse_does_not_move_the_resistance_shown():
     terminal = TerminalDisplay()
     for mohm in (100.0, 104.0, 160.0):
         pulse = ProbeRecord("health", 0.0, {"rest_mv": -70.0, "input_resistance_mohm": mohm})
-        terminal.status.add(pulse)
         terminal.recorded(pulse, None)
     assert terminal.details() == ["-70 mV, 104 MOhm"]
 
@@ -111,12 +113,12 @@ def test_one_noisy_pulse_does_not_move_the_resistance_shown():
 def test_calibration_is_named_and_left_out_of_the_time_left(monkeypatch):
     clock = SimpleNamespace(monotonic=lambda: 0.0)
     monkeypatch.setattr("bioiface.display.terminal.time", clock)
-    terminal, status = TerminalDisplay(), Status(planned_trials=11)
-    terminal.started(None, 10_000, status)
+    terminal = TerminalDisplay()
+    terminal.started(SimpleNamespace(header=SimpleNamespace(planned_trials=11), trials=[]), None)
     clock.monotonic = lambda: 40.0
     terminal.recorded(ProbeRecord("calibration", 0.0, {}), None)
     assert terminal.details() == ["finding the firing scale"]
-    clock.monotonic, status.trials_done = lambda: 45.0, 1
+    clock.monotonic, terminal.status.trials_done = lambda: 45.0, 1
     terminal.recorded(SimpleNamespace(entry="trial"), None)
     assert terminal.details() == ["0:50 left"]
 

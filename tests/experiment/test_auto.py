@@ -5,7 +5,7 @@ import pytest
 
 import bioiface
 from bioiface.base.errors import RigError
-from bioiface.experiment import player
+from bioiface.experiment import cell as patched
 from tests.support import small
 
 
@@ -65,8 +65,8 @@ def test_a_bounded_bias_holds_the_rest(tmp_path, bound_pa, rest_mv):
 def test_nothing_adapts_to_the_spikes_of_scored_trials(tmp_path, monkeypatch):
     drifting = small.rig(drift={"over_s": 60.0, "rest_mv": 4.0, "threshold_mv": -3.0})
     seeing = small.played(tmp_path / "a", auto(), drifting)
-    measure = player.measure_trial
-    monkeypatch.setattr(player, "measure_trial", lambda *a: replace(measure(*a), spike_times_s=()))
+    measure = patched.measure_trial
+    monkeypatch.setattr(patched, "measure_trial", lambda *a: replace(measure(*a), spike_times_s=()))
     blind = small.played(tmp_path / "b", auto(), drifting)
     assert accuracy(blind) == 0 < accuracy(seeing)
     assert blind.decisions == seeing.decisions

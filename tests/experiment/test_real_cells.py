@@ -7,7 +7,7 @@ import pytest
 
 import bioiface
 from bioiface.base.errors import InputError, RigError
-from bioiface.experiment.observer import Observer
+from bioiface.experiment.session import Observer
 from bioiface.rig.cell_check import CellCheck
 from bioiface.rig.simulated import SimulatedAdapter
 from bioiface.store.writer import writing_run
@@ -23,15 +23,15 @@ def auto(**changes):
 
 def alter_sweeps(monkeypatch, change):
     """`change` takes the sweep's number from 0, and its Vm to alter in place."""
-    play_batch, numbers = SimulatedAdapter.play_batch, iter(range(10**6))
+    play, numbers = SimulatedAdapter.play, iter(range(10**6))
 
-    def altered(adapter, stimuli, watch):
-        for capture in play_batch(adapter, stimuli, watch):
-            vm_mv = capture.sweep.vm_mv.copy()
-            change(next(numbers), vm_mv)
-            yield replace(capture, sweep=replace(capture.sweep, vm_mv=vm_mv))
+    def altered(adapter, stimulus, watch):
+        capture = play(adapter, stimulus, watch)
+        vm_mv = capture.sweep.vm_mv.copy()
+        change(next(numbers), vm_mv)
+        return replace(capture, sweep=replace(capture.sweep, vm_mv=vm_mv))
 
-    monkeypatch.setattr(SimulatedAdapter, "play_batch", altered)
+    monkeypatch.setattr(SimulatedAdapter, "play", altered)
 
 
 def add_spike(vm_mv, at):

@@ -12,7 +12,7 @@ import pytest
 import bioiface
 from bioiface.base.errors import InputError, RigError, RunError
 from bioiface.experiment import session
-from bioiface.experiment.observer import Observer
+from bioiface.experiment.session import Observer
 from bioiface.rig.simulated import SimulatedSettings
 from tests.support import small
 from tests.support.serial_rig import needs_emulator
@@ -68,7 +68,7 @@ def test_trials_start_on_deadlines_that_saving_does_not_shift(tmp_path, monkeypa
         def sleep(self, seconds):
             self.now += seconds
 
-        def sweep_begins(self, trial, chain):
+        def sweep_begins(self, trial, drive):
             self.starts += [self.now] if trial else []
             self.now += 1.2 if trial else 0.25
 

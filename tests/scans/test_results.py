@@ -8,8 +8,8 @@ import pytest
 import bioiface
 from bioiface.cells.engines.batch import simulate_batch
 from bioiface.cells.engines.scheme import columns_of
-from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, play
+from bioiface.experiment.session import Observer
 from bioiface.scans import checks, work
 from bioiface.tasks import task as settings
 from tests.support.scans import MEMORY, TIMING, everything, small_rig, small_scan

@@ -7,8 +7,8 @@ import tomli_w
 
 from bioiface.base.bundled import locate
 from bioiface.base.settings import read_toml
-from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, play
+from bioiface.experiment.session import Observer
 from bioiface.rig.settings import parse_rig
 from bioiface.tasks.loading import parse_protocol
 from bioiface.tasks.plan import Plan

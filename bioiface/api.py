@@ -7,8 +7,8 @@ from pathlib import Path
 from bioiface.base.errors import BioifaceError, InputError, RigError
 from bioiface.base.settings import validate
 from bioiface.display.terminal import TerminalDisplay
-from bioiface.experiment.observer import Observer
 from bioiface.experiment.runner import Job, play
+from bioiface.experiment.session import Observer
 from bioiface.rig.controller import Controller
 from bioiface.rig.settings import RigSource, load_rig
 from bioiface.store.run import RUN_FOLDER, Run

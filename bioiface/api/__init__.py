@@ -1,1 +1,0 @@
-"""The calls that join the layers: play, then score and report."""
