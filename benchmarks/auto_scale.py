@@ -13,7 +13,7 @@ import numpy as np
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import RigError
 from bioiface.cells.engines.batch import simulate_batch
-from bioiface.cells.parameters import Cell
+from bioiface.cells.integrate_and_fire import AdexCell, LifCell
 from bioiface.cells.population import draw_cells
 from bioiface.experiment.runner import Job, play
 from bioiface.experiment.session import Observer
@@ -29,18 +29,18 @@ FIXED_SCALES_PA = np.geomspace(1, 25, 32)
 CELLS_PER_SEED = 25
 
 
-def population(count: int, seed: int, noise_pa: float) -> list[Cell]:
+def population(count: int, seed: int, noise_pa: float) -> list[LifCell | AdexCell]:
     """LIF and AdEx cells in turn."""
     models = []
     for offset, name in enumerate(("lif", "adex")):
         rig = load_rig(name)
-        assert isinstance(rig, SimulatedSettings)
+        assert isinstance(rig, SimulatedSettings) and isinstance(rig.cell, LifCell | AdexCell)
         template = rig.cell.model_copy(update={"noise_pa": noise_pa})
         models.append(draw_cells(template, count, 2 * seed + offset))
     return [models[index % 2][index] for index in range(count)]
 
 
-def drift_for(cell: Cell, index: int, plan: Plan) -> Drift:
+def drift_for(cell: LifCell | AdexCell, index: int, plan: Plan) -> Drift:
     """A fifth more or less excitable by the run's end: by resistance, threshold or rest in turn."""
     factor = 1.2 if index // 2 % 2 else 0.8
     gap_change_mv = (cell.threshold_mv - cell.rest_mv) * (1 / factor - 1)
@@ -52,7 +52,9 @@ def drift_for(cell: Cell, index: int, plan: Plan) -> Drift:
     return Drift.model_validate({"over_s": plan.trial_count * plan.period_s, name: value})
 
 
-def automatic(plan: Plan, cell: Cell, drift: Drift) -> tuple[float, float, float, float]:
+def automatic(
+    plan: Plan, cell: LifCell | AdexCell, drift: Drift
+) -> tuple[float, float, float, float]:
     """Accuracy over all planned sets, calibration before the first trial and in all, lowest Vm."""
     rig = SimulatedSettings(engine="numba", cell=cell, drift=drift)
     with tempfile.TemporaryDirectory() as folder:
@@ -68,7 +70,7 @@ def automatic(plan: Plan, cell: Cell, drift: Drift) -> tuple[float, float, float
     return accuracy, first_s, probing_s, min((r.min_vm_mv or 0 for r in run.trials), default=0)
 
 
-def fixed(plan: Plan, cells: list[Cell]) -> Floats:
+def fixed(plan: Plan, cells: list[LifCell | AdexCell]) -> Floats:
     """Accuracy at each fixed scale, cells × scales, on the same targets."""
     right = []
     for condition, repeat in plan.design_keys[len(plan.calibration_keys) :]:

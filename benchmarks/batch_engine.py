@@ -10,14 +10,15 @@ import sys
 import tempfile
 import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from bioiface.base.arrays import Floats, Ints
 from bioiface.cells.engines.batch import simulate_batch
 from bioiface.cells.engines.brian_setup import load_brian2
-from bioiface.cells.engines.scheme import columns_of, grid_for
-from bioiface.cells.parameters import SPIKE_AT_SLOPES, AdexCell, Cell, LifCell
+from bioiface.cells.engines.scheme import SPIKE_AT_SLOPES, columns_of, grid_for
+from bioiface.cells.integrate_and_fire import AdexCell, LifCell
 from bioiface.cells.population import draw_cells
 from bioiface.tasks.loading import load_protocol
 from bioiface.tasks.plan import Plan
@@ -25,7 +26,7 @@ from bioiface.tasks.plan import Plan
 RATE_HZ = 20_000
 CELLS, SCALES_PA = 200, np.geomspace(1, 20, 32)
 REQUIRED = 8
-TEMPLATES: dict[str, Cell] = {
+TEMPLATES: dict[str, LifCell | AdexCell] = {
     "AdEx": AdexCell(preset="naud-adapting"),
     "AdEx, noise": AdexCell(preset="naud-adapting", noise_pa=10),
     "LIF": LifCell(),
@@ -46,7 +47,7 @@ _KEYS = {
 
 
 def by_brian2(
-    cells: Sequence[Cell], waveform: Floats, threads: int, precision: str
+    cells: Sequence[LifCell | AdexCell], waveform: Floats, threads: int, precision: str
 ) -> tuple[float, Ints]:
     b2, grid, template = load_brian2(), grid_for(RATE_HZ), cells[0]
     b2.set_device("cpp_standalone", build_on_run=False)
@@ -90,24 +91,26 @@ def by_brian2(
         return min(spent_s), np.array(monitor.count)
 
 
-def by_batch(cells: Sequence[Cell], waveform: Floats, threads: int) -> tuple[float, Ints]:
+def by_batch(
+    cells: Sequence[LifCell | AdexCell], waveform: Floats, threads: int
+) -> tuple[float, Ints]:
     # As brian2 does: processor time on one thread, and the wall clock on more.
     clock = time.process_time if threads == 1 else time.perf_counter
     seeds = np.arange(len(cells) * len(SCALES_PA)).reshape(len(cells), -1)
+
+    def play(rows: Ints) -> Ints:
+        some, span = [cells[row] for row in rows], [0, len(waveform)]
+        return simulate_batch(
+            some, SCALES_PA, [waveform], RATE_HZ, windows=span, seeds=seeds[rows]
+        ).counts.ravel()
+
     spent_s = []
-    for _ in range(4):  # The first call loads the compiled code.
-        start_s = clock()
-        responses = simulate_batch(
-            cells,
-            SCALES_PA,
-            [waveform],
-            RATE_HZ,
-            windows=[0, len(waveform)],
-            seeds=seeds,
-            threads=threads,
-        )
-        spent_s.append(clock() - start_s)
-    return min(spent_s[1:]), responses.counts.ravel()
+    with ThreadPoolExecutor(threads) as pool:
+        for _ in range(4):  # The first call loads the compiled code.
+            start_s = clock()
+            counts = list(pool.map(play, np.array_split(np.arange(len(cells)), threads)))
+            spent_s.append(clock() - start_s)
+    return min(spent_s[1:]), np.concatenate(counts)
 
 
 def main() -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.signal import bessel, lfilter
 
 from bioiface.base.arrays import Floats
-from bioiface.cells.parameters import AdexCell, LifCell
+from bioiface.cells.integrate_and_fire import AdexCell, LifCell
 from tests.support.clampex import model_cell
 
 RATE_HZ = 10_000.0

@@ -9,7 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from bioiface.cells.parameters import LifCell
+from bioiface.cells.integrate_and_fire import LifCell
 from bioiface.experiment.check import check
 from tests.support import clampex
 

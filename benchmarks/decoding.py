@@ -11,7 +11,7 @@ from bioiface.base.arrays import Bools, Floats
 from bioiface.base.bundled import locate
 from bioiface.base.settings import read_toml, validate
 from bioiface.cells.engines.batch import simulate_batch
-from bioiface.cells.parameters import AdexCell, LifCell
+from bioiface.cells.integrate_and_fire import AdexCell, LifCell
 from bioiface.cvnn.gates import GateKind
 from bioiface.tasks.loading import load_protocol
 from bioiface.tasks.plan import Plan

@@ -8,7 +8,8 @@ import numpy as np
 from bioiface.base.arrays import Ints
 from bioiface.cells.engines import brian
 from bioiface.cells.engines.batch import simulate_batch
-from bioiface.cells.parameters import AdexCell, Cell, LifCell
+from bioiface.cells.integrate_and_fire import AdexCell, LifCell
+from bioiface.cells.model import Cell
 from bioiface.cells.population import draw_cells
 from bioiface.tasks.loading import load_protocol
 from bioiface.tasks.plan import Plan

@@ -13,8 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bioiface.cells.engines.stepper import SteppedCell
-from bioiface.cells.parameters import AdexCell, Cell, LifCell, input_resistance_mohm, rheobase_pa
+from bioiface.cells.electrode import SteppedCell
+from bioiface.cells.integrate_and_fire import AdexCell, LifCell
+from bioiface.cells.model import Cell
 from bioiface.ephys.sweep import Sweep
 from bioiface.fitting.data import RATE_HZ, Evoked, prepare
 from bioiface.fitting.fit import predict_with
@@ -62,7 +63,7 @@ def real_steps(path: Path) -> None:
 
 def model_noise(name: str, truth: Cell) -> bool:
     """20 s of fluctuating current to fit, and five repeats of another 10 s to predict."""
-    level_pa = rheobase_pa(truth)
+    level_pa = truth.rheobase_pa()
     truth = truth.model_copy(update={"noise_pa": 0.1 * level_pa})
 
     def record(current_seed: int, duration_s: int, seed: int) -> Sweep:
@@ -76,8 +77,8 @@ def model_noise(name: str, truth: Cell) -> bool:
     result = predict_with(cell, (Evoked.of(record(1, 10, seed)) for seed in range(1, 6)))
     print(
         f"{name} with noise: ratio {result.ratio:.2f}; input resistance "
-        f"{input_resistance_mohm(cell):.0f} for {input_resistance_mohm(truth):.0f} MOhm, "
-        f"rheobase {rheobase_pa(cell):.0f} for {level_pa:.0f} pA"
+        f"{cell.input_resistance_mohm():.0f} for {truth.input_resistance_mohm():.0f} MOhm, "
+        f"rheobase {cell.rheobase_pa():.0f} for {level_pa:.0f} pA"
     )
     return (result.ratio or 0) >= REQUIRED_RATIO
 

@@ -15,7 +15,7 @@ import psutil
 from benchmarks.emulated import emulated_rig
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import SweepLostError
-from bioiface.cells.parameters import LifCell
+from bioiface.cells.integrate_and_fire import LifCell
 from bioiface.rig.adapter import Stimulus
 from bioiface.rig.open_rig import open_rig
 

@@ -7,6 +7,7 @@ from .base.errors import RunError as RunError
 from .base.errors import SweepLostError as SweepLostError
 from .base.registry import register as register
 from .base.settings import Settings as Settings
+from .cells.model import CellModel as CellModel
 from .clampex.exporting import export_clampex as export_clampex
 from .clampex.importing import import_clampex as import_clampex
 from .cvnn.message import MessageKey as MessageKey

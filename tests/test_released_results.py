@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bioiface
-from bioiface.cells.parameters import LifCell
+from bioiface.cells.integrate_and_fire import LifCell
 from tests.support.clampex import command, model_cell, read_columns, write_abf
 
 DATA = Path(__file__).parent / "data"

@@ -39,6 +39,10 @@ class Registry(Mapping[str, Any]):
     def __len__(self) -> int:
         return len(list(iter(self)))
 
+    def is_installed(self, name: str) -> bool:
+        """Whether another process would find `name` too."""
+        return name in self._bundled or name in self._installed
+
     def serves(self, cls: type) -> bool:
         """Whether `cls` is written against this registry's contract."""
         module, _, name = f"bioiface.{self._contract}".partition(":")
@@ -111,8 +115,8 @@ CELLS = Registry(
     "model",
     "bioiface.cells",
     {
-        "lif": "cells.parameters:LifCell",
-        "adex": "cells.parameters:AdexCell",
+        "lif": "cells.integrate_and_fire:LifCell",
+        "adex": "cells.integrate_and_fire:AdexCell",
     },
 )
 RIGS = Registry(

@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import inspect
 import re
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
@@ -173,6 +174,11 @@ def _dotted_keys(annotation: Any, prefix: str = "") -> Iterator[str]:
     for member in get_args(annotation):
         yield from _dotted_keys(member, prefix)
     if not get_args(annotation) and hasattr(annotation, "model_fields"):
+        # A contract's keys are those of the classes that meet it.
+        heirs = annotation.__subclasses__() if inspect.isabstract(annotation) else []
+        for heir in heirs:
+            heirs += heir.__subclasses__()
+            yield from _dotted_keys(heir, prefix)
         for name, field in annotation.model_fields.items():
             yield prefix + name
             yield from _dotted_keys(field.annotation, f"{prefix}{name}.")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bioiface.base.arrays import Floats
-from bioiface.cells.engines.stepper import SteppedCell
+from bioiface.cells.electrode import SteppedCell
 from bioiface.rig.amplifiers.amplifier import Amplifier
 from bioiface.rig.hardware import Emulator
 
@@ -26,6 +26,7 @@ class Bench:
         self._amplifier = amplifier
         self._rate_hz = rate_hz
         self._cell = SteppedCell(emulator.cell, rate_hz, emulator.seed)
+        self._resistance_mohm = emulator.cell.input_resistance_mohm()
         self._output_on: bool | None = None
         self.idle(0.0, _LONGEST_IDLE_S)
 
@@ -58,7 +59,7 @@ class Bench:
         current_pa = (-command_pa if self.fault == "inverted" else command_pa).astype(float)
         vm_mv = cell.step(current_pa + self._amplifier.holding_pa)
         if self.fault == "voltage-clamp":
-            clamp_na = command_v * _CLAMP_MV_PER_V / self._emulator.cell.resistance_mohm
+            clamp_na = command_v * _CLAMP_MV_PER_V / self._resistance_mohm
             return clamp_na * _CLAMP_OUTPUT_V_PER_NA
         if self.fault == "lost-seal":
             vm_mv = 0.03 * vm_mv + current_pa * _PIPETTE_MOHM / 1000

@@ -16,7 +16,8 @@ import tomli_w
 
 from bioiface.base.errors import InputError
 from bioiface.base.files import refuse_existing, write_atomically, write_error
-from bioiface.cells.parameters import AdexCell, Cell, input_resistance_mohm, rheobase_pa
+from bioiface.cells.integrate_and_fire import AdexCell
+from bioiface.cells.model import Cell
 from bioiface.ephys.sweep import Sweep
 from bioiface.fitting.data import (
     MOST_FITTED_S,
@@ -57,11 +58,11 @@ class Fit:
 
     @property
     def input_resistance_mohm(self) -> float:
-        return input_resistance_mohm(self.cell)
+        return self.cell.input_resistance_mohm()
 
     @property
     def rheobase_pa(self) -> float:
-        return rheobase_pa(self.cell)
+        return self.cell.rheobase_pa()
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -1,15 +1,15 @@
 """Fits an AdEx cell with a moving threshold to the spikes and the Vm of a recording."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from bioiface.base.arrays import Floats
-from bioiface.cells.parameters import AdexCell
+from bioiface.cells.integrate_and_fire import AdexCell
 from bioiface.fitting.cost import spike_error, vm_error_mv
 from bioiface.fitting.data import Episode
 from bioiface.fitting.drift import missing_current_pa, with_drift
-from bioiface.fitting.search import Search
 from bioiface.fitting.space import Space
 
 # Vm counts on a log scale, so it pins a cell that the model suits and only steadies the others.
@@ -38,8 +38,11 @@ def fit_cell(
     done, total = 0, _VM_ROUNDS + _STARTS * _START_ROUNDS + _BEST_ROUNDS + _FINE_ROUNDS
 
     def run(
-        search: Search, cost: Callable[[Floats], Floats], rounds: int, spreads: tuple[float, float]
-    ) -> Search:
+        search: "Search",
+        cost: Callable[[Floats], Floats],
+        rounds: int,
+        spreads: tuple[float, float],
+    ) -> "Search":
         nonlocal done
         for least_spread in np.geomspace(*spreads, rounds):
             search.advance(cost, least_spread)
@@ -101,3 +104,56 @@ def _simplest(cells: dict[str, Floats], episodes: Sequence[Episode]) -> AdexCell
             unused += keys
     used = {key: float(f"{values[0]:.5g}") for key, values in cells.items() if key not in unused}
     return AdexCell.model_validate(used)
+
+
+class Search:
+    """A small CMA-ES (Hansen, 2016): a Gaussian that moves toward each batch's better half."""
+
+    def __init__(self, start: Floats, spread: float, batch: int, seed: int) -> None:
+        self.mean = np.array(start, dtype=float)
+        self._random = np.random.default_rng(seed)
+        self._batch = batch
+        self._covariance = np.eye(len(start))
+        self._step = spread
+        self._path: Floats = np.zeros(len(start))
+        self._step_path: Floats = np.zeros(len(start))
+        weights = np.log((batch + 1) / 2 / np.arange(1, batch // 2 + 1))
+        self._weights = weights / weights.sum()
+
+    def draw(self) -> Floats:
+        draws = self._random.standard_normal((self._batch, len(self.mean)))
+        return self.mean + self._step * draws @ self._root()
+
+    def advance(self, cost: Callable[[Floats], Floats], least_spread: float = 0.0) -> None:
+        """With a least spread, the mean seeks a broad valley and not the luckiest point in it."""
+        spread = math.exp(np.log(np.linalg.eigvalsh(self._root())).mean())
+        self._step = max(self._step, least_spread / spread)
+        candidates = self.draw()
+        best = np.argsort(cost(candidates), kind="stable")[: len(self._weights)]
+        moves = (candidates[best] - self.mean) / self._step
+        move = self._weights @ moves
+        self.mean = self.mean + self._step * move
+
+        n, mass = len(move), 1 / np.sum(self._weights**2)
+        step_rate = (mass + 2) / (n + mass + 5)
+        path_rate = (4 + mass / n) / (n + 4 + 2 * mass / n)
+        rank_one = 2 / ((n + 1.3) ** 2 + mass)
+        rank_many = min(1 - rank_one, 2 * (mass - 2 + 1 / mass) / ((n + 2) ** 2 + mass))
+        damping = 1 + step_rate + 2 * max(math.sqrt((mass - 1) / (n + 1)) - 1, 0)
+
+        def follow(path: Floats, rate: float, toward: Floats) -> Floats:
+            return (1 - rate) * path + math.sqrt(rate * (2 - rate) * mass) * toward
+
+        self._step_path = follow(self._step_path, step_rate, np.linalg.solve(self._root(), move))
+        self._path = follow(self._path, path_rate, move)
+        self._covariance = (
+            (1 - rank_one - rank_many) * self._covariance
+            + rank_one * np.outer(self._path, self._path)
+            + rank_many * (moves.T * self._weights) @ moves
+        )
+        excess = np.linalg.norm(self._step_path) / math.sqrt(n - 0.5) - 1
+        self._step *= math.exp(min(step_rate / damping * excess, 1))
+
+    def _root(self) -> Floats:
+        variances, axes = np.linalg.eigh(self._covariance)
+        return (axes * np.sqrt(np.maximum(variances, 1e-12 * variances[-1]))) @ axes.T

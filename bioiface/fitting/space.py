@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bioiface.base.arrays import Floats
-from bioiface.cells.parameters import SPIKE_AT_SLOPES
+from bioiface.cells.engines.scheme import SPIKE_AT_SLOPES
 from bioiface.fitting.data import COARSE_RATE_HZ, Episode
 
 

@@ -9,9 +9,10 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from bioiface.base.process import Helper
-from bioiface.base.registry import EMULATORS
+from bioiface.base.registry import CELLS, EMULATORS
 from bioiface.base.settings import Settings
-from bioiface.cells.parameters import Cell, LifCell
+from bioiface.cells.integrate_and_fire import LifCell
+from bioiface.cells.model import Cell
 from bioiface.rig.adapter import Adapter
 from bioiface.rig.amplifiers.amplifier import Amplifier
 from bioiface.rig.settings import RigSettings
@@ -34,6 +35,15 @@ class Emulator(Settings):
     fault_after_s: float = Field(0.0, ge=0)
     # Gets a line of "<seconds since the epoch> <pA>" when the output leaves or comes to zero.
     output_log: str | None = None
+
+    @model_validator(mode="after")
+    def _cell_is_known_to_another_process(self) -> Self:
+        if not CELLS.is_installed(self.cell.model):
+            raise ValueError(
+                f'an emulator is another process, which cannot know model "{self.cell.model}". '
+                "Install it as an entry point, or use a simulated rig."
+            )
+        return self
 
 
 class DeviceAdapter(Adapter):

@@ -3,16 +3,16 @@
 import itertools
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from bioiface.base.arrays import Floats
 from bioiface.base.settings import Settings
-from bioiface.cells.electrode import Electrode
-from bioiface.cells.engines.stepper import SteppedCell
-from bioiface.cells.parameters import Cell, LifCell
+from bioiface.cells.electrode import Electrode, SteppedCell
+from bioiface.cells.integrate_and_fire import LifCell, has_kernel
+from bioiface.cells.model import Cell
 from bioiface.ephys.quality import QualityLimits
 from bioiface.ephys.sweep import Sweep
 from bioiface.rig.adapter import Adapter, Capture, Moment, Respond, Stimulus, Watch
@@ -48,14 +48,8 @@ class Drift(Settings):
 
     def cell_at(self, cell: Cell, at_s: float) -> Cell:
         share = min(at_s / self.over_s, 1.0)
-        resistance_mohm = cell.resistance_mohm * (1 + share * self.resistance_percent / 100)
-        return cell.model_copy(
-            update={
-                "resistance_mohm": resistance_mohm,
-                "threshold_mv": cell.threshold_mv + share * self.threshold_mv,
-                "rest_mv": cell.rest_mv + share * self.rest_mv,
-            }
-        )
+        factor = 1 + share * self.resistance_percent / 100
+        return cell.drifted(factor, share * self.threshold_mv, share * self.rest_mv)
 
     def recorded(self, vm_mv: Floats, at_s: float) -> Floats:
         is_lost = self.lost_after_s is not None and at_s >= self.lost_after_s
@@ -77,6 +71,11 @@ class SimulatedSettings(RigSettings):
         tables = {name: values.get(name, {}) for name in _MODEL_DEFAULTS}
         filled = {n: _MODEL_DEFAULTS[n] | t for n, t in tables.items() if isinstance(t, dict)}
         return {**values, **filled}
+
+    @model_validator(mode="after")
+    def _cell_can_drift(self) -> Self:
+        self.drift.cell_at(self.cell, self.drift.over_s)
+        return self
 
     def adapter(self) -> Adapter:
         return SimulatedAdapter(self)
@@ -152,13 +151,13 @@ class SimulatedAdapter(Adapter):
 
     def _simulate(self, sent_pa: Floats, moments: Sequence[Moment]) -> Floats | list[Floats]:
         settings = self._settings
-        if settings.engine == "numba":
+        if settings.engine == "numba" or not has_kernel(type(settings.cell)):
             return [self._stepped(m).step(row) for m, row in zip(moments, sent_pa, strict=True)]
         from bioiface.cells.engines.brian import simulate
 
         cells = [settings.drift.cell_at(settings.cell, moment.at_s) for moment in moments]
         seeds = [moment.seed for moment in moments]
-        return simulate(cells, sent_pa, self.rate_hz, seeds, settings.electrode)
+        return simulate(cells, sent_pa, self.rate_hz, seeds, **dict(settings.electrode))
 
     def _stepped(self, moment: Moment) -> SteppedCell:
         cell = self._settings.drift.cell_at(self._settings.cell, moment.at_s)

@@ -1,18 +1,22 @@
 """The model cells of a scan: the rig's own or a population, at each of the varied values."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from bioiface.base.arrays import Floats
+from bioiface.base.registry import CELLS
 from bioiface.base.settings import Settings, validate
 from bioiface.cells.engines.scheme import columns_of
-from bioiface.cells.parameters import Cell, input_resistance_mohm, rheobase_pa
+from bioiface.cells.integrate_and_fire import has_kernel
+from bioiface.cells.model import Cell
 from bioiface.cells.population import draw_cells
 from bioiface.scans.grid import CELL_PREFIX, Grid, Values, describe
 
 # These choose the cell that a population is drawn around. Any other value is set in each cell.
 _KIND_KEYS = ("model", "preset")
+_PROPERTIES = ("input_resistance_mohm", "rheobase_pa")
 
 
 class _CellTable(Settings):
@@ -20,33 +24,48 @@ class _CellTable(Settings):
 
 
 def cell_columns(own: Cell, grid: Grid) -> dict[str, Floats]:
-    """Each parameter and property, over the grid's rows."""
-    drawn: dict[Cell, list[Cell]] = {}
+    """Each parameter and property that all the cells have, over the grid's rows."""
     tables = []
+    for cells in _rows(own, grid):
+        numbers = [key for key, value in cells[0] if isinstance(value, float)]
+        table = columns_of(cells) if has_kernel(type(cells[0])) else {}
+        table |= {
+            key: np.array([getattr(c, key) for c in cells]) for key in numbers if key not in table
+        }
+        tables.append(table | {p: np.array([getattr(c, p)() for c in cells]) for p in _PROPERTIES})
+    shared = [key for key in tables[0] if all(key in table for table in tables)]
+    return {key: np.concatenate([table[key] for table in tables]) for key in shared}
+
+
+def stepped_cells(table: dict[str, Any], grid: Grid) -> list[Cell] | None:
+    """The cell of each row, unless the batch kernel can play them all from their columns."""
+    models = grid.vary.get(f"{CELL_PREFIX}model", [table["model"]])
+    if all(has_kernel(CELLS[model]) for model in models):
+        return None
+    return [cell for cells in _rows(_parse(table, "rig"), grid) for cell in cells]
+
+
+def _rows(own: Cell, grid: Grid) -> Iterator[list[Cell]]:
+    drawn: dict[str, list[Cell]] = {}
     for values in grid.cell_values:
         source = f"--vary {describe(values)}"
         keys = {key.removeprefix(CELL_PREFIX): value for key, value in values.items()}
         template = _of_kind(own, {key: keys.pop(key) for key in _KIND_KEYS if key in keys}, source)
         cells = [_changed(template, keys, source)]
         if grid.is_population:
-            if template not in drawn:
-                drawn[template] = draw_cells(template, grid.cells, grid.protocol.seed)
+            if repr(template) not in drawn:
+                drawn[repr(template)] = draw_cells(template, grid.cells, grid.protocol.seed)
             cells = [
                 _changed(cell, keys, f"{source}, in cell {number} of the population")
-                for number, cell in enumerate(drawn[template], start=1)
+                for number, cell in enumerate(drawn[repr(template)], start=1)
             ]
-        tables.append(columns_of(cells) | _properties(cells))
-    return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
-
-
-def _properties(cells: list[Cell]) -> dict[str, Floats]:
-    return {
-        f.__name__: np.array([f(c) for c in cells]) for f in (input_resistance_mohm, rheobase_pa)
-    }
+        yield cells
 
 
 def _of_kind(cell: Cell, kind: Values, source: str) -> Cell:
     """Another model or preset, which keeps what the rig file changed from its own."""
+    if not kind:
+        return cell
     settings = cell.model_dump()
     own_kind = {key: settings[key] for key in _KIND_KEYS if key in settings}
     defaults = _parse(own_kind, source).model_dump()

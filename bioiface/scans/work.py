@@ -9,9 +9,12 @@ import numpy as np
 
 from bioiface.base.arrays import Floats, Ints
 from bioiface.base.errors import InputError, RunError
-from bioiface.cells.electrode import spike_shape
+from bioiface.cells.electrode import SteppedCell
 from bioiface.cells.engines.batch import Responses, simulate_batch
 from bioiface.cells.engines.lanes import LANES
+from bioiface.cells.engines.scheme import spike_shape
+from bioiface.cells.model import CellModel
+from bioiface.ephys.spikes import spike_peak_indices
 from bioiface.scans.folder import Outcome, Played
 from bioiface.scoring.sets import count_spikes
 from bioiface.tasks.plan import Plan
@@ -54,6 +57,7 @@ class Batch:
     windows_s: Floats  # slots × windows × 2
     floor_pa: float | None
     rate_hz: float
+    stepped: list[CellModel] | None = None  # the cells, where the batch kernel cannot play them
 
     def play(self, waveforms: Floats | str) -> Outcome:
         if isinstance(waveforms, str):
@@ -63,7 +67,31 @@ class Batch:
 
     def _play_slot(self, slot: int, waveform: Floats) -> Played:
         shape = (1, *self.seeds.shape[1:])
-        first = self._simulate(slot, waveform, np.arange(np.prod(shape)), _SPIKES_EXPECTED)
+        play = self._by_stepper if self.stepped else self._by_kernel
+        spikes, peak_samples, lowest_vm_mv = play(slot, waveform)
+        counts, latency_s = count_spikes(spikes, peak_samples / self.rate_hz, self.windows_s[slot])
+        return Played(
+            counts.reshape(*shape, -1),
+            latency_s.astype(np.float32).reshape(*shape, -1),
+            lowest_vm_mv.reshape(shape),
+            spikes.reshape(shape),
+            peak_samples,
+        )
+
+    def _by_stepper(self, slot: int, waveform: Floats) -> tuple[Ints, Ints, Floats]:
+        peaks, lowest_mv = [], []
+        for cell, seeds in zip(self.stepped or [], self.seeds[slot].tolist(), strict=True):
+            for scale_pa, seed in zip(self.scales_pa, seeds, strict=True):
+                floor_pa = -np.inf if self.floor_pa is None else self.floor_pa
+                current_pa = np.maximum(scale_pa * waveform, floor_pa)
+                vm_mv = SteppedCell(cell, self.rate_hz, seed).step(current_pa)
+                peaks.append(spike_peak_indices(vm_mv, self.rate_hz))
+                lowest_mv.append(vm_mv.min())
+        spikes = np.array([len(each) for each in peaks], np.int32)
+        return spikes, np.concatenate(peaks).astype(np.int32), np.array(lowest_mv, np.float32)
+
+    def _by_kernel(self, slot: int, waveform: Floats) -> tuple[Ints, Ints, Floats]:
+        first = self._simulate(slot, waveform, np.arange(self.seeds[slot].size), _SPIKES_EXPECTED)
         spikes = first.counts.ravel()
         if spikes.sum() > MAX_PART_SPIKES / len(self.seeds):
             raise InputError(
@@ -73,14 +101,7 @@ class Batch:
         # As in a run, a spike's time is that of its peak, a little after it crossed threshold.
         crossed = np.ceil(self._all_times_s(slot, waveform, first) * self.rate_hz - 1e-6)
         peak_samples = (crossed + spike_shape(self.rate_hz)[:, 1].argmax()).astype(np.int32)
-        counts, latency_s = count_spikes(spikes, peak_samples / self.rate_hz, self.windows_s[slot])
-        return Played(
-            counts.reshape(*shape, -1),
-            latency_s.astype(np.float32).reshape(*shape, -1),
-            first.lowest_vm_mv.reshape(shape),
-            spikes.reshape(shape),
-            peak_samples,
-        )
+        return spikes, peak_samples, first.lowest_vm_mv
 
     def _all_times_s(self, slot: int, waveform: Floats, first: Responses) -> Floats:
         spikes = first.counts.ravel()

@@ -12,6 +12,7 @@ import numpy as np
 
 from bioiface.base.arrays import Floats, Ints
 from bioiface.scans import work
+from bioiface.scans.cells import stepped_cells
 from bioiface.scans.checks import ScanPlan
 from bioiface.scans.folder import Outcome, ScanFolder
 from bioiface.scans.grid import Part
@@ -30,11 +31,12 @@ class Job(NamedTuple):
 
 def jobs_for(folder: ScanFolder, stimuli: Sequence[Sequence[Part]]) -> Iterator[Job]:
     cells, seeded, rate_hz = folder.cells(), None, folder.header.rate_hz
+    stepped = stepped_cells(folder.header.rig["cell"], folder.grid)
     for parts in stimuli:
         first = parts[0]
         protocol = folder.grid.protocols[first.protocol].model_copy(update={"seed": first.seed})
         if seeded is None or seeded.plan.protocol != protocol:
-            seeded = _Seeded(folder, ScanPlan(protocol), cells)
+            seeded = _Seeded(folder, ScanPlan(protocol), cells, stepped)
         make = partial(work.make_waveforms, protocol, first.condition, first.repeat, rate_hz)
         yield Job(make, zip(parts, map(seeded.batch, parts), strict=True))
 
@@ -42,7 +44,10 @@ def jobs_for(folder: ScanFolder, stimuli: Sequence[Sequence[Part]]) -> Iterator[
 class _Seeded:
     """One protocol with one seed."""
 
-    def __init__(self, folder: ScanFolder, plan: Plan, cells: dict[str, Floats]) -> None:
+    def __init__(
+        self, folder: ScanFolder, plan: Plan, cells: dict[str, Floats], stepped: list[Any] | None
+    ) -> None:
+        self._stepped = stepped
         self.plan, self._folder, self._grid, self._cells = plan, folder, folder.grid, cells
         could_be_run = not self._grid.is_population and plan.trial_count <= MAX_TRIALS
         self._numbers = self._trial_numbers() if could_be_run else None
@@ -56,6 +61,7 @@ class _Seeded:
             windows_s=np.array([[(w.start_s, w.stop_s) for w in slot.windows] for slot in slots]),
             floor_pa=self.plan.protocol.floor_pa,
             rate_hz=self._folder.header.rate_hz,
+            stepped=self._stepped and [self._stepped[row] for row in rows],
         )
 
     def _noise_seeds(self, part: Part, rows: Ints) -> Ints:

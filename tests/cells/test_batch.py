@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 from bioiface.base.errors import InputError
-from bioiface.cells.electrode import Electrode
 from bioiface.cells.engines import brian, kernels, lanes
 from bioiface.cells.engines.batch import simulate_batch
-from bioiface.cells.parameters import LifCell
+from bioiface.cells.integrate_and_fire import LifCell
 from bioiface.cells.population import draw_cells
 from tests.support.cells import CELLS, swinging_pa
 
@@ -25,12 +24,11 @@ def test_it_fires_as_brian2_does(rate_hz):
     responses = simulate_batch(
         cells,
         SCALES,
-        [waveform],
+        [np.pad(waveform, before)],
         rate_hz,
         windows=windows * rate_hz,
         seeds=seeds,
         floor_pa=floor_pa,
-        silence_before=before,
     )
     currents_pa = np.maximum(np.outer(np.tile(SCALES, len(cells)), np.pad(waveform, before)), -40)
     each = [cell for cell in cells for _ in SCALES]
@@ -40,14 +38,14 @@ def test_it_fires_as_brian2_does(rate_hz):
     assert 0.5 < np.mean(counts > 0) < 1
     assert np.mean(counts == responses.counts.ravel()) >= 0.99
     first_s = [times[0] if len(times) else np.nan for times in inside]
-    np.testing.assert_allclose(responses.first_spike_s.ravel(), first_s, rtol=0, atol=1e-5)
+    np.testing.assert_allclose(responses.spike_times_s[..., 0].ravel(), first_s, rtol=0, atol=1e-5)
 
 
 def test_the_lowest_vm_is_that_of_the_trace():
-    waveform, clean = swinging_pa(10_000) - 300, Electrode(noise_mv=0, step_mv=0)
+    waveform = swinging_pa(10_000) - 300
     seeds = np.arange(len(CELLS))
     responses = simulate_batch(CELLS, [1], [waveform], 1e4, windows=[0, 6000], seeds=seeds[:, None])
-    traces = brian.simulate(CELLS, np.tile(waveform, (len(CELLS), 1)), 1e4, seeds, clean)
+    traces = brian.simulate(CELLS, np.tile(waveform, (len(CELLS), 1)), 1e4, seeds)
     np.testing.assert_allclose(responses.lowest_vm_mv.ravel(), traces.min(axis=1), atol=0.01)
 
 
@@ -55,7 +53,7 @@ def test_results_do_not_depend_on_how_the_work_is_cut():
     waveforms = [swinging_pa(10_000), -swinging_pa(10_000, 0.3) + 400]
     seeds = np.random.default_rng(0).integers(2**63, size=(2, len(POPULATION), len(SCALES)))
 
-    def play(cells=slice(None), scales=slice(None), waves=slice(None), threads=1):
+    def play(cells=slice(None), scales=slice(None), waves=slice(None)):
         return simulate_batch(
             POPULATION[cells],
             SCALES[scales],
@@ -64,14 +62,13 @@ def test_results_do_not_depend_on_how_the_work_is_cut():
             windows=[0, 6000],
             seeds=seeds[waves, cells, scales],
             spikes_kept=40,
-            threads=threads,
         )
 
     whole, everything = play(), slice(None)
     cuts = [(slice(cell, cell + 1), slice(2, 7), slice(1, 2)) for cell in range(len(POPULATION))]
     cuts += [(slice(None, None, -1), everything, everything), (everything,) * 3]
     with ThreadPoolExecutor(3) as pool:
-        parts = list(pool.map(lambda cut: play(*cut, threads=2), cuts))
+        parts = list(pool.map(lambda cut: play(*cut), cuts))
     for (cells, scales, waves), part in zip(cuts, parts, strict=True):
         for ours, theirs in zip(part, whole, strict=True):
             assert np.array_equal(ours, theirs[waves, cells, scales], equal_nan=True)

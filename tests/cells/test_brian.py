@@ -9,15 +9,12 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from bioiface.base.errors import InputError
-from bioiface.cells.electrode import Electrode
+from bioiface.cells.electrode import SteppedCell
 from bioiface.cells.engines import brian
 from bioiface.cells.engines.brian_setup import cache_folder
-from bioiface.cells.engines.stepper import SteppedCell
-from bioiface.cells.parameters import AdexCell, LifCell
+from bioiface.cells.integrate_and_fire import AdexCell, LifCell
 from bioiface.ephys.spikes import detect_spikes
 from tests.support.cells import CELLS, MOVING, swinging_pa
-
-CLEAN = Electrode(noise_mv=0, step_mv=0)
 
 
 @pytest.mark.parametrize("rate_hz", [4000, 10_000, 22_050.5, 50_000])
@@ -42,7 +39,7 @@ def test_lif_spike_times_are_the_analytic_ones(rate_hz):
 
 def test_vm_is_sampled_before_its_current_acts():
     current_pa = np.r_[np.zeros(10), np.full(90, 100.0)]
-    (vm_mv,) = brian.simulate([LifCell()], current_pa[None], 5000, [0], CLEAN)
+    (vm_mv,) = brian.simulate([LifCell()], current_pa[None], 5000, [0])
     since_ms = np.maximum(np.arange(100) - 10, 0) * 0.2
     np.testing.assert_allclose(vm_mv, -60 - 10 * np.exp(-since_ms / 20), rtol=0, atol=1e-10)
 
@@ -88,11 +85,11 @@ def test_adex_intervals_are_those_of_an_ode_solver(rate_hz, tolerance_ms):
 def test_a_trial_does_not_depend_on_its_batch(monkeypatch):
     currents_pa = np.outer(np.linspace(0.8, 1.2, len(CELLS)), swinging_pa(10_000))
     seeds = [5, 2**63 + 1, 0, 9, 9, 1]
-    whole = brian.simulate(CELLS, currents_pa, 10_000, seeds, CLEAN)
+    whole = brian.simulate(CELLS, currents_pa, 10_000, seeds)
     monkeypatch.setattr(brian, "MAX_STEPS_PER_GROUP", 5 * currents_pa.shape[1])
-    backward = brian.simulate(CELLS[::-1], currents_pa[::-1], 10_000, seeds[::-1], CLEAN)
+    backward = brian.simulate(CELLS[::-1], currents_pa[::-1], 10_000, seeds[::-1])
     assert np.array_equal(whole, backward[::-1])
-    shorter = brian.simulate(CELLS[4:5], currents_pa[4:5, :777], 10_000, seeds[4:5], CLEAN)
+    shorter = brian.simulate(CELLS[4:5], currents_pa[4:5, :777], 10_000, seeds[4:5])
     assert np.array_equal(shorter[0], whole[4, :777])
 
 
@@ -116,9 +113,10 @@ def test_bad_and_empty_currents():
 SIMULATE = """
 import numpy as np
 from bioiface.cells.engines import brian
-from bioiface.cells.parameters import AdexCell
+from bioiface.cells.integrate_and_fire import AdexCell
 def simulate(samples):
-    return brian.simulate([AdexCell(noise_pa=9)] * 2, np.full((2, samples), 700.0), 1e4, [1, 2])
+    cells, currents_pa = [AdexCell(noise_pa=9)] * 2, np.full((2, samples), 700.0)
+    return brian.simulate(cells, currents_pa, 1e4, [1, 2], 0.03, 1 / 32)
 """
 
 

@@ -6,9 +6,10 @@ import pytest
 from bioiface.base.bundled import locate
 from bioiface.base.errors import InputError
 from bioiface.base.settings import Settings, read_toml, validate
+from bioiface.cells.electrode import SteppedCell
 from bioiface.cells.engines.batch import simulate_batch
-from bioiface.cells.engines.stepper import SteppedCell
-from bioiface.cells.parameters import AdexCell, Cell, LifCell, input_resistance_mohm, rheobase_pa
+from bioiface.cells.integrate_and_fire import AdexCell, LifCell
+from bioiface.cells.model import Cell
 from bioiface.cells.population import draw_cells
 from tests.support.cells import CELLS, MOVING
 
@@ -79,7 +80,7 @@ def test_an_impossible_cell_is_refused_with_the_reason(table, reason):
 )
 def test_a_slow_ramp_starts_firing_at_the_rheobase(cell):
     ramp = np.minimum(np.arange(200_000) / 100_000, 1)
-    scales_pa = rheobase_pa(cell) * np.array([0.98, 1.02])
+    scales_pa = cell.rheobase_pa() * np.array([0.98, 1.02])
     responses = simulate_batch([cell], scales_pa, [ramp], 10_000, windows=[0, len(ramp)], seeds=0)
     assert (responses.counts.ravel() > 0).tolist() == [False, True]
 
@@ -88,7 +89,7 @@ def test_input_resistance_is_what_a_step_measures():
     cell = AdexCell(preset="naud-adapting")
     vm_mv = SteppedCell(cell, 10_000, 0).step(np.full(30_000, -100.0))
     measured_mohm = (cell.rest_mv - vm_mv[-1000:].mean()) * 10
-    assert measured_mohm == pytest.approx(input_resistance_mohm(cell), rel=0.002)
+    assert measured_mohm == pytest.approx(cell.input_resistance_mohm(), rel=0.002)
 
 
 @pytest.mark.parametrize("template", [*CELLS, AdexCell(preset="naud-cad")])
@@ -97,9 +98,9 @@ def test_a_population_spans_real_cells(template):
     assert cells[:5] == draw_cells(template, 5, seed=3) != draw_cells(template, 5, seed=4)
     assert {(cell.model, cell.noise_pa) for cell in cells} == {(template.model, template.noise_pa)}
     for measure, low, high in (
-        (input_resistance_mohm, 70, 420),
+        (lambda cell: cell.input_resistance_mohm(), 70, 420),
         (lambda cell: cell.tau_ms, 6, 38),
-        (rheobase_pa, 30, 350),
+        (lambda cell: cell.rheobase_pa(), 30, 350),
     ):
         values = [measure(cell) for cell in cells]
         assert low <= min(values) < 1.3 * low

@@ -6,10 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bioiface.base.errors import InputError
-from bioiface.cells.electrode import Electrode
+from bioiface.cells.electrode import Electrode, SteppedCell
 from bioiface.cells.engines import brian
-from bioiface.cells.engines.stepper import SteppedCell
-from bioiface.cells.parameters import LifCell
+from bioiface.cells.integrate_and_fire import LifCell
 from tests.support.cells import CELLS, swinging_pa
 
 CLEAN = Electrode(noise_mv=0, step_mv=0)
@@ -19,7 +18,7 @@ CLEAN = Electrode(noise_mv=0, step_mv=0)
 def test_it_gives_the_samples_of_brian2(rate_hz):
     current_pa, electrode = swinging_pa(rate_hz), Electrode(noise_mv=0.2, step_mv=0)
     currents_pa = np.tile(current_pa, (len(CELLS), 1))
-    expected = brian.simulate(CELLS, currents_pa, rate_hz, range(len(CELLS)), electrode)
+    expected = brian.simulate(CELLS, currents_pa, rate_hz, range(len(CELLS)), noise_mv=0.2)
     assert expected.max(axis=1).min() > 30
     for seed, cell in enumerate(CELLS):
         vm_mv = SteppedCell(cell, rate_hz, seed, electrode).step(current_pa)
@@ -57,9 +56,3 @@ def test_a_refused_block_and_a_copy_leave_the_cell_alone():
         cell.step(np.array([500, np.inf]))
     copy.deepcopy(cell).step(np.full(100, 900.0))
     assert np.array_equal(cell.step(swinging_pa(10_000)), twin.step(swinging_pa(10_000)))
-
-
-def test_a_changed_cell_drifts_from_where_it_was():
-    cell = SteppedCell(LifCell(), 10_000, 0, CLEAN)
-    cell.become(LifCell(rest_mv=-60))
-    np.testing.assert_allclose(cell.step(np.zeros(300)), -60 - 10 * np.exp(-np.arange(300) / 200))

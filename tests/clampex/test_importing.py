@@ -10,7 +10,7 @@ from pyabf.abfWriter import writeABF1
 
 import bioiface
 from bioiface.base.errors import InputError
-from bioiface.cells.parameters import AdexCell, LifCell
+from bioiface.cells.integrate_and_fire import AdexCell, LifCell
 from bioiface.clampex.exporting import export_clampex
 from bioiface.clampex.importing import import_clampex
 from bioiface.clampex.matching import Response, binned

@@ -8,7 +8,7 @@ import pytest
 from pynwb import NWBHDF5IO
 
 import bioiface
-from bioiface.cells.parameters import LifCell
+from bioiface.cells.integrate_and_fire import LifCell
 from tests.support import small
 from tests.support.clampex import command, model_cell, read_columns, write_abf
 

@@ -5,15 +5,15 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from bioiface.base.errors import InputError
+from bioiface.cells.electrode import SteppedCell
 from bioiface.cells.engines.scheme import columns_of
-from bioiface.cells.engines.stepper import SteppedCell
-from bioiface.cells.parameters import AdexCell, LifCell, input_resistance_mohm, rheobase_pa
+from bioiface.cells.integrate_and_fire import AdexCell, LifCell
 from bioiface.ephys.sweep import Sweep
 from bioiface.fitting import optimiser as fit
 from bioiface.fitting.data import MOST_FITTED_S, Evoked, prepare, resampled
 from bioiface.fitting.drift import missing_current_pa
+from bioiface.fitting.optimiser import Search
 from bioiface.fitting.prediction import match, predict
-from bioiface.fitting.search import Search
 from bioiface.fitting.space import Space
 
 
@@ -28,8 +28,8 @@ def steps(cell, levels_pa, rate_hz=20_000, holding_pa=0.0):
 def test_steps_on_a_holding_current_give_back_the_cell():
     truth = AdexCell(preset="naud-adapting", resistance_mohm=150, tau_ms=25)
     cell = fit.fit_cell(prepare(steps(truth, [-100, 100, 200, 300, 400], holding_pa=-40)))
-    assert input_resistance_mohm(cell) == pytest.approx(input_resistance_mohm(truth), rel=0.1)
-    assert rheobase_pa(cell) == pytest.approx(rheobase_pa(truth), rel=0.1)
+    assert cell.input_resistance_mohm() == pytest.approx(truth.input_resistance_mohm(), rel=0.1)
+    assert cell.rheobase_pa() == pytest.approx(truth.rheobase_pa(), rel=0.1)
     assert cell.tau_ms == pytest.approx(25, rel=0.15)
     assert cell.rest_mv == pytest.approx(-70, abs=1)
 

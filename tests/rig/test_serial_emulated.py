@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from bioiface.base.errors import InputError, RigError, SweepLostError
-from bioiface.cells.engines.stepper import SteppedCell
+from bioiface.cells.electrode import SteppedCell
 from bioiface.rig.adapter import Moment, Stimulus
 from bioiface.rig.chain import Branch, Chain
 from bioiface.rig.open_rig import ZeroingError, open_rig

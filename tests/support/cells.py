@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bioiface.cells.parameters import AdexCell, LifCell
+from bioiface.cells.integrate_and_fire import AdexCell, LifCell
 
 MOVING = {
     "threshold_jump_mv": 8,

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from bioiface.base.arrays import Floats
-from bioiface.cells.engines.stepper import SteppedCell
-from bioiface.cells.parameters import Cell
+from bioiface.cells.electrode import SteppedCell
+from bioiface.cells.model import Cell
 
 # Four sets of four short trials, at a scale that decodes and one that is too weak to.
 SMALL_PROTOCOL = {

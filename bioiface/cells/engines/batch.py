@@ -1,8 +1,7 @@
 """The batch engine: each waveform is played to many cells at many scales, keeping no traces."""
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +10,6 @@ from bioiface.base.arrays import Floats, Ints
 from bioiface.base.errors import InputError
 from bioiface.cells.engines import kernels
 from bioiface.cells.engines.lanes import LANES
-from bioiface.cells.engines.noise import stream_keys
 from bioiface.cells.engines.scheme import (
     MAX_STEP_MS,
     Constants,
@@ -19,8 +17,8 @@ from bioiface.cells.engines.scheme import (
     constants_for,
     grid_for,
     require_finite,
+    stream_keys,
 )
-from bioiface.cells.parameters import Cell
 
 
 class Responses(NamedTuple):
@@ -30,13 +28,9 @@ class Responses(NamedTuple):
     spike_times_s: Floats  # ... × windows × spikes kept, from the trial's start; NaN past the last
     lowest_vm_mv: Floats  # up to the end of the last window
 
-    @property
-    def first_spike_s(self) -> Floats:
-        return self.spike_times_s[..., 0]
-
 
 def simulate_batch(
-    cells: Sequence[Cell] | Mapping[str, Floats],
+    cells: Sequence[Any] | Mapping[str, Floats],
     scales_pa: ArrayLike,
     waveforms: Sequence[Floats] | Floats,
     rate_hz: float,
@@ -44,17 +38,15 @@ def simulate_batch(
     windows: ArrayLike,
     seeds: ArrayLike,
     floor_pa: float | None = None,
-    silence_before: int = 0,
     spikes_kept: int = 1,
-    threads: int = 1,
     max_step_ms: float = MAX_STEP_MS,
 ) -> Responses:
     """Play max(scale × waveform, floor) to every cell at every scale, each from its rest_mv.
 
     cells: or their `scheme.columns_of`.
     scales_pa: one list, or cells × scales.
-    waveforms: per unit scale. Each follows `silence_before` samples of zero, and is followed by
-        zeros for as long as its windows last. Nothing past the last window is simulated.
+    waveforms: per unit scale. Each is followed by zeros for as long as its windows last.
+        Nothing past the last window is simulated.
     windows: [start, stop) in samples from the trial's start; windows × 2, or one such table for
         each waveform.
     seeds: integers that broadcast to waveforms × cells × scales. A trial has the noise that its
@@ -83,25 +75,16 @@ def simulate_batch(
     times = np.full((*counts.shape, spikes_kept), np.nan)
     lowest_mv = np.empty((shape[0], blocks, 1, LANES), np.float32)
 
-    def play(task: tuple[int, int]) -> None:
-        wave, first_block = task
-        played = _padded(waveforms[wave], silence_before, int(np.ceil(spans[wave].max())))
+    for wave, waveform in enumerate(waveforms):
+        played = np.zeros(int(np.ceil(spans[wave].max())), np.float32)
+        played[: len(waveform)] = waveform[: len(played)]
+        require_finite(played)
         if grid.steps_per_sample > 1:
             played = np.repeat(played, grid.steps_per_sample)
-        for block in range(first_block, min(first_block + blocks_per_task, blocks)):
+        for block in range(blocks):
             at = wave, block
             inputs = tables[block], lane_scales[block], keys[at], played, floor_pa, grid
             kernels.spikes(*inputs, spans[wave], counts[at], times[at], lowest_mv[at])
-
-    # Short tasks keep the threads evenly loaded, and let Ctrl-C through.
-    blocks_per_task = min(max(shape[0] * blocks // (4 * threads), 1), 16)
-    tasks = [(w, b) for w in range(shape[0]) for b in range(0, blocks, blocks_per_task)]
-    if threads == 1:
-        for task in tasks:
-            play(task)
-    else:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(play, tasks))
 
     def by_trial(values: np.ndarray, *tail: int) -> np.ndarray:
         return values.reshape(shape[0], blocks * LANES, *tail)[:, :trials].reshape(*shape, *tail)
@@ -121,11 +104,3 @@ def lay_out(count: int) -> Ints:
 def tables_for(constants: Constants, cell_at: Ints) -> Floats:
     """Blocks × constants × lanes, as the kernels take them."""
     return np.ascontiguousarray(np.array(constants, np.float32)[:, cell_at].swapaxes(0, 1))
-
-
-def _padded(waveform: Floats, silence_before: int, samples: int) -> Floats:
-    played = np.zeros(samples, np.float32)
-    part = waveform[: max(samples - silence_before, 0)]
-    played[silence_before : silence_before + len(part)] = part
-    require_finite(played)
-    return played

@@ -7,18 +7,20 @@ import numpy as np
 
 from bioiface.base.arrays import Floats, Ints
 from bioiface.base.errors import InputError, RunError
-from bioiface.cells.electrode import DEFAULT_ELECTRODE, Electrode, record
 from bioiface.cells.engines.brian_setup import fastest_target, load_brian2, our_preferences
-from bioiface.cells.engines.noise import normal, stream_keys
+from bioiface.cells.engines.kernels import digitise
 from bioiface.cells.engines.scheme import (
     Constants,
     Grid,
     columns_of,
     constants_for,
     grid_for,
+    normal,
+    painted,
     require_finite,
+    spike_shape,
+    stream_keys,
 )
-from bioiface.cells.parameters import Cell, LifCell
 
 MAX_STEPS_PER_GROUP = 16_000_000
 MAX_STEPS_PER_TRIAL = 100_000_000
@@ -55,11 +57,12 @@ class _Trial(NamedTuple):
 
 
 def simulate(
-    cells: Sequence[Cell],
+    cells: Sequence[Any],
     currents_pa: Floats,
     rate_hz: float,
     seeds: Sequence[int],
-    electrode: Electrode = DEFAULT_ELECTRODE,
+    noise_mv: float = 0.0,
+    step_mv: float = 0.0,
 ) -> Floats:
     """Vm in mV as an electrode records it, trials × samples. Each trial starts at rest_mv.
 
@@ -68,19 +71,24 @@ def simulate(
     """
     vm_mv = np.empty(np.shape(currents_pa))
     for row, trial in zip(vm_mv, _trials(cells, currents_pa, rate_hz, seeds), strict=True):
-        row[:] = record(trial.model_mv, trial.spike_samples, rate_hz, trial.key, electrode)
+        row[:], spikes = trial.model_mv, trial.spike_samples
+        ends = np.r_[spikes, len(row)][1:]
+        for age, pulls in enumerate(spike_shape(rate_hz)):
+            at = spikes[spikes + age < ends] + age
+            row[at] = painted(trial.model_mv[at], trial.model_mv[at - age - 1], *pulls)
+        digitise(row, trial.key, 0, noise_mv, step_mv)
     return vm_mv
 
 
 def spike_times(
-    cells: Sequence[Cell], currents_pa: Floats, rate_hz: float, seeds: Sequence[int]
+    cells: Sequence[Any], currents_pa: Floats, rate_hz: float, seeds: Sequence[int]
 ) -> list[Floats]:
     """The model's own spike times in each trial, in seconds and not rounded to the step."""
     return [trial.spike_times_s for trial in _trials(cells, currents_pa, rate_hz, seeds)]
 
 
 def _trials(
-    cells: Sequence[Cell], currents_pa: Floats, rate_hz: float, seeds: Sequence[int]
+    cells: Sequence[Any], currents_pa: Floats, rate_hz: float, seeds: Sequence[int]
 ) -> Iterator[_Trial]:
     currents_pa, grid = np.asarray(currents_pa), grid_for(rate_hz)
     if currents_pa.ndim != 2 or not len(cells) == len(seeds) == len(currents_pa):
@@ -151,5 +159,9 @@ def _run(constants: Constants, tape: Floats, grid: Grid, target: Any) -> None:
 
 
 def _trial_run(target: Any) -> None:
-    grid = grid_for(10_000)
-    _run(constants_for(columns_of([LifCell()]), grid), np.zeros((2, 1)), grid, target)
+    _run(
+        Constants(*np.zeros((len(Constants._fields), 1))),
+        np.zeros((2, 1)),
+        grid_for(10_000),
+        target,
+    )

@@ -1,16 +1,14 @@
-"""The compiled loops: one step of the model, run for one cell's trace or for many cells' spikes.
+"""The compiled loops: one step of the model, run for one cell's trace or for many cells' spikes."""
 
-numba's cache watches only this file. After editing a function that it imports, touch it.
-"""
-
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from bioiface.cells.electrode import digitised, painted
 from bioiface.cells.engines.lanes import (
     LANES,
     bounded_exp,
@@ -23,18 +21,20 @@ from bioiface.cells.engines.lanes import (
     smaller,
     store,
 )
-from bioiface.cells.engines.noise import normal, scramble
-from bioiface.cells.engines.scheme import Constants
+from bioiface.cells.engines.scheme import Constants, normal, painted, scramble
 
-for _shared in (scramble, normal, painted, digitised):
+for _shared in (scramble, normal, painted):
     register_jitable(forceinline=True)(_shared)
 
 _inlined = register_jitable(forceinline=True, error_model="numpy")
 # Keeps decaying terms out of the subnormal range, where some processors are 100 times slower.
 _TINY = 1e-20
+_SOURCES = b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("[!.]*.py"))))
 
 
 def _compiled(function: Callable[..., Any]) -> Any:
+    # numba's cache watches only a function's own file, so its name holds those of this folder.
+    function.__qualname__ += f"_{hashlib.sha256(_SOURCES).hexdigest()[:8]}"
     try:
         return numba.njit(function, nogil=True, error_model="numpy", cache=True)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
@@ -105,18 +105,14 @@ def _next_noise(noise: Any, key: Any, draw: int, kept: float, new: float) -> Any
 TRACED_CELL = np.dtype(
     [(name, "f8") for name in (*Constants._fields, *_State._fields)]
     + [(name, "f8") for name in ("noise", "noise_kept", "noise_new", "onset_mv")]
-    + [(name, "f8") for name in ("electrode_noise_mv", "electrode_step_mv")]
     + [(name, "i8") for name in ("steps_per_sample", "steps_per_noise", "step", "spike_age")]
     + [("key", "u8")]
 )
 
 
 @_compiled
-def trace(cells: Any, shape: Any, current_pa: Any, vm_mv: Any) -> bool:
-    """Advance `cells[0]` and fill `vm_mv`. False, with nothing done, for a non-finite current."""
-    for value in current_pa:
-        if not np.isfinite(value):
-            return False
+def trace(cells: Any, shape: Any, current_pa: Any, vm_mv: Any) -> None:
+    """Advance `cells[0]` and fill `vm_mv`."""
     c = cells[0]
     s = _State(c.v, c.adaptation, c.fast, c.slow, c.follow, c.wait)
     for index in range(len(current_pa)):
@@ -124,8 +120,7 @@ def trace(cells: Any, shape: Any, current_pa: Any, vm_mv: Any) -> bool:
         if c.spike_age < len(shape):
             shown_mv = painted(model_mv, c.onset_mv, shape[c.spike_age, 0], shape[c.spike_age, 1])
             c.spike_age += 1
-        sample = np.uint64(c.step // c.steps_per_sample)
-        vm_mv[index] = digitised(shown_mv, c.key, sample, c.electrode_noise_mv, c.electrode_step_mv)
+        vm_mv[index] = shown_mv
         for _ in range(c.steps_per_sample):
             if c.step % c.steps_per_noise == 0:
                 draw = c.step // c.steps_per_noise
@@ -137,7 +132,17 @@ def trace(cells: Any, shape: Any, current_pa: Any, vm_mv: Any) -> bool:
                 c.spike_age, c.onset_mv = 0, model_mv
             c.step += 1
     c.v, c.adaptation, c.fast, c.slow, c.follow, c.wait = s
-    return True
+
+
+@_compiled
+def digitise(vm_mv: Any, keys: Any, first: int, noise_mv: float, step_mv: float) -> bool:
+    """Add an electrode's noise to samples from `first` on, and round. True if all are finite."""
+    key, are_finite = scramble(keys[0]), True
+    for index in range(len(vm_mv)):
+        noisy_mv = vm_mv[index] + noise_mv * normal(key, np.uint64(first + index))
+        vm_mv[index] = np.rint(noisy_mv / step_mv) * step_mv if step_mv > 1e-9 else noisy_mv
+        are_finite &= np.isfinite(noisy_mv)
+    return are_finite
 
 
 @_inlined

@@ -1,4 +1,4 @@
-"""The time step and the per-step constants that every engine shares.
+"""What the engines share: the time step, the noise, the painted spike and per-step constants.
 
 Potentials count from rest, and the adaptation current is held as the potential that it drives.
 A LIF cell is an AdEx cell with no slope and no adaptation.
@@ -10,16 +10,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bioiface.base.arrays import Floats
+from bioiface.base.arrays import Floats, Ints
 from bioiface.base.errors import InputError
-from bioiface.cells.parameters import SPIKE_AT_SLOPES, Cell
 
 MAX_STEP_MS = 0.1
 MIN_RATE_HZ, MAX_RATE_HZ = 1_000, 1_000_000
 NOISE_TAU_MS = 5.0
 # The noise current is sampled this often. That changes its power under 50 Hz by about 1%.
 NOISE_HOLD_MS = 1.0
+# This far above threshold an AdEx upswing has under a thousandth of tau_ms left to run.
+SPIKE_AT_SLOPES = 7.0
+PEAK_MV, _RISE_MS, _FALL_MS = 35.0, 0.2, 1.4
 
+_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_EVEN_BYTES, _ADD_QUARTERS = np.uint64(0x00FF00FF00FF00FF), np.uint64(0x0001000100010001)
+_SUM_MEAN, _PER_SUM_SD = 8 * 127.5, (8 * (256**2 - 1) / 12) ** -0.5
 _LIF_AS_ADEX = {
     "slope_mv": 0.0,
     "adaptation_ns": 0.0,
@@ -50,6 +56,41 @@ def grid_for(rate_hz: float, max_step_ms: float = MAX_STEP_MS) -> Grid:
     return Grid(step_ms, steps_per_sample, steps_per_noise, kept, math.sqrt(1 - kept**2))
 
 
+# Noise depends only on a key and a position, so that work can be cut anywhere. numba compiles
+# `scramble`, `normal` and `painted` for single values.
+def scramble(bits: Any) -> Any:
+    """The output function of SplitMix64."""
+    bits = (bits ^ (bits >> np.uint64(30))) * _MIX_1
+    bits = (bits ^ (bits >> np.uint64(27))) * _MIX_2
+    return bits ^ (bits >> np.uint64(31))
+
+
+def normal(key: Any, position: Any) -> Any:
+    """Mean 0, SD 1 and close to Gaussian: the sum of eight random bytes. Both are uint64."""
+    bits = scramble(key + position * _STRIDE)
+    pairs = (bits & _EVEN_BYTES) + ((bits >> np.uint64(8)) & _EVEN_BYTES)
+    return (np.int32((pairs * _ADD_QUARTERS) >> np.uint64(48)) - _SUM_MEAN) * _PER_SUM_SD
+
+
+def stream_keys(seeds: Sequence[int] | Ints) -> Ints:
+    """One key for each seed; neighbouring seeds give unrelated streams."""
+    if not isinstance(seeds, np.ndarray):
+        seeds = np.array([int(seed) % 2**64 for seed in seeds], dtype=np.uint64)
+    return scramble(seeds.astype(np.uint64) + _STRIDE)
+
+
+def spike_shape(rate_hz: float) -> Floats:
+    """For each sample after a spike, its pull toward the Vm before it and toward the peak."""
+    rise, fall = (max(int(ms * rate_hz / 1000), 1) for ms in (_RISE_MS, _FALL_MS))
+    rising = np.sin(np.pi / 2 * np.arange(1, rise + 1) / rise) ** 2
+    falling = np.cos(np.pi / 2 * np.arange(1, fall) / fall) ** 2 * 0.95
+    return np.column_stack([np.r_[1 - rising, np.zeros_like(falling)], np.r_[rising, falling]])
+
+
+def painted(vm_mv: Any, onset_mv: Any, to_onset: Any, to_peak: Any) -> Any:
+    return vm_mv + to_onset * (onset_mv - vm_mv) + to_peak * (PEAK_MV - vm_mv)
+
+
 class Constants(NamedTuple):
     """Of one cell, or of many at once. A rate is the share of a gap that closes in one step."""
 
@@ -75,7 +116,7 @@ class Constants(NamedTuple):
     follow_rate: Any
 
 
-def columns_of(cells: Sequence[Cell]) -> dict[str, Floats]:
+def columns_of(cells: Sequence[Any]) -> dict[str, Floats]:
     """Each number of an AdEx [cell] table, over all the cells."""
     tables = [_LIF_AS_ADEX | vars(cell) for cell in cells]
     keys = [key for key, value in tables[0].items() if not isinstance(value, str)]
