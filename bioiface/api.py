@@ -11,6 +11,7 @@ from bioiface.experiment.runner import Job, play
 from bioiface.experiment.session import Observer
 from bioiface.rig.controller import Controller
 from bioiface.rig.settings import RigSource, load_rig
+from bioiface.scoring.scores import Scores, score_run
 from bioiface.store.run import RUN_FOLDER, Run
 from bioiface.tasks.controller import ControllerTask
 from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name
@@ -31,7 +32,20 @@ def run(
 
     Before current flows on real hardware the operator is asked, unless `yes` is set.
     """
-    from bioiface.report.write import write_report
+    return run_and_score(protocol, rig, out, seed, resume, live, yes).runs[0].run
+
+
+def run_and_score(
+    protocol: ProtocolSource,
+    rig: RigSource,
+    out: str | Path | None,
+    seed: int | None,
+    resume: bool,
+    live: bool,
+    yes: bool,
+) -> Scores:
+    """As `run`, but gives the scores that the report was written from."""
+    from bioiface.report.run_report import write_run_report
 
     settings = load_protocol(protocol, seed)
     source = source_name(protocol)
@@ -41,11 +55,11 @@ def run(
     except RigError as error:
         # Losing the cell is how most real runs end, and its whole sets still count.
         with contextlib.suppress(BioifaceError):
-            if Run(folder).trials:
-                error.add_note(f"Report: {write_report(folder)}")
+            if (stopped := Run(folder)).trials:
+                error.add_note(f"Report: {write_run_report(score_run(stopped))}")
         raise
-    write_report(finished)
-    return finished
+    write_run_report(scores := score_run(finished))
+    return scores
 
 
 def run_controller(

@@ -26,8 +26,7 @@ from bioiface.store.folder import building_folder
 from bioiface.tasks.loading import load_protocol
 from bioiface.tasks.plan import Plan
 from bioiface.tasks.task import Task
-from bioiface.tasks.trial import Trial
-from bioiface.tasks.waveforms import sample_at
+from bioiface.tasks.trial import Trial, sample_at
 
 # A hundred times finer than a Digidata's step at 400 pA/V.
 DECIMALS = 3

@@ -34,7 +34,6 @@ from bioiface.store.folder import building_folder
 from bioiface.store.records import Decision, Ending, TrialRecord
 from bioiface.store.run import Run
 from bioiface.store.writer import RunWriter, header_for, writing_run
-from bioiface.tasks.loading import parse_protocol
 from bioiface.tasks.plan import Plan
 from bioiface.tasks.trial import Trial
 
@@ -115,10 +114,12 @@ def _pair(
 def _amplified(plan: Plan, gain: float) -> Plan:
     if not 0 < gain < math.inf:
         raise InputError(f"--gain is {gain:g}. Give a factor above 0.")
-    values = plan.protocol.model_dump()
-    values["scales_pa"] = [float(f"{scale_pa * gain:.12g}") for scale_pa in plan.scales_pa]
-    values["floor_pa"] = values["floor_pa"] and values["floor_pa"] * gain
-    return Plan(parse_protocol(values, "--gain"), plan.designs)
+    floor_pa = plan.protocol.floor_pa
+    values = {
+        "scales_pa": [float(f"{scale_pa * gain:.12g}") for scale_pa in plan.scales_pa],
+        "floor_pa": floor_pa and floor_pa * gain,
+    }
+    return Plan(plan.protocol.changed(values, "--gain"), plan.designs)
 
 
 class _Importer:

@@ -67,7 +67,7 @@ def import_(
 ) -> None:
     """Verify Clampex's recordings and store them as a run, then score it and write its report."""
     from bioiface.clampex.importing import import_clampex
-    from bioiface.cli.results import print_scores
+    from bioiface.cli.output import print_scores
     from bioiface.report.run_report import write_run_report
     from bioiface.scoring.study import score
 

@@ -6,9 +6,13 @@ import contextlib
 import json
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+if TYPE_CHECKING:
+    from bioiface.report.tables import Table
+    from bioiface.scoring.scores import Scores
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 ProtocolArgument = Annotated[
@@ -29,6 +33,36 @@ def print_table(titles: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         print("  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)))
+
+
+def print_scores(scores: Scores) -> None:
+    """The main tables and the verdict."""
+    from bioiface.report import tables
+    from bioiface.report.verdict import verdict
+
+    task, groups = scores.protocol, scores.groups or [scores.pooled]
+    if len(scores.cells) == 1:
+        print_tables(
+            *tables.score_tables(scores.summary, task, harmful_pa=scores.harmful_scales_pa)
+        )
+    else:
+        print_tables(tables.cell_table(scores.cells))
+        for group in groups:
+            if scores.groups:
+                print(f"Group {group.name}")
+            print_tables(*tables.score_tables(group.summary, task, group.multiples))
+        print_tables(tables.mean_table(groups), tables.comparison_table(scores.comparisons))
+    print_tables(tables.response_table(scores.responses, task.labels))
+    print(verdict(scores))
+
+
+def print_tables(*tables: Table) -> None:
+    for table in tables:
+        if table.rows:
+            if table.caption:
+                print(table.caption)
+            print_table(table.titles, table.rows)
+            print()
 
 
 @contextlib.contextmanager

@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from bioiface.base.errors import InputError
-from bioiface.cli.output import JsonFlag, print_json, print_table
-
-if TYPE_CHECKING:
-    from bioiface.report.tables import Table
-    from bioiface.scoring.scores import Scores
+from bioiface.cli.output import JsonFlag, print_json, print_scores
 
 commands = typer.Typer()
 
@@ -71,33 +67,3 @@ def _grouped(runs: list[Path] | None, groups: list[str] | None) -> dict[str, lis
             "--group NAME=RUN."
         )
     return grouped
-
-
-def print_scores(scores: Scores) -> None:
-    """The main tables and the verdict."""
-    from bioiface.report import tables
-    from bioiface.report.verdict import verdict
-
-    task, groups = scores.protocol, scores.groups or [scores.pooled]
-    if len(scores.cells) == 1:
-        print_tables(
-            *tables.score_tables(scores.summary, task, harmful_pa=scores.harmful_scales_pa)
-        )
-    else:
-        print_tables(tables.cell_table(scores.cells))
-        for group in groups:
-            if scores.groups:
-                print(f"Group {group.name}")
-            print_tables(*tables.score_tables(group.summary, task, group.multiples))
-        print_tables(tables.mean_table(groups), tables.comparison_table(scores.comparisons))
-    print_tables(tables.response_table(scores.responses, task.labels))
-    print(verdict(scores))
-
-
-def print_tables(*tables: Table) -> None:
-    for table in tables:
-        if table.rows:
-            if table.caption:
-                print(table.caption)
-            print_table(table.titles, table.rows)
-            print()

@@ -11,6 +11,7 @@ from bioiface.cli.output import (
     RigOption,
     explaining_a_stop,
     print_json,
+    print_scores,
     print_table,
 )
 
@@ -32,13 +33,12 @@ def run(
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask before using hardware.")] = False,
 ) -> None:
     """Play a protocol on a rig, then score it and write its report."""
-    import bioiface
-    from bioiface.cli.results import print_scores
+    from bioiface.api import run_and_score
 
     with explaining_a_stop():
-        finished = bioiface.run(protocol, rig, out, seed=seed, resume=resume, live=live, yes=yes)
-    print_scores(bioiface.score(finished))
-    print(f"Report: {finished.path / 'report.html'}")
+        scores = run_and_score(protocol, rig, out, seed, resume, live, yes)
+    print_scores(scores)
+    print(f"Report: {scores.runs[0].run.path / 'report.html'}")
 
 
 @commands.command()

@@ -141,7 +141,7 @@ def _lists(option: str, text: str) -> list[Any]:
 
 
 def _print_scan(result: ScanResult) -> None:
-    from bioiface.cli.results import print_tables
+    from bioiface.cli.output import print_tables
     from bioiface.report import tables
     from bioiface.scans import tables as scan_tables
     from bioiface.scans.grid import describe

@@ -21,7 +21,6 @@ from bioiface.rig.chain import Chain, unbranched
 from bioiface.store.records import Entry, TrialRecord
 from bioiface.store.run import Run
 from bioiface.tasks.plan import Plan
-from bioiface.tasks.relay import RelayTask
 from bioiface.tasks.trial import Trial
 
 log = logging.getLogger(__name__)
@@ -43,18 +42,6 @@ def live_display(terminal: TerminalDisplay) -> Iterator[Observer]:
         yield display
     finally:
         display.close()
-
-
-def _heard(plan: Plan, trial: Trial) -> tuple[str, list[tuple[int, int]]]:
-    """A trial in words, and the nodes that the cell hears after each input; the last go on."""
-    protocol = plan.protocol
-    if trial.control:
-        return "feedback cut", [trial.slot.nodes]
-    if not isinstance(protocol, RelayTask):
-        return f"item {trial.item}, patch {trial.patch}", [trial.slot.nodes]
-    sequence, patches = protocol.relay.sequence, protocol.relay.patches(protocol.network.nodes)
-    nodes = [(patches[item - 1].start, patches[item - 1].stop) for item in sequence]
-    return f"items {', '.join(map(str, sequence))}", nodes
 
 
 class LiveDisplay(Observer):
@@ -79,7 +66,7 @@ class LiveDisplay(Observer):
     def started(self, run: Run, plan: Plan) -> None:
         self._terminal.started(run, plan)
         self._plan = plan
-        network = plan.protocol.network.model_dump()
+        network = {} if plan.network is None else asdict(plan.network)
         self._opening.append(Message("run", {"rate_hz": run.header.rate_hz, "network": network}))
 
     def sweep_begins(self, trial: Trial | None, drive: Drive) -> None:
@@ -122,10 +109,10 @@ class LiveDisplay(Observer):
         if self._sweeps_queued > 2 * _QUEUED_SWEEPS:
             self._queue.clear()
             self._sweeps_queued = 0
-        if trial is None or self._plan is None or not self._plan.patch_nodes:
+        if trial is None or (plan := self._plan) is None or plan.network is None:
             return
-        states = self._plan.design(trial.condition, trial.repeat)[trial.slot.episode]
-        what, nodes = _heard(self._plan, trial)
+        states = plan.design(trial.condition, trial.repeat)[trial.slot.episode]
+        what, nodes = plan.protocol.labels.of(trial, brief=True), plan.protocol.heard(trial)
         label = f"Trial {trial.number}: {what}, at {trial.scale_pa:g} pA"
         values = {"label": label, "timeline": asdict(trial.timeline), "nodes": nodes}
         self._queue.append(Message("trial", values, (states,)))

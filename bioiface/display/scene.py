@@ -60,13 +60,16 @@ class Scene:
         return self._phases
 
     def heard(self) -> list[tuple[float, float, int, int]]:
-        """Each stretch in which the cell hears one patch: from, to, and that patch's nodes."""
+        """Each stretch in which the cell hears one patch: from, to, and a run of its nodes."""
         if self.timeline is None:
             return []
         switches_s = self.timeline.inputs_s[1 : len(self._heard_nodes)]
         edges_s = pairwise((self.timeline.start_s, *switches_s, self.timeline.stop_s))
-        stretches = zip(edges_s, self._heard_nodes, strict=False)
-        return [(from_s, to_s, low, high) for (from_s, to_s), (low, high) in stretches]
+        return [
+            (from_s, to_s, low, high)
+            for (from_s, to_s), nodes in zip(edges_s, self._heard_nodes, strict=False)
+            for low, high in zip(nodes[::2], nodes[1::2], strict=True)
+        ]
 
     def _take_run(self, rate_hz: float, network: dict[str, Any]) -> None:
         self.rate_hz, self.network = rate_hz, Network(**network)

@@ -158,7 +158,7 @@ class Tuner:
 
     def _scale_at_current_limit_pa(self) -> float:
         room_pa = self._headroom_pa - abs(self._cell.bias_pa)
-        return _round_down(room_pa / self._plan.patch_nodes)
+        return _round_down(room_pa / abs(self._plan.current_range_pa(1, self._cell.rate_hz)).max())
 
     def _scale_at_vm_limit_pa(self) -> float:
         limits, floor_pa = self._cell.settings.limits, self._plan.protocol.floor_pa

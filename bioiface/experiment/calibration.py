@@ -13,8 +13,7 @@ from bioiface.ephys.spikes import detect_spikes
 from bioiface.experiment.cell import PatchedCell, Probing
 from bioiface.store.records import ProbeRecord
 from bioiface.tasks.plan import Plan
-from bioiface.tasks.trial import Window
-from bioiface.tasks.waveforms import sample_at
+from bioiface.tasks.trial import Window, sample_at
 
 # A probe is silence, then the stretch of a cued patch around its strongest swing, then silence.
 _SETTLE_S, _BEFORE_PEAK_S, _AFTER_PEAK_S, _SILENCE_S = 0.25, 0.45, 0.2, 0.1

@@ -7,6 +7,7 @@ sent what came back, so that several cells can take their steps on one clock.
 import typing
 from collections.abc import Generator, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -19,10 +20,11 @@ from bioiface.ephys.spikes import detect_spikes
 from bioiface.ephys.sweep import Sweep
 from bioiface.rig.adapter import Capture
 from bioiface.rig.cell_check import PULSES_AVERAGED, PULSES_TO_BE_SURE, CellCheckError
+from bioiface.rig.chain import Branch, Chain
 from bioiface.rig.settings import RigSettings
-from bioiface.store.records import ProbeRecord, TrialRecord
-from bioiface.tasks.trial import Trial
-from bioiface.tasks.waveforms import sample_at
+from bioiface.store.records import Handover, ProbeRecord, TrialRecord
+from bioiface.tasks.task import Task
+from bioiface.tasks.trial import Trial, sample_at
 
 MAX_REJECTED_IN_A_ROW = 6
 
@@ -64,10 +66,18 @@ class PatchedCell:
     def at_its_scale(self, trial: Trial) -> Trial:
         return trial if self.scale_pa is None else replace(trial, scale_pa=self.scale_pa)
 
-    def measure(self, trial: Trial, capture: Capture, start_s: float) -> TrialRecord:
+    def measure(self, task: Task, trial: Trial, capture: Capture, start_s: float) -> TrialRecord:
+        """The record of a planned trial, as it went."""
+        sweep, rate_hz = capture.sweep, capture.sweep.rate_hz
+        handovers = tuple(
+            Handover(switch.spike_sample / rate_hz, switch.input_sample / rate_hz)
+            for switch in capture.switches
+        )
+        went = partial(task.as_played, trial, [h.input_s for h in handovers], sweep.duration_s)
         findings = [Finding("loop", capture.fault, rejects=True)] if capture.fault else []
         limits, rest_mv = self.settings.quality, self.expected_rest_mv
-        return measure_trial(trial, capture.sweep, limits, start_s, findings, self.bias_pa, rest_mv)
+        record = measure_trial(went(), sweep, limits, start_s, findings, self.bias_pa, rest_mv)
+        return replace(record, trial=went(record.spike_times_s), handovers=handovers)
 
     def check(self) -> Probing[PulseResponse]:
         """Measure the cell with several pulses, and stop if it is not a plausible one."""
@@ -130,6 +140,14 @@ class PatchedCell:
 def biased(current_pa: Floats, bias_pa: float) -> Floats:
     """The bias flows only within a sweep, so that the output is zero whenever nothing plays."""
     return np.append(current_pa[:-1] + bias_pa, 0.0) if bias_pa else current_pa
+
+
+def chain_for(
+    task: Task, trial: Trial, current_pa: Floats, rate_hz: float, bias_pa: float
+) -> Chain:
+    parts = task.branches(trial, current_pa, rate_hz)
+    branches = tuple(Branch(biased(part_pa, bias_pa), armed) for part_pa, armed in parts)
+    return Chain(branches, task.spike_threshold_mv)
 
 
 def why_rejected(record: TrialRecord) -> str:

@@ -14,7 +14,7 @@ from bioiface.tasks.waveforms import require_small_enough
 
 @dataclass(frozen=True)
 class ScaleRange:
-    """The current of a fully coherent patch, which no trial exceeds."""
+    """The currents that no trial exceeds: with a network, those of a fully coherent patch."""
 
     scale_pa: float
     min_current_pa: float
@@ -65,27 +65,31 @@ def summarise(plan: Plan, rig: RigSettings, source: str) -> Summary:
 
 def _summarise(plan: Plan, rig: RigSettings) -> Summary:
     protocol, limits = plan.protocol, rig.limits
-    if protocol.closed_loop:
-        rig.require("chains" if plan.patch_nodes else "stream", f"the task {protocol.task}")
-    is_fixed = protocol.scales_pa != "auto" and plan.patch_nodes > 0
+    if protocol.feedback in ("chains", "stream"):
+        rig.require(protocol.feedback, f"a {protocol.task}")
+    windows = (window for slots in plan.slots for slot in slots for window in slot.windows)
+    if protocol.adaptive and not any(window.should_fire for window in windows):
+        raise InputError("automatic scales need a trial that should fire. List scales_pa.")
+    require_small_enough(max(map(len, plan.slots)), plan.timeline, rig.rate_hz)
+    plan.require_playable()
+    is_fixed = not protocol.adaptive and protocol.feedback != "stream"
     scales = [
-        ScaleRange(scale_pa, *plan.current_range_pa(scale_pa).tolist())
+        ScaleRange(scale_pa, *plan.current_range_pa(scale_pa, rig.rate_hz).tolist())
         for scale_pa in (sorted(plan.scales_pa) if is_fixed else ())
     ]
     for scale in reversed(scales):
         at = f"at a scale of {scale.scale_pa:g} pA"
         _require_within(rig, at, scale.min_current_pa, scale.max_current_pa)
-    if rig.real_time or protocol.scales_pa == "auto":
+    if rig.real_time or protocol.adaptive:
         _require_within(rig, "at pulse_pa under [cell_check]", rig.cell_check.pulse_pa, 0.0)
-    require_small_enough(len(plan.slots[0]), plan.timeline, rig.rate_hz)
-    plan.require_playable()
+    peaks_pa = [max(-scale.min_current_pa, scale.max_current_pa) for scale in scales]
     return Summary(
         task=protocol.task,
         trials=plan.trial_count,
-        sets=plan.trial_count // len(plan.slots[0]),
+        sets=protocol.repeats * len(plan.scales_pa) * protocol.conditions,
         trial_s=plan.timeline.duration_s,
         duration_s=plan.trial_count * plan.period_s,
-        peak_current_pa=scales[-1].max_current_pa if scales else limits.max_current_pa,
+        peak_current_pa=max(peaks_pa, default=limits.max_current_pa),
         limit_pa=limits.max_current_pa,
         floor_pa=protocol.floor_pa,
         scales=tuple(scales),

@@ -6,14 +6,12 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
-from bioiface.experiment.relay import chain_for
+from bioiface.experiment.cell import chain_for
 from bioiface.rig.controller import Controller, ask
 from bioiface.rig.settings import Loop
 from bioiface.store.records import TrialRecord
 from bioiface.store.run import Run, load_run
-from bioiface.tasks.controller import ControllerTask
-from bioiface.tasks.relay import RelayTask
-from bioiface.tasks.waveforms import sample_at
+from bioiface.tasks.trial import sample_at
 
 
 def replay(run: str | Path | Run, trial: int, controller: Controller | None = None) -> Floats:
@@ -25,9 +23,9 @@ def replay(run: str | Path | Run, trial: int, controller: Controller | None = No
     record = next((record for record in run.trials if record.trial.number == trial), None)
     if record is None:
         raise InputError(f"{run.path}: holds no trial {trial}. Trials count from 1.")
-    if isinstance(run.protocol, RelayTask):
-        return _replay_relay(run, run.protocol, record)
-    if not isinstance(run.protocol, ControllerTask) or controller is None:
+    if run.protocol.feedback == "chains":
+        return _replay_chain(run, record)
+    if run.protocol.feedback != "stream" or controller is None:
         raise InputError(f"{run.path}: replay needs a relay, or a controller and one of its runs.")
     vm_mv, rate_hz = run.sweep(record).vm_mv, run.header.rate_hz
     block, lead = Loop(**run.header.rig["loop"]).samples(rate_hz)
@@ -37,12 +35,11 @@ def replay(run: str | Path | Run, trial: int, controller: Controller | None = No
     return _fitted([np.zeros(lead), *replies], len(vm_mv))
 
 
-def _replay_relay(run: Run, protocol: RelayTask, record: TrialRecord) -> Floats:
+def _replay_chain(run: Run, record: TrialRecord) -> Floats:
     """Spikes are found in Vm afresh. Only each hand-over's latency comes from the record."""
     vm_mv, rate_hz, trial = run.sweep(record).vm_mv, run.header.rate_hz, record.trial
-    waveform = run.plan.waveforms(trial.condition, trial.repeat, rate_hz)[0]
-    longest_pa = run.plan.scaled(waveform, trial.scale_pa)
-    chain = chain_for(protocol, trial, longest_pa, rate_hz, record.bias_pa)
+    longest_pa = run.plan.current_pa(trial, rate_hz)
+    chain = chain_for(run.protocol, trial, longest_pa, rate_hz, record.bias_pa)
     over = vm_mv >= chain.threshold_mv
     spikes = np.flatnonzero(over[1:] & ~over[:-1]) + 1
     latencies = (round(handover.latency_s * rate_hz) for handover in record.handovers)

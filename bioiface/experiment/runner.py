@@ -16,7 +16,6 @@ from bioiface.rig.settings import RigSettings
 from bioiface.store.folder import require_same_settings, saying_how_to_go_on
 from bioiface.store.run import RUN_FOLDER, Run
 from bioiface.store.writer import RunWriter, header_for, writing_run
-from bioiface.tasks.controller import ControllerTask
 from bioiface.tasks.plan import Plan
 
 
@@ -48,12 +47,15 @@ class ReadyRun:
     """Everything that can be refused or computed is, before a cell has to wait for it."""
 
     def __init__(self, job: Job, observer: Observer) -> None:
-        if isinstance(job.plan.protocol, ControllerTask) and job.controller is None:
+        if job.plan.protocol.feedback == "stream" and job.controller is None:
             raise InputError(f"{job.source}: a controller runs from Python: use run_controller().")
         self._job, self._observer = job, observer
         self._before = Run(job.out) if RUN_FOLDER.is_resumed(job.out, job.resume) else None
         self._changes = _rig_changes(self._before, job) if self._before else []
-        self._plan = self._before.plan if self._before else job.plan
+        # The stored targets, but the caller's own task, which may be a subclass.
+        self._plan = (
+            Plan(job.plan.protocol, self._before.plan.designs) if self._before else job.plan
+        )
         self.is_finished = self._before is not None and _is_finished(self._before)
         if not self.is_finished:
             self.summary = summarise(self._plan, job.rig, job.source)
@@ -118,14 +120,14 @@ def _trials_done(writer: RunWriter, plan: Plan, rig: RigSettings) -> set[int]:
     """The numbers of the trials that a resumed run need not play."""
     stored = writer.before.trials
     if not rig.real_time:
-        if not plan.calibration_keys:
+        if not plan.protocol.adaptive:
             return {record.trial.number for record in stored}
         # The tuner's state is rebuilt by simulating again. What is stored is not stored twice.
         writer.skip_what_is_stored()
         return set()
     # A rig may have been put right since it rejected a sweep.
     good = [record.trial for record in stored if not record.rejected]
-    if not plan.calibration_keys:
+    if not plan.protocol.adaptive:
         return {trial.number for trial in good}
     # A set that an earlier sitting began is played whole, at the scale of this one.
     held = Counter((trial.set, trial.scale_pa) for trial in good)

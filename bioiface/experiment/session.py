@@ -12,8 +12,7 @@ from bioiface.base.arrays import Floats
 from bioiface.base.errors import RigError, SweepLostError
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.auto import Tuner
-from bioiface.experiment.cell import PatchedCell, Played, Probing, RecordT, why_rejected
-from bioiface.experiment.relay import chain_for, handovers_in, judged
+from bioiface.experiment.cell import PatchedCell, Played, Probing, RecordT, chain_for, why_rejected
 from bioiface.rig.adapter import Capture, Moment, Stimulus
 from bioiface.rig.chain import Chain
 from bioiface.rig.controller import Controller
@@ -23,9 +22,7 @@ from bioiface.store.records import Decision, Entry, TrialRecord
 from bioiface.store.run import Run
 from bioiface.store.writer import RunWriter
 from bioiface.tasks.plan import Plan
-from bioiface.tasks.relay import RelayTask
-from bioiface.tasks.trial import Trial
-from bioiface.tasks.waveforms import sample_at
+from bioiface.tasks.trial import Trial, sample_at
 
 log = logging.getLogger(__name__)
 
@@ -105,34 +102,37 @@ class Session:
         self.cell = PatchedCell(rig.settings, rig.rate_hz, self)
         self._rig, self._plan, self._writer = rig, plan, writer
         self._observer, self._controller = observer, controller
-        self._tuner = Tuner(self.cell, plan) if plan.calibration_keys else None
+        self._tuner = Tuner(self.cell, plan) if plan.protocol.adaptive else None
         self._is_live = rig.settings.real_time
         self._clock = Clock(self._is_live, writer.before.header.started_at.timestamp())
         self._interval_s = plan.protocol.timing.interval_s
         # A model at fixed scales has no health to lose, and would only repeat a rejected sweep.
         self._is_watched = self._is_live or self._tuner is not None
         self._probes = 0
+        self._spike_times_s = {r.trial.number: r.spike_times_s for r in writer.before.trials}
         observer.started(writer.before, plan)
 
     def play(self, done: Collection[int] = ()) -> None:
         """Play every trial whose number is not in `done`, set by set."""
-        cell, tuner, trials = self.cell, self._tuner, self._plan.trials
+        cell, tuner, plan = self.cell, self._tuner, self._plan
         if self._is_watched:
             self._between_sets(tuner.calibrate() if tuner else cell.check())
         last_set: list[TrialRecord] = []
-        for _, group in itertools.groupby(trials, lambda trial: trial.set):
+        for _, group in itertools.groupby(plan.trials, lambda trial: trial.set):
             this_set = list(group)
             if tuner and last_set and this_set[0].number not in done:
                 self._between_sets(tuner.follow(last_set))
                 last_set = []
             # An automatic scale is known only as far as the end of its set.
-            known = this_set[-1].number if tuner else len(trials)
+            known = this_set[-1].number if tuner else len(plan.trials)
             for trial in this_set:
                 if trial.number in done:
                     self._clock.book(self._plan.period_s)
                     continue
-                following = range(trial.number, known)
-                last_set.append(self._play_trial(cell.at_its_scale(trial), following))
+                following = range(trial.number, 0 if plan.protocol.closed_loop else known)
+                chosen = cell.at_its_scale(plan.next_trial(trial, self._spike_times_s))
+                last_set.append(self._play_trial(chosen, following))
+                self._spike_times_s[trial.number] = last_set[-1].spike_times_s
             self._probe(cell.track_health())
 
     def _play_trial(self, trial: Trial, following: range) -> TrialRecord:
@@ -164,24 +164,18 @@ class Session:
         self._clock.due(capture.sweep.duration_s + self._interval_s)
         # The output is already at zero, so a Ctrl-C can wait until the sweep is safe.
         with uninterrupted():
-            return self.store(self._measured(trial, capture, start_s), capture)
+            return self.store(
+                self.cell.measure(self._plan.protocol, trial, capture, start_s), capture
+            )
 
     def _drive(self, trial: Trial) -> Drive:
         if self._controller is not None:
             return self._controller
         protocol, rate_hz = self._plan.protocol, self._rig.rate_hz
         current_pa = self._plan.current_pa(trial, rate_hz)
-        if isinstance(protocol, RelayTask):
+        if protocol.feedback == "chains":
             return chain_for(protocol, trial, current_pa, rate_hz, self.cell.bias_pa)
         return self.cell.biased(current_pa)
-
-    def _measured(self, trial: Trial, capture: Capture, start_s: float) -> TrialRecord:
-        protocol = self._plan.protocol
-        if isinstance(protocol, RelayTask):
-            inputs_s = [handover.input_s for handover in handovers_in(capture)]
-            trial = protocol.as_played(trial, inputs_s, capture.sweep.duration_s)
-            return judged(protocol, self.cell.measure(trial, capture, start_s), capture)
-        return self.cell.measure(trial, capture, start_s)
 
     def _stimuli(self, indices: range, at_s: float) -> Iterator[Stimulus]:
         """What the trials will be if nothing comes between. Only a rig that batches asks."""

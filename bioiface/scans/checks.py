@@ -9,7 +9,7 @@ from bioiface.rig.simulated import Drift, SimulatedSettings
 from bioiface.scans.grid import Grid, describe
 from bioiface.tasks.plan import Plan
 from bioiface.tasks.task import MAX_SEED, Task
-from bioiface.tasks.waveforms import sample_at
+from bioiface.tasks.trial import sample_at
 
 MAX_CELLS, MAX_SEEDS, MAX_THREADS = 50_000, 10_000, 1024
 MAX_SCORED_WINDOWS = 20_000_000

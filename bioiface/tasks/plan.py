@@ -57,10 +57,6 @@ class Plan:
         return [1.0] if scales == "auto" else [float(scale) for scale in scales]
 
     @property
-    def patch_nodes(self) -> int:
-        return int(self.protocol.peak_bound or 0)
-
-    @property
     def trial_count(self) -> int:
         return self.protocol.repeats * len(self.scales_pa) * sum(map(len, self.slots))
 

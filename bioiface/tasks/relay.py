@@ -160,11 +160,8 @@ class RelayTask(NetworkTask):
             stop_s=trial.timeline.stop_s if trial.control else starts_s[-1] + last_s,
             duration_s=duration_s,
         )
-        return self.with_windows(replace(trial, timeline=timeline), spike_times_s)
-
-    def with_windows(self, played: Trial, spike_times_s: Sequence[float]) -> Trial:
-        windows = self._windows(played.timeline, spike_times_s)
-        return replace(played, slot=replace(played.slot, windows=windows))
+        slot = replace(trial.slot, windows=self._windows(timeline, spike_times_s))
+        return replace(trial, timeline=timeline, slot=slot)
 
     def _windows(self, timeline: Timeline, spike_times_s: Iterable[float]) -> tuple[Window, ...]:
         """Each stage counts from the input that began it or, with no input, from the spike that

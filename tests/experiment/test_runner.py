@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import pytest
 import bioiface
 from bioiface.base.errors import InputError, RigError, RunError
 from bioiface.experiment import session
+from bioiface.experiment.runner import Job, ReadyRun, play
 from bioiface.experiment.session import Observer
 from bioiface.rig.simulated import SimulatedSettings
 from tests.support import small
@@ -193,3 +195,44 @@ def test_files_that_a_virus_scanner_holds_for_a_moment_cost_nothing(
 
     monkeypatch.setattr(Path, "open", held_at_first)
     small.assert_same_data(small.played(tmp_path), unbroken)
+
+
+def test_several_runs_play_on_one_rig_that_stays_open(tmp_path, unbroken):
+    plan, settings = bioiface.Plan(unbroken.protocol), small.rig()
+    ready = [ReadyRun(Job(plan, settings, tmp_path / name, "test"), Observer()) for name in "ab"]
+    with bioiface.open_rig(settings) as rig:
+        for run in ready:
+            run.play_on(rig)
+    for name in "ab":
+        small.assert_same_data(bioiface.load_run(tmp_path / name), unbroken)
+
+
+def test_a_trial_may_follow_from_earlier_spikes_across_a_resume(tmp_path):
+    class Toggle(bioiface.Task):
+        """Plays the strong step after a silent trial, and the weak one after a spike."""
+
+        task: str = "toggle"
+        feedback = property(lambda self: "trials")
+
+        def timeline(self):
+            return bioiface.Timeline(0.1, (), (), stop_s=0.2, duration_s=0.3)
+
+        def slots(self, condition):
+            return [bioiface.Slot(item=1)]
+
+        def row(self, trial):
+            return trial.item - 1
+
+        def waveforms(self, design, condition, rate_hz):
+            times_s = self.timeline().times_s(rate_hz)
+            return np.outer([10, 500], (times_s >= 0.1) & (times_s < 0.2))
+
+        def next_trial(self, trial, spike_times_s):
+            fired = bool(spike_times_s.get(trial.number - 1))
+            return replace(trial, slot=bioiface.Slot(item=1 if fired else 2))
+
+    task, settings = Toggle(repeats=5), small.rig()
+    with pytest.raises(KeyboardInterrupt):
+        play(Job(bioiface.Plan(task), settings, tmp_path, "test"), small.StopAfter(3), bool)
+    run = play(Job(bioiface.Plan(task), settings, tmp_path, "test", True), Observer(), bool)
+    assert [record.trial.item for record in run.trials] == [2, 1, 2, 1, 2]
