@@ -7,18 +7,18 @@ from pydantic import Field
 
 import bioiface
 
-START_S, PULSE_S, LISTEN_S = 0.1, 0.002, 0.05
+START_S, PULSE_S, LISTEN_S = 0.1, 0.003, 0.05
 
 
 class Pulses(bioiface.Settings):
-    gaps_ms: list[float] = Field([3.0, 5.0, 60.0, 100.0], min_length=2)
+    gaps_ms: list[float] = Field([4.0, 6.0, 60.0, 100.0], min_length=2)
     close_ms: float = Field(10.0, gt=0)
 
 
 class Coincidence(bioiface.Task):
     task: str = "coincidence"
     # The pulses are 1 pA high, so a scale is their height.
-    scales_pa: list[float] = Field([600.0, 900.0, 1200.0])
+    scales_pa: list[float] = Field([600.0, 900.0])
     pulses: Pulses = Pulses()
 
     def timeline(self) -> bioiface.Timeline:
