@@ -28,6 +28,7 @@ def is_right(plan: bioiface.Plan, rng: np.random.Generator) -> np.ndarray:
     )
     delay_s = plan.timeline.targets_s[0] - plan.timeline.inputs_s[0]
     right = np.ones(len(LEVELS), bool)
+    assert plan.network is not None
     for slot, patch in zip(plan.slots[0], patches_of(plan), strict=True):
         # The network is linear, so the noise can be carried forward once for all levels.
         clean, stray = (plan.network.evolve(x[slot.episode], delay_s) for x in (states, noise))

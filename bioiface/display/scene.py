@@ -10,8 +10,8 @@ from bioiface.base.arrays import Complexes, Floats
 from bioiface.cvnn.network import Network
 from bioiface.display.messages import Message
 from bioiface.rig.chain import Branch, Chain, ChainFollower
+from bioiface.tasks.network_task import states_at
 from bioiface.tasks.trial import Timeline
-from bioiface.tasks.waveforms import states_at
 
 SHOWN_S = 10.0
 _PHASE_COLUMNS, _PHASE_ROWS = 700, 400

@@ -8,8 +8,8 @@ import numpy as np
 from bioiface.base.errors import InputError
 from bioiface.rig.settings import RigSettings, RigSource, load_rig
 from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name
+from bioiface.tasks.network_task import require_small_enough
 from bioiface.tasks.plan import Plan
-from bioiface.tasks.waveforms import require_small_enough
 
 
 @dataclass(frozen=True)

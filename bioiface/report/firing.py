@@ -18,6 +18,7 @@ def reliability(pairs: Sequence[tuple[TrialRecord, TrialRecord]], within_s: floa
 
 
 def _train(record: TrialRecord) -> neo.SpikeTrain:
-    start_s, stop_s = record.trial.timeline.inputs_s[0], record.trial.timeline.stop_s
+    timeline = record.trial.timeline
+    start_s, stop_s = min(timeline.inputs_s, default=timeline.start_s), timeline.stop_s
     times_s = sorted(time_s for time_s in record.spike_times_s if start_s <= time_s < stop_s)
     return neo.SpikeTrain(np.array(times_s, float), units=pq.s, t_start=start_s, t_stop=stop_s)

@@ -9,8 +9,7 @@ from bioiface.base.arrays import Floats
 from bioiface.base.settings import Settings
 from bioiface.tasks.network_task import NetworkSettings
 from bioiface.tasks.task import MAX_TRIAL_S, Task
-from bioiface.tasks.trial import Slot, Timeline
-from bioiface.tasks.waveforms import sample_at
+from bioiface.tasks.trial import Slot, Timeline, sample_at
 
 
 class ControllerTrials(Settings):

@@ -4,10 +4,10 @@ import contextlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
-from pydantic import ConfigDict, PrivateAttr
+from pydantic import ConfigDict, PrivateAttr, model_validator
 
 from bioiface.base.bundled import locate
 from bioiface.base.errors import InputError
@@ -91,7 +91,8 @@ class AbsentTask(Task):
     model_config = ConfigDict(extra="allow")
     _outline: Outline = PrivateAttr()
 
-    def _trial_is_not_too_long(self) -> "AbsentTask":
+    @model_validator(mode="after")
+    def _trial_is_not_too_long(self) -> Self:
         return self
 
     @property
@@ -137,7 +138,7 @@ def _origin(kind: type) -> str:
     return f"{kind.__module__}:{kind.__qualname__}"
 
 
-def _subclasses(kind: type[Task]) -> Iterator[type[Task]]:
+def _subclasses(kind: type) -> Iterator[type[Task]]:
     for subclass in kind.__subclasses__():
         yield subclass
         yield from _subclasses(subclass)

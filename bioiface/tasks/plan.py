@@ -8,9 +8,9 @@ import numpy as np
 
 from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
+from bioiface.tasks.network_task import states_at
 from bioiface.tasks.task import Task
-from bioiface.tasks.trial import Trial
-from bioiface.tasks.waveforms import sample_at, states_at
+from bioiface.tasks.trial import Trial, sample_at
 
 MAX_TRIALS = 200_000
 MAX_DESIGN_VALUES = 30_000_000

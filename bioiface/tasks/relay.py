@@ -10,10 +10,9 @@ from pydantic import Field, model_validator
 from bioiface.base.arrays import Complexes, Floats
 from bioiface.cvnn.readout import runs_of
 from bioiface.tasks.memory import Items
-from bioiface.tasks.network_task import NetworkTask
+from bioiface.tasks.network_task import NetworkTask, set_waveforms
 from bioiface.tasks.task import MAX_TRIAL_S
-from bioiface.tasks.trial import Labels, Scoring, Slot, Timeline, Trial, Window
-from bioiface.tasks.waveforms import sample_at, set_waveforms
+from bioiface.tasks.trial import Labels, Scoring, Slot, Timeline, Trial, Window, sample_at
 
 MAX_HANDOVERS = 16
 # The spike that cleared the memory, and the charge behind it, need this long to pass.

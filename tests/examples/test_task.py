@@ -6,14 +6,14 @@ def test_a_labs_task_runs_by_name_and_outlives_its_package(lab, cli, tmp_path):
     assert json.loads(lab("check", "pairs.toml", "--json").stdout)["peak_current_pa"] == 900
     lab("run", "pairs.toml", "--out", "run")
     run = tmp_path / "run"
-    lab("report", run, "--out", "with.html")
-    assert "drew a spike was 6 ms" in (tmp_path / "with.html").read_text(encoding="utf-8")
+    assert "drew a spike was 6 ms" in (run / "report.html").read_text(encoding="utf-8")
     lab("export", run, "--csv", "with.csv")
 
     assert "is not known" in cli("check", tmp_path / "pairs.toml", status=2).stderr
     # A 3 ms pulse lifts this cell by 0.0139 mV a pA, so two reach 20 mV from about 830 pA.
     scores = json.loads(cli("score", run, "--json").stdout)
     assert [(row["scale_pa"], row["accuracy"]) for row in scores["scales"]] == [(600, 0), (900, 1)]
+    (run / "report.html").unlink()
     cli("report", run)
     page = (run / "report.html").read_text(encoding="utf-8")
     assert "Coincidence detection" in page

@@ -4,7 +4,7 @@ import pytest
 import bioiface
 from bioiface.cvnn.readout import order_parameter, patch_slices
 from bioiface.scoring.sets import is_right
-from bioiface.tasks.waveforms import states_at
+from bioiface.tasks.network_task import states_at
 from tests.support import small
 
 

@@ -18,9 +18,9 @@ from bioiface.report.tables import counted
 from bioiface.scoring.sets import should_fire
 from bioiface.scoring.summary import HARMFUL_VM_MV
 from bioiface.store.records import TrialRecord
+from bioiface.tasks.network_task import states_at
 from bioiface.tasks.plan import Plan
 from bioiface.tasks.trial import Labels, Timeline
-from bioiface.tasks.waveforms import states_at
 
 MAX_RASTER_ROWS = 1000
 _MAX_VECTOR_SPIKES, _MAX_SPIKES = 3000, 100_000
