@@ -1,14 +1,14 @@
 """Plays a protocol or a controller on a rig, with a display and a report."""
 
 import contextlib
-import sys
+import importlib.util
 from pathlib import Path
 
 from bioiface.base.errors import BioifaceError, InputError, RigError
 from bioiface.base.settings import validate
+from bioiface.display.live import LiveDisplay
 from bioiface.display.terminal import TerminalDisplay
 from bioiface.experiment.runner import Job, play
-from bioiface.experiment.session import Observer
 from bioiface.rig.controller import Controller
 from bioiface.rig.settings import RigSource, load_rig
 from bioiface.scoring.scores import Scores, score_run
@@ -91,28 +91,9 @@ def run_controller(
 
 
 def _play(job: Job, live: bool, yes: bool) -> Run:
-    with contextlib.ExitStack() as stack:
-        terminal = stack.enter_context(contextlib.closing(TerminalDisplay()))
-        observer: Observer = terminal
-        if live:
-            from bioiface.display.live import live_display
-
-            observer = stack.enter_context(live_display(terminal))
-
-        def confirm(question: str) -> bool:
-            terminal.close()
-            return _ask_operator(question, yes)
-
-        return play(job, observer, confirm)
-
-
-def _ask_operator(question: str, yes: bool) -> bool:
-    print(
-        question, "Yes." if yes else "[y/N] ", end="\n" if yes else "", file=sys.stderr, flush=True
-    )
-    try:
-        return yes or input().strip().lower() in ("y", "yes")
-    except EOFError:
+    if live and importlib.util.find_spec("pyqtgraph") is None:
         raise InputError(
-            "nobody is there to confirm a run on real hardware. Run it in a terminal, or add --yes."
-        ) from None
+            '--live needs the live extra. In the bioiface folder, run: pip install ".[live]"'
+        )
+    with contextlib.closing(LiveDisplay() if live else TerminalDisplay()) as display:
+        return play(job, display, lambda question: display.confirm(question, yes))

@@ -51,8 +51,7 @@ class PulseResponse:
 
 def pulse_response(sweep: Sweep) -> PulseResponse:
     """Fit the sweep's longest square pulse, which need not last until Vm settles."""
-    steps = [] if sweep.current_pa is None else find_steps(sweep.current_pa, sweep.rate_hz)
-    if not steps:
+    if not (steps := _steps(sweep)):
         raise InputError("The sweep's current holds no square pulse after a baseline.")
     if not np.isfinite(sweep.vm_mv).all():
         raise InputError("The pulse cannot be measured: some samples of Vm are not numbers.")
@@ -74,7 +73,7 @@ def cell_properties(sweeps: Iterable[Sweep]) -> CellProperties:
             firing_at_rest += 1
         elif quiet:
             rests_mv.append(_mean_before(sweep, 0, quiet))
-        steps = _long_steps(sweep)
+        steps = [s for s in _steps(sweep) if s.stop - s.start >= _SHORTEST_STEP_S * sweep.rate_hz]
         firing_steps_pa += [
             step.amplitude_pa
             for step in steps
@@ -100,9 +99,8 @@ def silent_samples(sweep: Sweep) -> tuple[int, int]:
     return holding_samples(sweep.current_pa, sweep.rate_hz)
 
 
-def _long_steps(sweep: Sweep) -> list[Step]:
-    steps = [] if sweep.current_pa is None else find_steps(sweep.current_pa, sweep.rate_hz)
-    return [step for step in steps if step.stop - step.start >= _SHORTEST_STEP_S * sweep.rate_hz]
+def _steps(sweep: Sweep) -> list[Step]:
+    return [] if sweep.current_pa is None else find_steps(sweep.current_pa, sweep.rate_hz)
 
 
 def _fires(peaks: Ints, start: int, stop: int) -> bool:

@@ -4,7 +4,7 @@ Scores would be biased if firing made a sweep more likely to be rejected, so no 
 spike or for what a spike leaves behind.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Self
@@ -131,15 +131,6 @@ class Silence:
         return float(np.median(self.vm_mv))
 
 
-@dataclass(frozen=True)
-class _Evidence:
-    sweep: Sweep
-    limits: QualityLimits
-    baseline: Silence
-    after: Silence
-    reference_rest_mv: float | None
-
-
 def check_sweep(
     sweep: Sweep,
     limits: QualityLimits,
@@ -155,8 +146,13 @@ def check_sweep(
         message = f"{missing:,} samples of Vm are not numbers. Check the acquisition."
         return [Finding("samples", message, rejects=True)]
     baseline, after = _silence(sweep, baseline_s), _silence(sweep, after_s or (0.0, 0.0))
-    evidence = _Evidence(sweep, limits, baseline, after, reference_rest_mv)
-    return [finding for check in _CHECKS if (finding := check(evidence))]
+    found = (
+        *_damage(sweep, limits),
+        *_noise(baseline, limits),
+        _drift(baseline, after, limits),
+        *_rest(baseline, reference_rest_mv, limits),
+    )
+    return list(filter(None, found))
 
 
 def _silence(sweep: Sweep, span_s: tuple[float, float]) -> Silence:
@@ -174,109 +170,78 @@ def _graded(
     return Finding(check, f"{fact} ({key}). {advice}", rejects)
 
 
-def _check_flat_line(evidence: _Evidence) -> Finding | None:
-    if not (flat_s := _flat_line_s(evidence.sweep)):
-        return None
-    message = (
-        f"Vm does not change at all for {1e3 * flat_s:.0f} ms. "
-        "Check the amplifier's output and the input channel."
-    )
-    return Finding("flat_line", message, rejects=True)
+def _damage(sweep: Sweep, limits: QualityLimits) -> Iterator[Finding]:
+    if flat_s := _flat_line_s(sweep):
+        message = (
+            f"Vm does not change at all for {1e3 * flat_s:.0f} ms. "
+            "Check the amplifier's output and the input channel."
+        )
+        yield Finding("flat_line", message, rejects=True)
+    stuck_s, level_mv = _saturated_s(sweep)
+    if stuck_s:
+        message = (
+            f"Vm is clipped at {level_mv:.1f} mV for {1e3 * stuck_s:.0f} ms at a stretch. "
+            "Lower the amplifier's gain or widen the input range."
+        )
+        yield Finding("saturation", message, 1e3 * stuck_s > limits.saturation_reject_ms)
 
 
-def _check_saturation(evidence: _Evidence) -> Finding | None:
-    stuck_s, level_mv = _saturated_s(evidence.sweep)
-    if not stuck_s:
-        return None
-    message = (
-        f"Vm is clipped at {level_mv:.1f} mV for {1e3 * stuck_s:.0f} ms at a stretch. "
-        "Lower the amplifier's gain or widen the input range."
-    )
-    return Finding("saturation", message, 1e3 * stuck_s > evidence.limits.saturation_reject_ms)
+def _noise(baseline: Silence, limits: QualityLimits) -> Iterator[Finding | None]:
+    fast_mv = baseline.fast_noise_mv
+    if baseline.fired:
+        message = "The cell fired before the stimulus. A negative holding current may quieten it."
+        yield Finding("baseline_spikes", message, rejects=False)
+    if baseline.level_mv is not None:
+        # Between spikes Vm is never still, so only the fast part of such a baseline is noise.
+        noise_mv = fast_mv if baseline.fired else float(np.std(baseline.vm_mv - baseline.trend_mv))
+        fact = f"Baseline noise is {noise_mv:.2f} mV RMS"
+        advice = "Check the seal, the grounding and the perfusion."
+        yield _graded("noise", fact, noise_mv, limits.noise_warn_mv, limits.noise_reject_mv, advice)
+    fact = f"Noise within 1.5 ms is {fast_mv:.3f} mV RMS"
+    advice = "Check the grounding, the filter and the capacitance neutralisation."
+    yield _graded("fast_noise", fact, fast_mv, limits.fast_noise_warn_mv, np.inf, advice)
 
 
-def _check_baseline_spikes(evidence: _Evidence) -> Finding | None:
-    if not evidence.baseline.fired:
-        return None
-    message = "The cell fired before the stimulus. A negative holding current may quieten it."
-    return Finding("baseline_spikes", message, rejects=False)
-
-
-def _check_noise(evidence: _Evidence) -> Finding | None:
-    baseline, limits = evidence.baseline, evidence.limits
+def _drift(baseline: Silence, after: Silence, limits: QualityLimits) -> Finding | None:
+    """The worse of the drift across the stimulus and the drift within the baseline."""
     if baseline.level_mv is None:
         return None
-    # Between spikes Vm is never still, so only the fast part of such a baseline is noise.
-    slow_mv = baseline.vm_mv - baseline.trend_mv
-    noise_mv = baseline.fast_noise_mv if baseline.fired else float(slow_mv.std())
-    fact = f"Baseline noise is {noise_mv:.2f} mV RMS"
-    advice = "Check the seal, the grounding and the perfusion."
-    return _graded("noise", fact, noise_mv, limits.noise_warn_mv, limits.noise_reject_mv, advice)
 
+    def graded(fact: str, drift_mv: float, allowance_mv: float) -> Finding | None:
+        is_past = drift_mv - allowance_mv > limits.drift_reject_mv
+        reject_mv = limits.drift_reject_mv if is_past else np.inf
+        advice = "Check the seal, or let the cell recover for longer."
+        return _graded("drift", fact, drift_mv, limits.drift_warn_mv, reject_mv, advice)
 
-def _check_fast_noise(evidence: _Evidence) -> Finding | None:
-    noise_mv, warn_mv = evidence.baseline.fast_noise_mv, evidence.limits.fast_noise_warn_mv
-    fact = f"Noise within 1.5 ms is {noise_mv:.3f} mV RMS"
-    advice = "Check the grounding, the filter and the capacitance neutralisation."
-    return _graded("fast_noise", fact, noise_mv, warn_mv, np.inf, advice)
-
-
-def _check_drift(evidence: _Evidence) -> Finding | None:
-    """The worse of the drift across the stimulus and the drift within the baseline."""
-    found = [_end_drift(evidence), _baseline_drift(evidence)]
+    found = []
+    if (end_mv := after.lasting_offset_mv(baseline.level_mv)) is not None:
+        allowance_mv = _AFTERDEPOLARISATION_MV if end_mv > 0 else _AFTERHYPERPOLARISATION_MV
+        fact = f"Vm ends {abs(end_mv):.1f} mV {'above' if end_mv > 0 else 'below'} its baseline"
+        # A cell that goes on firing sits near threshold; if it stays, the next baseline shows it.
+        found.append(graded(fact, abs(end_mv), np.inf if after.fired else allowance_mv))
+    if not baseline.fired:
+        trend_mv = float(np.ptp(baseline.trend_mv))
+        fact = f"Vm moves by {trend_mv:.1f} mV during the baseline"
+        found.append(graded(fact, trend_mv, _AFTERHYPERPOLARISATION_MV))
     return max(filter(None, found), key=lambda finding: finding.rejects, default=None)
 
 
-def _end_drift(evidence: _Evidence) -> Finding | None:
-    before_mv, after = evidence.baseline.level_mv, evidence.after
-    if before_mv is None or (drift_mv := after.lasting_offset_mv(before_mv)) is None:
-        return None
-    allowance_mv = _AFTERDEPOLARISATION_MV if drift_mv > 0 else _AFTERHYPERPOLARISATION_MV
-    fact = f"Vm ends {abs(drift_mv):.1f} mV {'above' if drift_mv > 0 else 'below'} its baseline"
-    # A cell that goes on firing sits near threshold; if it stays there, the next baseline shows it.
-    return _drift(fact, abs(drift_mv), np.inf if after.fired else allowance_mv, evidence.limits)
-
-
-def _baseline_drift(evidence: _Evidence) -> Finding | None:
-    baseline = evidence.baseline
-    if baseline.level_mv is None or baseline.fired:
-        return None
-    drift_mv = float(np.ptp(baseline.trend_mv))
-    fact = f"Vm moves by {drift_mv:.1f} mV during the baseline"
-    return _drift(fact, drift_mv, _AFTERHYPERPOLARISATION_MV, evidence.limits)
-
-
-def _drift(
-    fact: str, drift_mv: float, allowance_mv: float, limits: QualityLimits
-) -> Finding | None:
-    reject_mv = (
-        limits.drift_reject_mv if drift_mv - allowance_mv > limits.drift_reject_mv else np.inf
-    )
-    advice = "Check the seal, or let the cell recover for longer."
-    return _graded("drift", fact, drift_mv, limits.drift_warn_mv, reject_mv, advice)
-
-
-def _check_rest(evidence: _Evidence) -> Finding | None:
-    rest_mv, limits = evidence.baseline.level_mv, evidence.limits
-    if rest_mv is None:
-        return None
+def _rest(
+    baseline: Silence, first_mv: float | None, limits: QualityLimits
+) -> Iterator[Finding | None]:
+    if (rest_mv := baseline.level_mv) is None:
+        return
     fact, advice = f"Rest is {rest_mv:.1f} mV", "Check the cell's health and the pipette offset."
-    return _graded("rest", fact, rest_mv, limits.rest_warn_mv, limits.rest_reject_mv, advice)
-
-
-def _check_rest_shift(evidence: _Evidence) -> Finding | None:
-    rest_mv, first_mv = evidence.baseline.level_mv, evidence.reference_rest_mv
-    if rest_mv is None or first_mv is None:
-        return None
-    limits = evidence.limits
-    return _graded(
-        "rest_shift",
-        f"Rest has moved from {first_mv:.1f} to {rest_mv:.1f} mV",
-        abs(rest_mv - first_mv),
-        limits.rest_shift_warn_mv,
-        np.inf if evidence.baseline.fired else limits.rest_shift_reject_mv,
-        "Check the seal and the reference electrode.",
-    )
+    yield _graded("rest", fact, rest_mv, limits.rest_warn_mv, limits.rest_reject_mv, advice)
+    if first_mv is not None:
+        yield _graded(
+            "rest_shift",
+            f"Rest has moved from {first_mv:.1f} to {rest_mv:.1f} mV",
+            abs(rest_mv - first_mv),
+            limits.rest_shift_warn_mv,
+            np.inf if baseline.fired else limits.rest_shift_reject_mv,
+            "Check the seal and the reference electrode.",
+        )
 
 
 def _saturated_s(sweep: Sweep) -> tuple[float, float]:
@@ -344,15 +309,3 @@ def _is_noisy(vm_mv: Floats) -> bool:
     slopes = np.diff(vm_mv)
     turns = np.count_nonzero(slopes[1:] * slopes[:-1] < 0)
     return bool(turns > _SIDE_SAMPLES / 8) and len(np.unique(vm_mv)) > 3
-
-
-_CHECKS: tuple[Callable[[_Evidence], Finding | None], ...] = (
-    _check_flat_line,
-    _check_saturation,
-    _check_baseline_spikes,
-    _check_noise,
-    _check_fast_noise,
-    _check_drift,
-    _check_rest,
-    _check_rest_shift,
-)

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import bioiface
-from bioiface.base.process import Helper
 from bioiface.display.live import LiveDisplay
 from bioiface.display.messages import Message, read_messages, write_message
 from bioiface.display.scene import Scene
@@ -23,7 +22,7 @@ def stand_in(tmp_path_factory, monkeypatch):
         folder = tmp_path_factory.mktemp("window")
         (folder / "stand_in.py").write_text(code)
         monkeypatch.syspath_prepend(folder)
-        return kind(TerminalDisplay(), Helper("stand_in", "window"))
+        return kind("stand_in")
 
     return display
 
@@ -118,7 +117,7 @@ def test_calibration_is_named_and_left_out_of_the_time_left(monkeypatch):
     clock.monotonic = lambda: 40.0
     terminal.recorded(ProbeRecord("calibration", 0.0, {}), None)
     assert terminal.details() == ["finding the firing scale"]
-    clock.monotonic, terminal.status.trials_done = lambda: 45.0, 1
+    clock.monotonic, terminal.done = lambda: 45.0, 1
     terminal.recorded(SimpleNamespace(entry="trial"), None)
     assert terminal.details() == ["0:50 left"]
 
