@@ -1,8 +1,7 @@
 """`clampex export`: a protocol as stimulus files."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from bioiface.clampex.manifest import (
 )
 from bioiface.clampex.sheet import SHEET_FILE, settings_sheet
 from bioiface.store.folder import building_folder
-from bioiface.tasks.loading import load_protocol
+from bioiface.tasks.loading import ProtocolSource, load_protocol, outline_of
 from bioiface.tasks.plan import Plan
 from bioiface.tasks.task import Task
 from bioiface.tasks.trial import Trial, sample_at
@@ -34,7 +33,7 @@ _VALUES_AT_ONCE = 200_000
 
 
 def export_clampex(
-    protocol: str | Path | Mapping[str, Any] | Task,
+    protocol: ProtocolSource,
     out: str | Path,
     *,
     rig: str | Path | None = None,
@@ -65,7 +64,7 @@ def export_clampex(
             if progress is not None:
                 progress(number, len(shares))
         resolved = plan.protocol.model_dump(mode="json"), settings.model_dump(mode="json")
-        manifest = Manifest(*resolved, layout, peak_pa, tuple(files))
+        manifest = Manifest(*resolved, layout, peak_pa, tuple(files), outline_of(plan.protocol))
         write_manifest(folder, manifest, plan)
         write_atomically(folder / SHEET_FILE, settings_sheet(manifest))
     return manifest

@@ -80,7 +80,7 @@ class MembraneGain:
     def __init__(self, bin_s: float, is_vouched_for: bool) -> None:
         self._bin_s, self._is_vouched_for = bin_s, is_vouched_for
         self._before: tuple[str, Sequence[Reading]] | None = None
-        self.resistance_mohm: float | None = None
+        self.resistance_mohm: float | None = None  # a rough one, if the gain was right
 
     def check_rest(self, records: Sequence[TrialRecord], is_first: bool) -> Iterator[Mismatch]:
         """After the first recording, a high rest may be that of a dying cell."""

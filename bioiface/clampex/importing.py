@@ -175,7 +175,7 @@ class _Importer:
             writer.note(Decision(0.0, "took the given gain", reason, {"gain": gain}))
         elif self._verifier.judged_by_vm:
             reason = "No current was recorded, so a gain that was wrong throughout may be missed."
-            if resistance_mohm := self._verifier.resistance_mohm:
+            if resistance_mohm := self._verifier.gain.resistance_mohm:
                 reason += (
                     f" Vm moves as in a cell of roughly {resistance_mohm:.0f} MOhm: check that "
                     "against the input resistance that you measured."

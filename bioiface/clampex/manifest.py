@@ -20,13 +20,14 @@ from bioiface.rig.limits import Limits
 from bioiface.rig.settings import parse_rig
 from bioiface.store.folder import FolderKind, read_arrays, write_arrays
 from bioiface.store.records import package_versions
-from bioiface.store.run import DESIGNS_FILE, design_name, read_task, write_task
+from bioiface.store.run import DESIGNS_FILE, design_name
+from bioiface.tasks.loading import Outline, stored_protocol
 from bioiface.tasks.plan import Plan
 from bioiface.tasks.trial import Trial
 
 MANIFEST_FILE = "manifest.json"
 FORMAT, FORMAT_VERSION = "bioiface clampex export", 1
-_MAX_MANIFEST_BYTES, _MAX_STIMULUS_BYTES = 100_000_000, 4_000_000_000
+_MAX_STIMULUS_BYTES = 4_000_000_000
 _RESTORE = "Restore it from a copy, or export the same protocol and seed to a new folder."
 
 
@@ -83,6 +84,7 @@ class Manifest:
     layout: Layout
     peak_pa: float
     files: tuple[StimulusFile, ...]
+    outline: Outline | None = None
     versions: dict[str, str] = field(default_factory=package_versions)
     format: str = FORMAT
     format_version: int = FORMAT_VERSION
@@ -97,7 +99,6 @@ _FOLDER = FolderKind(
     TypeAdapter(Manifest),
     FORMAT,
     FORMAT_VERSION,
-    _MAX_MANIFEST_BYTES,
     _RESTORE,
 )
 
@@ -132,7 +133,6 @@ def fingerprint(path: Path) -> str:
 def write_manifest(folder: Path, manifest: Manifest, plan: Plan) -> None:
     designs = {design_name(key): plan.design(*key) for key in plan.design_keys}
     write_arrays(folder / DESIGNS_FILE, designs)
-    write_task(folder, plan.protocol)
     _FOLDER.write_header(folder, manifest)
 
 
@@ -146,7 +146,7 @@ def read_manifest(folder: Path) -> tuple[Manifest, Plan]:
     manifest = _FOLDER.read_header(folder)
     if not 0 < manifest.layout.trial.start < manifest.layout.trial.stop:
         raise InputError(f"{path}: damaged: its sweeps hold no trial. {_RESTORE}")
-    plan = Plan(read_task(manifest.protocol, path))
+    plan = Plan(stored_protocol(manifest.protocol, manifest.outline, path))
     stored = read_arrays(folder / DESIGNS_FILE)
     for key in plan.design_keys:
         design = stored.get(design_name(key))

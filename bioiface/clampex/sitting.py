@@ -78,7 +78,8 @@ class Clock:
         self._spans_s: list[tuple[float, float]] = []
         self.assumptions: set[str] = set()
         if first.started_at is not None:
-            self.started_at = _with_zone(first.started_at)
+            # An ABF file holds the rig's local time, which is taken to be this computer's.
+            self.started_at = first.started_at.astimezone(first.started_at.tzinfo)
         else:
             saved_at = datetime.fromtimestamp(first.path.stat().st_mtime).astimezone()
             length_s = len(first.sweeps) * layout.start_to_start_s
@@ -96,7 +97,7 @@ class Clock:
         first_s, last_s = starts_s[0], starts_s[-1] + trial_s
         offset_s = 0.0
         if recording.started_at is not None:
-            offset_s = (_with_zone(recording.started_at) - self.started_at).total_seconds()
+            offset_s = (recording.started_at.astimezone() - self.started_at).total_seconds()
         overlaps = any(a < offset_s + last_s and offset_s + first_s < b for a, b in self._spans_s)
         if self._spans_s and (recording.started_at is None or offset_s < 0 or overlaps):
             free_s = max(stop_s for _, stop_s in self._spans_s) + layout.start_to_start_s - trial_s
@@ -105,8 +106,3 @@ class Clock:
         self._spans_s.append((offset_s + first_s, offset_s + last_s))
         lead_s = layout.lead_samples / layout.rate_hz
         return [round(offset_s + start_s + lead_s, 9) for start_s in starts_s]
-
-
-def _with_zone(moment: datetime) -> datetime:
-    # An ABF file holds the rig's local time, which is taken to be this computer's.
-    return moment if moment.tzinfo else moment.astimezone()

@@ -1,7 +1,7 @@
 """Checks a run's recordings, one after another, against the stimulus files that they answer."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -32,21 +32,16 @@ class Verifier:
         layout = manifest.layout
         self._plan, self._layout, self._files = plan, layout, manifest.trials_by_file(plan)
         self._current_width, self._vm_width = self._width(_CURRENT_BIN_S), self._width(_VM_BIN_S)
-        self._gain = MembraneGain(self._vm_width / layout.rate_hz, trust_gain)
+        self.gain = MembraneGain(self._vm_width / layout.rate_hz, trust_gain)
         self._currents = currents
         self._is_first = True
         self.judged_by_vm = False
-
-    @property
-    def resistance_mohm(self) -> float | None:
-        """A rough one, if the gain was right. Known only for recordings of Vm alone."""
-        return self._gain.resistance_mohm
 
     def check(
         self, name: str, source: str, sweeps: Sequence[Sweep], records: Sequence[TrialRecord]
     ) -> list[Mismatch]:
         """The recording `source` against the file `name`. A sweep's current is a recorded one."""
-        found = list(self._gain.check_rest(records, self._is_first))
+        found = list(self.gain.check_rest(records, self._is_first))
         self._is_first = False
         if sweeps[0].current_pa is not None:
             comparison = self._compare(name, sweeps, records, by_current=True)
@@ -59,7 +54,7 @@ class Verifier:
         if sweeps[0].current_pa is not None:
             log.warning("%s: its current channel does not show the stimulus. Vm was used.", source)
         self.judged_by_vm = True
-        return found or list(self._gain.check(source, comparison, records))
+        return found or list(self.gain.check(source, comparison, records))
 
     def _compare(
         self, name: str, sweeps: Sequence[Sweep], records: Sequence[TrialRecord], by_current: bool
@@ -81,12 +76,10 @@ class Verifier:
     def _identify(self, comparison: Comparison, width: int) -> Mismatch | None:
         if comparison.is_clear:
             return None
-        if other := comparison.better_file(self._others(comparison.name, width)):
+        others = (name for name in self._files if name != comparison.name)
+        if other := comparison.better_file((name, self._stimuli(name, width)) for name in others):
             return swapped(len(comparison.matches), other, comparison.name)
         return comparison.mismatch()
-
-    def _others(self, name: str, width: int) -> Iterator[tuple[str, Floats]]:
-        return ((other, self._stimuli(other, width)) for other in self._files if other != name)
 
     def _stimuli(self, name: str, width: int) -> Floats:
         return np.array([binned(self._currents(trial), width) for trial in self._files[name]])

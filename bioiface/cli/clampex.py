@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+import bioiface
 from bioiface.cli.output import ProtocolArgument, progress_bar
 from bioiface.cli.read_options import with_read_flags
 from bioiface.readers.options import ReadOptions
@@ -28,11 +29,10 @@ def export(
     ] = None,
 ) -> None:
     """Write a protocol as ATF stimulus files, with a sheet of the Clampex settings."""
-    from bioiface.clampex.exporting import export_clampex
     from bioiface.clampex.sheet import SHEET_FILE
 
     with progress_bar("Writing stimulus files") as progress:
-        manifest = export_clampex(
+        manifest = bioiface.export_clampex(
             protocol, out, rig=rig, seed=seed, sets_per_file=sets_per_file, progress=progress
         )
     sweeps = sum(len(file.sweeps) for file in manifest.files)
@@ -66,13 +66,11 @@ def import_(
     options: ReadOptions,
 ) -> None:
     """Verify Clampex's recordings and store them as a run, then score it and write its report."""
-    from bioiface.clampex.importing import import_clampex
     from bioiface.cli.output import print_scores
     from bioiface.report.run_report import write_run_report
-    from bioiface.scoring.study import score
 
     with progress_bar("Importing") as progress:
-        run = import_clampex(
+        run = bioiface.import_clampex(
             folder,
             files,
             out,
@@ -82,5 +80,5 @@ def import_(
             keep_mismatched=keep_mismatched,
             progress=progress,
         )
-    print_scores(scores := score(run))
+    print_scores(scores := bioiface.score(run))
     print(f"Report: {write_run_report(scores)}")

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+import bioiface
 from bioiface.base.errors import InputError
 from bioiface.cli.output import progress_bar
 
@@ -41,13 +42,10 @@ def export(
     if csv is None and (table is not None or decimal_comma):
         raise InputError("--table and --decimal-comma shape a CSV file. Add --csv FILE.")
 
-    from bioiface.exports.csv_tables import export_csv
-    from bioiface.exports.nwb.writer import export_nwb
-
     if csv is not None:
-        export_csv(run, csv, table=table or "trials", decimal_comma=decimal_comma)
+        bioiface.export_csv(run, csv, table=table or "trials", decimal_comma=decimal_comma)
         print(f"Wrote {csv}", file=sys.stderr)
     if nwb is not None:
         with progress_bar("Writing NWB") as progress:
-            export_nwb(run, nwb, details=details, progress=progress)
+            bioiface.export_nwb(run, nwb, details=details, progress=progress)
         print(f"Wrote {nwb}", file=sys.stderr)

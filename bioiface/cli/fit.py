@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import bioiface
 from bioiface.cli.output import JsonFlag, print_json, print_table, progress_bar
 from bioiface.cli.read_options import with_read_flags
 from bioiface.readers.options import ReadOptions
@@ -34,10 +35,8 @@ def fit(
     as_json: JsonFlag = False,
 ) -> None:
     """Fit a model cell to a recording, and write a rig file for `run` and `scan`."""
-    from bioiface.fitting import fit as fitting
-
     with progress_bar("Fitting") as progress:
-        result = fitting.fit(file, out, test=test, options=options, progress=progress)
+        result = bioiface.fit(file, out, test=test, options=options, progress=progress)
     if as_json:
         print_json(result.to_json())
     else:

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+import bioiface
+
 commands = typer.Typer(no_args_is_help=True)
 
 KeyOption = Annotated[Path, typer.Option("--key", metavar="KEY", help="A file from keygen.")]
@@ -15,10 +17,9 @@ def keygen(
     out: Annotated[Path, typer.Option("--out", metavar="KEY", help="The file to write.")],
 ) -> None:
     """Make a key. This is a demonstration, not cryptography."""
-    from bioiface.cvnn.message import MessageKey
     from bioiface.store.message_files import write_key
 
-    write_key(out, MessageKey.generate())
+    write_key(out, bioiface.MessageKey.generate())
     print(f"Key: {out}")
 
 

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+import bioiface
 from bioiface.base.errors import InputError
 from bioiface.cli.output import JsonFlag, print_json, print_scores
 
@@ -48,9 +49,7 @@ def report(
     ] = None,
 ) -> None:
     """Write one self-contained HTML report, with its figures as SVG beside it."""
-    from bioiface.report.write import write_report
-
-    print(f"Report: {write_report(_grouped(runs, group), out)}")
+    print(f"Report: {bioiface.write_report(_grouped(runs, group), out)}")
 
 
 def _grouped(runs: list[Path] | None, groups: list[str] | None) -> dict[str, list[Path]]:

@@ -1,9 +1,11 @@
 """`rig test`."""
 
+from dataclasses import asdict
 from typing import Annotated
 
 import typer
 
+import bioiface
 from bioiface.base.errors import RigError
 from bioiface.cli.output import JsonFlag, print_json
 
@@ -20,11 +22,7 @@ def rig_test(
     as_json: JsonFlag = False,
 ) -> None:
     """Play small pulses, and check the mode, gains, polarity, rest and noise."""
-    from dataclasses import asdict
-
-    from bioiface.rig.self_test import check_rig
-
-    result = check_rig(rig, model_cell_mohm)
+    result = bioiface.check_rig(rig, model_cell_mohm)
     if as_json:
         print_json(asdict(result))
     else:

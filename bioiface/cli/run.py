@@ -1,10 +1,11 @@
-"""`run`, `check` and `copy`."""
+"""`run` and `check`."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+import bioiface
 from bioiface.cli.output import (
     JsonFlag,
     ProtocolArgument,
@@ -44,8 +45,6 @@ def run(
 @commands.command()
 def check(protocol: ProtocolArgument, rig: RigOption = "lif", as_json: JsonFlag = False) -> None:
     """Show a protocol's trials, duration and peak currents. Opens no rig."""
-    import bioiface
-
     summary = bioiface.check(protocol, rig)
     if as_json:
         print_json(summary.to_json())
@@ -60,20 +59,3 @@ def check(protocol: ProtocolArgument, rig: RigOption = "lif", as_json: JsonFlag 
     if summary.duration_s > _CELL_LIFE_S:
         sets = int(summary.sets * _CELL_LIFE_S / summary.duration_s)
         print(f"A cell that lives 30 min finishes about {sets} of these sets.")
-
-
-@commands.command()
-def copy(
-    name: Annotated[str | None, typer.Argument(help="Leave it out to list the names.")] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="[default: my-NAME.toml]")
-    ] = None,
-) -> None:
-    """Copy a bundled protocol, rig or NWB details, as a commented file to start from."""
-    from bioiface.cli.starting_files import copy_starting_file, starting_names
-
-    if name is None:
-        for kind, names in starting_names().items():
-            print(f"{kind}: {', '.join(names)}")
-    else:
-        print(f"Wrote {copy_starting_file(name, out)}")

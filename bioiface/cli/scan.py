@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import json
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import bioiface
 from bioiface.base.errors import InputError
 from bioiface.cli.output import (
     JsonFlag,
@@ -56,7 +58,6 @@ def scan(
     as_json: JsonFlag = False,
 ) -> None:
     """Play a protocol to model cells over scales, seeds and parameters."""
-    import bioiface
     from bioiface.scans.folder import REPORT_FILE
 
     play = bioiface.sweep if context.info_name == "sweep" else bioiface.scan
@@ -130,8 +131,6 @@ def _value(text: str) -> Any:
 
 
 def _lists(option: str, text: str) -> list[Any]:
-    import json
-
     try:
         return list(json.loads(f"[{text}]"))
     except (ValueError, RecursionError):

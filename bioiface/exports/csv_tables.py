@@ -99,8 +99,8 @@ def _spike_rows(run: Run) -> Iterator[Row]:
 
 
 def _set_rows(run: Run) -> Iterator[Row]:
-    for records, scored in _sets(run):
-        identity = _identity(records[0].trial)
+    for records in started_sets(run).values():
+        identity, scored = _identity(records[0].trial), not flaw(records)
         yield {
             **{key: identity[key] for key in _SET_KEYS},
             "trials": len(records),
@@ -173,9 +173,6 @@ def _identity(trial: Trial) -> Row:
     return dict(zip(_TRIAL_KEYS, (*values, trial.control), strict=True))
 
 
-def _sets(run: Run) -> Iterator[tuple[list[TrialRecord], bool]]:
-    return ((records, not flaw(records)) for records in started_sets(run).values())
-
-
 def _scored_records(run: Run) -> Iterator[tuple[TrialRecord, bool]]:
-    return ((record, scored) for records, scored in _sets(run) for record in records)
+    for records in started_sets(run).values():
+        yield from zip(records, itertools.repeat(not flaw(records)))

@@ -1,6 +1,7 @@
 """A scan folder: sweep.json, cells.npz, and a file for each part, whole or not there at all."""
 
 import contextlib
+import itertools
 import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -16,8 +17,7 @@ from bioiface.base.errors import InputError
 from bioiface.scans.grid import Grid, Part
 from bioiface.store.folder import FolderKind, read_arrays, write_arrays
 from bioiface.store.records import package_versions
-from bioiface.store.run import read_task, write_task
-from bioiface.tasks.task import Task
+from bioiface.tasks.loading import Outline, stored_protocol
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +39,7 @@ class ScanHeader:
     rows_per_part: PositiveInt
     code: str
     started_at: datetime
+    outline: Outline | None = None
     versions: dict[str, str] = field(default_factory=package_versions)
     format: str = FORMAT
     format_version: int = FORMAT_VERSION
@@ -66,7 +67,7 @@ class ScanFolder:
         if not (path / HEADER_FILE).is_file():
             raise InputError(f"{path}: not a scan folder: it has no {HEADER_FILE}. Check the name.")
         self.path, self.header = path, SCAN_FOLDER.read_header(path)
-        protocol = read_task(self.header.protocol, path / HEADER_FILE)
+        protocol = stored_protocol(self.header.protocol, self.header.outline, path / HEADER_FILE)
         self.grid = Grid(protocol, self.header.vary, self.header.cells, self.header.seeds)
 
     def stimuli(self, protocol: int) -> Iterator[list[Part]]:
@@ -91,14 +92,17 @@ class ScanFolder:
                 return played
         raise InputError(f"{file}: the file is damaged. To play its trials again: {_RESUME}")
 
-    def holds(self, part: Part) -> bool:
-        if not self._file(part).exists():
-            return False
-        try:
+    def missing(self) -> list[list[Part]]:
+        """The parts that are absent or damaged, in groups that share their waveforms."""
+        stimuli = itertools.chain(*map(self.stimuli, range(len(self.grid.protocols))))
+        return [lacking for parts in stimuli if (lacking := list(filter(self._lacks, parts)))]
+
+    def _lacks(self, part: Part) -> bool:
+        with contextlib.suppress(InputError):
             self.read(part)
-        except InputError:
-            log.warning("%s is damaged, so its trials are played again.", self._file(part))
             return False
+        if self._file(part).exists():
+            log.warning("%s is damaged, so its trials are played again.", self._file(part))
         return True
 
     def write(self, part: Part, outcome: Outcome) -> None:
@@ -116,11 +120,10 @@ class ScanFolder:
 
 @contextlib.contextmanager
 def writing_scan(
-    path: Path, header: ScanHeader | None, cells: Mapping[str, Floats], task: Task
+    path: Path, header: ScanHeader | None, cells: Mapping[str, Floats]
 ) -> Iterator[ScanFolder]:
     """Start a scan with `header`, or go on with the one there, which keeps its own cells."""
     with SCAN_FOLDER.writing(path, header):
         if not (path / CELLS_FILE).exists():
-            write_task(path, task)
             write_arrays(path / CELLS_FILE, cells)
         yield ScanFolder(path)

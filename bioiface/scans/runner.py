@@ -1,13 +1,11 @@
 """Plays a scan into its folder."""
 
-from __future__ import annotations
-
 import functools
 import logging
 from collections.abc import Callable, Iterable, Mapping
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,10 +18,7 @@ from bioiface.scans.folder import HEADER_FILE, SCAN_FOLDER, ScanFolder, ScanHead
 from bioiface.scans.grid import Grid
 from bioiface.scans.scores import ScanResult
 from bioiface.store.folder import require_same_settings, saying_how_to_go_on
-from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name
-
-if TYPE_CHECKING:
-    from bioiface.scans.workers import Workers
+from bioiface.tasks.loading import ProtocolSource, load_protocol, outline_of, source_name
 
 log = logging.getLogger(__name__)
 
@@ -98,14 +93,19 @@ def scan(
     if before and before.header.code != header.code:
         log.warning("%s began with a different bioiface, whose spikes may differ.", folder)
     from bioiface.scans.cluster import cluster_workers
-    from bioiface.scans.workers import local_workers
+    from bioiface.scans.workers import Threads, play_parts
 
     with (
-        local_workers(threads) if scheduler is None else cluster_workers(scheduler) as workers,
-        writing_scan(folder, None if before else header, columns, settings) as stored,
+        Threads(threads) if scheduler is None else cluster_workers(scheduler) as workers,
+        writing_scan(folder, None if before else header, columns) as stored,
         saying_how_to_go_on(folder),
     ):
-        _play_missing(stored, workers, progress or (lambda done, total: None))
+        missing, tell = stored.missing(), progress or (lambda done, total: None)
+        total = checks.part_count(grid, stored.header.rows_per_part)
+        tell(before_now := total - sum(map(len, missing)), total)
+        for done, played in enumerate(play_parts(stored, missing, workers), before_now + 1):
+            stored.write(*played)
+            tell(done, total)
     result = ScanResult(stored)
     from bioiface.scans.report import write_scan_report
 
@@ -135,26 +135,6 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
-def _play_missing(
-    folder: ScanFolder, workers: Workers, progress: Callable[[int, int], None]
-) -> None:
-    from bioiface.scans.workers import jobs_for, play_jobs
-
-    missing = [
-        lacking
-        for protocol in range(len(folder.grid.protocols))
-        for parts in folder.stimuli(protocol)
-        if (lacking := [part for part in parts if not folder.holds(part)])
-    ]
-    total = checks.part_count(folder.grid, folder.header.rows_per_part)
-    done = total - sum(map(len, missing))
-    progress(done, total)
-    for part, outcome in play_jobs(workers, jobs_for(folder, missing)):
-        folder.write(part, outcome)
-        done += 1
-        progress(done, total)
-
-
 def _header(grid: Grid, rig: RigSettings) -> ScanHeader:
     # Late, since it brings numba, and a refusal should not wait for that.
     from bioiface.scans.work import code_digest
@@ -169,6 +149,7 @@ def _header(grid: Grid, rig: RigSettings) -> ScanHeader:
         rows_per_part=checks.rows_per_part(grid, rig.rate_hz),
         code=code_digest(),
         started_at=datetime.now().astimezone(),
+        outline=outline_of(grid.protocol),
     )
 
 

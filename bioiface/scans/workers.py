@@ -1,12 +1,12 @@
-"""Turns the parts that a folder lacks into jobs, and hands them to workers a few at a time."""
+"""Hands the parts that a folder lacks to workers, a few at a time."""
 
-import contextlib
+import itertools
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -20,25 +20,6 @@ from bioiface.tasks.plan import MAX_TRIALS, Plan
 
 # On Windows, Ctrl-C gets through only between waits.
 _WAIT_S = 0.25
-
-
-class Job(NamedTuple):
-    """One set's waveforms, and every batch that hears them."""
-
-    make_waveforms: Callable[[], Floats | str]
-    batches: Iterator[tuple[Part, work.Batch]]
-
-
-def jobs_for(folder: ScanFolder, stimuli: Sequence[Sequence[Part]]) -> Iterator[Job]:
-    cells, seeded, rate_hz = folder.cells(), None, folder.header.rate_hz
-    stepped = stepped_cells(folder.header.rig["cell"], folder.grid)
-    for parts in stimuli:
-        first = parts[0]
-        protocol = folder.grid.protocols[first.protocol].model_copy(update={"seed": first.seed})
-        if seeded is None or seeded.plan.protocol != protocol:
-            seeded = _Seeded(folder, ScanPlan(protocol), cells, stepped)
-        make = partial(work.make_waveforms, protocol, first.condition, first.repeat, rate_hz)
-        yield Job(make, zip(parts, map(seeded.batch, parts), strict=True))
 
 
 class _Seeded:
@@ -98,59 +79,58 @@ class Workers(Protocol):
         """Start a step on what was prepared."""
 
 
-def play_jobs(workers: Workers, jobs: Iterable[Job]) -> Iterator[tuple[Part, Outcome]]:
-    """Each part as it finishes. Only what the threads will soon need is held in memory."""
-    under_way: dict[Future[Outcome], Part] = {}
+class Threads(ThreadPoolExecutor):
+    """This PC's cores. Steps start in order, so one that waits for an earlier cannot block it."""
 
-    def finish_until(has_room: Callable[[int], bool]) -> Iterator[tuple[Part, Outcome]]:
-        while under_way and not has_room(workers.threads()):
-            for future in wait(under_way, _WAIT_S, FIRST_COMPLETED).done:
-                yield under_way.pop(future), future.result()
+    def __init__(self, count: int | None) -> None:
+        allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+        self._count = count or allowed or getattr(os, "process_cpu_count", os.cpu_count)() or 1
+        super().__init__(self._count)
 
-    for job, waveforms in _prepared_ahead(workers, jobs):
-        for part, batch in job.batches:
-            under_way[workers.play(batch.play, waveforms)] = part
-            yield from finish_until(lambda threads: len(under_way) <= 2 * threads)
-    yield from finish_until(lambda threads: False)
-
-
-def _prepared_ahead(workers: Workers, jobs: Iterable[Job]) -> Iterator[tuple[Job, Any]]:
-    """So that no thread stands idle while another computes the waveforms that it needs."""
-    ahead: deque[tuple[Job, Any]] = deque()
-    for job in jobs:
-        ahead.append((job, workers.prepare(job.make_waveforms)))
-        if len(ahead) > workers.threads():
-            yield ahead.popleft()
-    while ahead:
-        yield ahead.popleft()
-
-
-def allowed_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return getattr(os, "process_cpu_count", os.cpu_count)() or 1
-
-
-class _Threads:
-    """Steps start in the order given, so one that waits for an earlier one cannot block it."""
-
-    def __init__(self, count: int) -> None:
-        self._count, self.pool = count, ThreadPoolExecutor(count)
+    def __exit__(self, *error: object) -> None:
+        self.shutdown(cancel_futures=True)
 
     def threads(self) -> int:
         return self._count
 
     def prepare(self, step: Callable[[], Any]) -> Future[Any]:
-        return self.pool.submit(step)
+        return self.submit(step)
 
     def play(self, step: Callable[[Any], Outcome], prepared: Future[Any]) -> Future[Outcome]:
-        return self.pool.submit(lambda: step(prepared.result()))
+        return self.submit(lambda: step(prepared.result()))
 
 
-@contextlib.contextmanager
-def local_workers(threads: int | None) -> Iterator[Workers]:
-    workers = _Threads(threads or allowed_cores())
-    try:
-        yield workers
-    finally:
-        workers.pool.shutdown(cancel_futures=True)
+def play_parts(
+    folder: ScanFolder, stimuli: Sequence[Sequence[Part]], workers: Workers
+) -> Iterator[tuple[Part, Outcome]]:
+    """Each part as it finishes. Only what the threads will soon need is held in memory."""
+    under_way: dict[Future[Outcome], Part] = {}
+
+    def finish(left_per_thread: int) -> Iterator[tuple[Part, Outcome]]:
+        while under_way and len(under_way) > left_per_thread * workers.threads():
+            for future in wait(under_way, _WAIT_S, FIRST_COMPLETED).done:
+                yield under_way.pop(future), future.result()
+
+    for seeded, parts, waveforms in _prepared_ahead(folder, stimuli, workers):
+        for part in parts:
+            under_way[workers.play(seeded.batch(part).play, waveforms)] = part
+            yield from finish(2)
+    yield from finish(0)
+
+
+def _prepared_ahead(
+    folder: ScanFolder, stimuli: Sequence[Sequence[Part]], workers: Workers
+) -> Iterator[tuple[_Seeded, Sequence[Part], Any]]:
+    """Start each set's waveforms early, so that no thread stands idle for want of them."""
+    cells, stepped = folder.cells(), stepped_cells(folder.header.rig["cell"], folder.grid)
+    ahead: deque[tuple[_Seeded, Sequence[Part], Any]] = deque()
+    for (index, seed), group in itertools.groupby(stimuli, lambda parts: parts[0][:2]):
+        protocol = folder.grid.protocols[index].model_copy(update={"seed": seed})
+        seeded = _Seeded(folder, ScanPlan(protocol), cells, stepped)
+        for parts in group:
+            key = parts[0].condition, parts[0].repeat, folder.header.rate_hz
+            make = partial(work.make_waveforms, protocol, *key)
+            ahead.append((seeded, parts, workers.prepare(make)))
+            if len(ahead) > workers.threads():
+                yield ahead.popleft()
+    yield from ahead

@@ -30,10 +30,12 @@ from bioiface.base.files import (
     write_atomically,
     write_error,
 )
-from bioiface.base.settings import MAX_SETTINGS_BYTES, Difference
+from bioiface.base.settings import Difference
 
 MAX_ARRAY_BYTES = 1_000_000_000
 _LOCK_FILE = ".lock"
+# The outline of a lab's task, or a long list of sweeps, can make a header large.
+_MAX_HEADER_BYTES = 100_000_000
 _DAMAGE = (
     OSError,
     ValueError,
@@ -56,7 +58,6 @@ class FolderKind(Generic[HeaderT]):
     header: TypeAdapter[HeaderT]
     format: str
     newest_version: int
-    max_header_bytes: int = MAX_SETTINGS_BYTES
     fix: str = "Restore it from a copy."
 
     def choose(self, source: str, out: str | Path | None, resume: bool, home: str = "") -> Path:
@@ -115,7 +116,7 @@ class FolderKind(Generic[HeaderT]):
 
     def read_header(self, folder: Path) -> HeaderT:
         path = folder / self.header_file
-        text = read_text(path, self.max_header_bytes)
+        text = read_text(path, _MAX_HEADER_BYTES)
         try:
             values = json.loads(text)
             if values["format"] != self.format:

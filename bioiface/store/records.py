@@ -17,6 +17,7 @@ from typing import Any, Literal
 
 from bioiface.base.files import patiently, require_file, write_error
 from bioiface.ephys.quality import Finding
+from bioiface.tasks.loading import Outline
 from bioiface.tasks.trial import Trial
 
 log = logging.getLogger(__name__)
@@ -47,6 +48,7 @@ class Header:
     planned_trials: int
     planned_sets: int
     started_at: datetime
+    outline: Outline | None = None  # of a lab's task, so that the run opens without it
     versions: dict[str, str] = field(default_factory=package_versions)
     format: str = FORMAT
     format_version: int = FORMAT_VERSION

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 from pydantic import Field, TypeAdapter, ValidationError
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
-from bioiface.base.files import read_text, write_atomically
 from bioiface.ephys.sweep import Sweep
 from bioiface.store.folder import FolderKind, read_arrays
 from bioiface.store.records import (
@@ -24,15 +23,13 @@ from bioiface.store.records import (
     TrialRecord,
     read_lines,
 )
-from bioiface.tasks.loading import Outline, outline_of, stored_protocol
+from bioiface.tasks.loading import stored_protocol
 from bioiface.tasks.plan import DesignKey, Plan
-from bioiface.tasks.task import Task
 
 if TYPE_CHECKING:
     import neo
 
 HEADER_FILE, JOURNAL_FILE, DESIGNS_FILE = "run.json", "journal.jsonl", "designs.npz"
-TASK_FILE, _MAX_TASK_BYTES = "task.json", 100_000_000
 RUN_FOLDER = FolderKind("run", HEADER_FILE, TypeAdapter(Header), FORMAT, FORMAT_VERSION)
 ENTRY: TypeAdapter[Entry] = TypeAdapter(Annotated[Entry, Field(discriminator="entry")])
 EntryT = TypeVar("EntryT", bound=Entry)
@@ -51,8 +48,8 @@ class Run:
         self.path = path
         if not (path / HEADER_FILE).is_file():
             raise InputError(f"{path}: {_why_not_a_run(path)}")
-        self.header = RUN_FOLDER.read_header(path)
-        self.protocol: Task = read_task(self.header.protocol, path / HEADER_FILE)
+        header = self.header = RUN_FOLDER.read_header(path)
+        self.protocol = stored_protocol(header.protocol, header.outline, path / HEADER_FILE)
         try:
             self.entries = [ENTRY.validate_json(line) for line in read_lines(path / JOURNAL_FILE)]
         except ValidationError:
@@ -127,22 +124,6 @@ class Run:
 
     def _of(self, kind: type[EntryT]) -> list[EntryT]:
         return [entry for entry in self.entries if isinstance(entry, kind)]
-
-
-def write_task(folder: Path, task: Task) -> None:
-    """Keep the outline of a lab's task, so that the folder opens where it is not installed."""
-    if outline := outline_of(task):
-        write_atomically(folder / TASK_FILE, TypeAdapter(Outline).dump_json(outline))
-
-
-def read_task(values: dict[str, Any], header_path: Path) -> Task:
-    path, outline = header_path.with_name(TASK_FILE), None
-    if path.exists():
-        try:
-            outline = TypeAdapter(Outline).validate_json(read_text(path, _MAX_TASK_BYTES))
-        except ValidationError:
-            raise InputError(f"{path}: the file is damaged. Restore it from a copy.") from None
-    return stored_protocol(values, outline, header_path)
 
 
 def design_name(key: DesignKey) -> str:

@@ -23,15 +23,8 @@ from bioiface.store.records import (
     append_line,
     mend_last_line,
 )
-from bioiface.store.run import (
-    DESIGNS_FILE,
-    ENTRY,
-    JOURNAL_FILE,
-    RUN_FOLDER,
-    Run,
-    design_name,
-    write_task,
-)
+from bioiface.store.run import DESIGNS_FILE, ENTRY, JOURNAL_FILE, RUN_FOLDER, Run, design_name
+from bioiface.tasks.loading import outline_of
 from bioiface.tasks.plan import Plan
 
 RecordT = TypeVar("RecordT", TrialRecord, ProbeRecord)
@@ -45,8 +38,8 @@ def header_for(
     started_at: datetime,
 ) -> Header:
     last = plan.trials[-1]
-    protocol = plan.protocol.model_dump(mode="json")
-    return Header(protocol, rig, cell, rate_hz, last.number, last.set, started_at)
+    protocol, outline = plan.protocol.model_dump(mode="json"), outline_of(plan.protocol)
+    return Header(protocol, rig, cell, rate_hz, last.number, last.set, started_at, outline)
 
 
 @contextlib.contextmanager
@@ -54,7 +47,6 @@ def writing_run(path: Path, plan: Plan, header: Header | None) -> Iterator["RunW
     """Start a run with `header`, or go on with the one there. The way it ends is recorded."""
     with RUN_FOLDER.writing(path, header):
         if not (path / DESIGNS_FILE).exists():
-            write_task(path, plan.protocol)
             plan.design_all()
             designs = {design_name(key): plan.designs[key] for key in plan.design_keys}
             write_arrays(path / DESIGNS_FILE, designs)

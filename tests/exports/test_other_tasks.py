@@ -1,7 +1,7 @@
 """A lab's task with no network takes every route, and exports once its class is gone."""
 
 import csv
-import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +9,7 @@ from pynwb import NWBHDF5IO
 
 import bioiface
 from bioiface.cells.integrate_and_fire import LifCell
+from bioiface.store.run import RUN_FOLDER
 from tests.support import small
 from tests.support.clampex import command, model_cell, read_columns, write_abf
 
@@ -42,8 +43,8 @@ def test_a_run_exports_where_its_task_is_not_installed(tmp_path, judged):
         small.Observer(),
         None,
     )
-    outline = played.path / "task.json"
-    outline.write_text(json.dumps(json.loads(outline.read_text()) | {"origin": "gone:Pulses"}))
+    outline = replace(played.header.outline, origin="gone:Pulses")
+    RUN_FOLDER.write_header(played.path, replace(played.header, outline=outline))
     run = bioiface.load_run(played.path)
     assert not isinstance(run.protocol, Pulses)
     peaks_pa = {
@@ -62,7 +63,7 @@ def test_a_run_exports_where_its_task_is_not_installed(tmp_path, judged):
 
 def test_a_scan_scores_it_or_says_why_not(tmp_path, monkeypatch):
     monkeypatch.setattr("bioiface.scans.report.write_scan_report", lambda result: None)
-    result = bioiface.scan(Pulses(), out=tmp_path / "a", scales_pa=[0.25, 1, 3])
+    result = bioiface.scan(Pulses(), out=tmp_path / "a", scales_pa=[0.25, 1, 2.4])
     assert [row["accuracy"] for row in result.to_json()["scales"]] == [0, 1, 0]
     with pytest.raises(bioiface.InputError, match="no right answer"):
         bioiface.scan(Pulses(judged=False), out=tmp_path / "b")
