@@ -12,7 +12,6 @@ from typing import Literal
 import numpy as np
 
 from bioiface.base.arrays import Complexes
-from bioiface.base.errors import InputError
 from bioiface.cvnn.network import Network
 from bioiface.cvnn.quiet import quieten
 from bioiface.cvnn.targets import asynchronous_state, chimera
@@ -59,7 +58,7 @@ def gate_cluster(nodes: int) -> slice:
 
 def truth_table(kind: GateKind) -> dict[tuple[int, ...], bool]:
     """The expected answer to each row of inputs, in counting order: 00, 01, 10, 11."""
-    inputs = len(_mix(kind)) - 1
+    inputs = len(_MIXES[kind][0]) - 1
     return {row: bool(_EXPECTED[kind](*row)) for row in product((0, 1), repeat=inputs)}
 
 
@@ -80,7 +79,8 @@ def gate_weights(
     incoherent = chimera(network.nodes, slice(0), rng, amplitudes=_AMPLITUDES)
     if quiet_until_s is not None:
         incoherent = quieten(network, incoherent, [cluster], (-delay_s, quiet_until_s - delay_s))
-    weights = _mix(kind) @ [network.state_before(t, delay_s) for t in (coherent, incoherent)]
+    mix = np.array(_MIXES[kind], dtype=complex).T
+    weights = mix @ [network.state_before(t, delay_s) for t in (coherent, incoherent)]
     weights[0] -= state
     return weights
 
@@ -99,9 +99,3 @@ def paper_xor_weights(
 def apply_gate(state: Complexes, weights: Complexes, inputs: Sequence[int]) -> Complexes:
     """The state just after the bias and the inputs that are on have been added."""
     return state + np.array([1, *inputs]) @ weights
-
-
-def _mix(kind: GateKind) -> Complexes:
-    if kind not in _MIXES:
-        raise InputError(f"kind = {kind!r} is not a gate. Give one of {', '.join(_MIXES)}.")
-    return np.array(_MIXES[kind], dtype=complex).T

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from bioiface.base.arrays import Complexes, Floats, Ints
-from bioiface.base.errors import InputError
 
 THRESHOLD = 0.7
 
@@ -27,8 +26,6 @@ def patch_of(runs: Sequence[int]) -> Patch:
 
 def patch_slices(nodes: int, patches: int) -> list[slice]:
     """Equal runs of consecutive nodes. Left-over nodes belong to none."""
-    if not 1 <= patches <= nodes:
-        raise InputError(f"{nodes} nodes cannot hold {patches} patches. Use from 1 to {nodes}.")
     size = nodes // patches
     return [slice(start, start + size) for start in range(0, size * patches, size)]
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from bioiface.base.arrays import Complexes
-from bioiface.base.errors import InputError
 from bioiface.cvnn.network import Network
 from bioiface.cvnn.quiet import quieten
 from bioiface.cvnn.readout import Patch
@@ -44,8 +43,6 @@ class ItemStore:
         self, item: int, delay_s: float, tail_s: float, rng: np.random.Generator
     ) -> Complexes:
         """The state that shows `item`, counted from 1, after `delay_s`, and runs `tail_s` more."""
-        if not 1 <= item <= len(self.patches):
-            raise InputError(f"item = {item}: items count from 1 to {len(self.patches)}.")
         cluster = self.patches[item - 1]
         target = chimera(self.network.nodes, cluster, rng)
         # Before any tuning, so that a target out of reach is refused at once.

@@ -30,10 +30,7 @@ class ControllerTask(Task):
         return "stream"
 
     def timeline(self) -> Timeline:
-        duration_s = self.controller.duration_s
-        return Timeline(
-            start_s=0.0, inputs_s=(), targets_s=(), stop_s=duration_s, duration_s=duration_s
-        )
+        return Timeline(0.0, (), (), self.controller.duration_s, self.controller.duration_s)
 
     def slots(self, condition: int) -> list[Slot]:
         return [Slot(item=0, patch=0, nodes=(0, 0), windows=())]

@@ -1,12 +1,11 @@
 """Finds a protocol's task: that of a file, or the one that a run was played with."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn, Self
 
-import numpy as np
 from pydantic import ConfigDict, PrivateAttr, model_validator
 
 from bioiface.base.bundled import locate
@@ -121,24 +120,18 @@ class AbsentTask(Task):
             return None
         return validate(NetworkSettings, self.model_dump()["network"], "network").build()
 
-    def design(self, condition: int, rng: np.random.Generator) -> NoReturn:
-        self._refuse()
-
-    def waveforms(self, design: np.ndarray, condition: int, rate_hz: float) -> NoReturn:
-        self._refuse()
-
-    def _refuse(self) -> NoReturn:
+    def design(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(
             f'the currents of task = "{self.task}" are made by {self._outline.origin}, which is '
             "not installed, or does not take these settings. Install the version that was used."
         )
+
+    waveforms = design
 
 
 def _origin(kind: type) -> str:
     return f"{kind.__module__}:{kind.__qualname__}"
 
 
-def _subclasses(kind: type) -> Iterator[type[Task]]:
-    for subclass in kind.__subclasses__():
-        yield subclass
-        yield from _subclasses(subclass)
+def _subclasses(kind: Any) -> list[type[Task]]:
+    return [each for sub in kind.__subclasses__() for each in (sub, *_subclasses(sub))]

@@ -1,5 +1,6 @@
 """The paper's short-term memory: a cue stores one item, and one patch turns coherent."""
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
@@ -16,14 +17,6 @@ from bioiface.tasks.task import MAX_TRIAL_S
 from bioiface.tasks.trial import Labels, Scoring, Slot, Timeline, Window
 
 MAX_ITEMS = 64
-CHOICE_LABELS = Labels(
-    "Memory",
-    "A set is one trial for each patch. It is right when the cell fired for the cued patch "
-    "and for no other. Winner: the cued patch fired most.",
-    fires="Cued patch $patch",
-    silent="Uncued patch $patch",
-    brief="item $item, patch $patch",
-)
 
 
 class Items(Settings):
@@ -39,17 +32,52 @@ class Items(Settings):
                 f"Change {key}, or raise items."
             )
 
-    def patches(self, nodes: int) -> Sequence[Patch]:
-        if nodes < 2 * self.items:
-            raise ValueError(
-                f"{self.items} items need at least {2 * self.items} nodes, and the network has "
-                f"{nodes}. Raise nodes under [network], or lower items."
-            )
-        return patch_slices(nodes, self.items)
 
-    def store(self, protocol: NetworkTask) -> ItemStore:
-        network = protocol.network.build()
-        return ItemStore(network, self.patches(network.nodes), protocol.targets == "quiet")
+class ItemTask(NetworkTask):
+    """A task with a patch for each item. A set plays each patch, all from one network run."""
+
+    @property
+    @abstractmethod
+    def table(self) -> Items: ...
+
+    @model_validator(mode="after")
+    def _items_fit(self) -> Self:
+        if self.network.nodes < 2 * (items := self.table.items):
+            raise ValueError(
+                f"{items} items need at least {2 * items} nodes, and the network has "
+                f"{self.network.nodes}. Raise nodes under [network], or lower items."
+            )
+        return self
+
+    @property
+    def patches(self) -> Sequence[Patch]:
+        return patch_slices(self.network.nodes, self.table.items)
+
+    @property
+    def store(self) -> ItemStore:
+        return ItemStore(self.build_network(), self.patches, self.targets == "quiet")
+
+    @property
+    def scoring(self) -> Scoring:
+        return Scoring("choice")
+
+    @property
+    def labels(self) -> Labels:
+        return Labels(
+            self.task.capitalize(),
+            "A set is one trial for each patch. It is right when the cell fired for the cued patch "
+            "and for no other. Winner: the cued patch fired most.",
+            fires="Cued patch $patch",
+            silent="Uncued patch $patch",
+            brief="item $item, patch $patch",
+        )
+
+    def slots_of(self, item: int, epochs: Sequence[tuple[float, float, int]]) -> list[Slot]:
+        """A slot for each patch. An epoch is a start, a stop and the item that is held."""
+        return [
+            Slot(item, patch, runs_of(nodes), tuple(Window(*e, patch == e[2]) for e in epochs))
+            for patch, nodes in enumerate(self.patches, start=1)
+        ]
 
 
 class Memory(Items):
@@ -68,14 +96,13 @@ class Memory(Items):
         return self.cues or list(range(1, self.items + 1))
 
 
-class MemoryTask(NetworkTask):
+class MemoryTask(ItemTask):
     task: Literal["memory"] = "memory"
     memory: Memory = Memory()
 
-    @model_validator(mode="after")
-    def _items_fit(self) -> Self:
-        self.memory.patches(self.network.nodes)
-        return self
+    @property
+    def table(self) -> Items:
+        return self.memory
 
     @property
     def conditions(self) -> int:
@@ -88,8 +115,7 @@ class MemoryTask(NetworkTask):
     @property
     def labels(self) -> Labels:
         no_cue = "This is the control with no cue, which should not decode."
-        remark = "" if self.memory.apply_cue else no_cue
-        return replace(CHOICE_LABELS, title=self.task.capitalize(), remark=remark)
+        return replace(super().labels, remark="" if self.memory.apply_cue else no_cue)
 
     def changed(self, values: Mapping[str, Any], source: str = "protocol") -> Self:
         # A file that cues all its items should cue all of them however many there are.
@@ -103,18 +129,10 @@ class MemoryTask(NetworkTask):
 
     def slots(self, condition: int) -> list[Slot]:
         item, timeline = self.memory.cued_items[condition], self.timeline()
-        return [
-            Slot(
-                item,
-                patch,
-                runs_of(nodes),
-                (Window(timeline.inputs_s[0], timeline.stop_s, item, patch == item),),
-            )
-            for patch, nodes in enumerate(self.memory.patches(self.network.nodes), start=1)
-        ]
+        return self.slots_of(item, [(timeline.inputs_s[0], timeline.stop_s, item)])
 
     def design(self, condition: int, rng: np.random.Generator) -> Complexes:
-        store, timing, delay_s = self.memory.store(self), self.timing, self.memory.delay_s
+        store, timing, delay_s = self.store, self.timing, self.memory.delay_s
         if not self.memory.apply_cue:
             before = store.asynchronous(timing.asynchrony_s + delay_s + timing.tail_s, rng)
             return np.array([[before, store.network.evolve(before, timing.asynchrony_s)]])

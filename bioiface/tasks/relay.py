@@ -9,8 +9,8 @@ from pydantic import Field, model_validator
 
 from bioiface.base.arrays import Complexes, Floats
 from bioiface.cvnn.readout import runs_of
-from bioiface.tasks.memory import Items
-from bioiface.tasks.network_task import NetworkTask, set_waveforms
+from bioiface.tasks.memory import Items, ItemTask
+from bioiface.tasks.network_task import set_waveforms
 from bioiface.tasks.task import MAX_TRIAL_S
 from bioiface.tasks.trial import Labels, Scoring, Slot, Timeline, Trial, Window, sample_at
 
@@ -33,7 +33,7 @@ class Relay(Items):
         return self
 
 
-class RelayTask(NetworkTask):
+class RelayTask(ItemTask):
     """Its timeline is the longest chain, with each hand-over at the last moment."""
 
     task: Literal["relay"] = "relay"
@@ -41,10 +41,9 @@ class RelayTask(NetworkTask):
     scales_pa: list[float] | Literal["auto"] = Field([10.0])
     relay: Relay = Relay()
 
-    @model_validator(mode="after")
-    def _items_fit(self) -> Self:
-        self.relay.patches(self.network.nodes)
-        return self
+    @property
+    def table(self) -> Items:
+        return self.relay
 
     @property
     def feedback(self) -> Literal["chains"]:
@@ -98,7 +97,7 @@ class RelayTask(NetworkTask):
         return [Slot(first, first, self._nodes(first), self._windows(self.timeline(), ()))]
 
     def design(self, condition: int, rng: np.random.Generator) -> Complexes:
-        relay, store = self.relay, self.relay.store(self)
+        relay, store = self.relay, self.store
         before = store.asynchronous(self.timing.asynchrony_s, rng)
         items = relay.sequence[:1] if self.is_control(condition) else relay.sequence
         cued = [store.showing(item, relay.delay_s, self.timing.tail_s, rng) for item in items]
@@ -178,4 +177,4 @@ class RelayTask(NetworkTask):
         return (*windows, window(start_s + CARRY_OVER_S, start_s + self.relay.clear_s, 0))
 
     def _nodes(self, item: int) -> tuple[int, ...]:
-        return runs_of(self.relay.patches(self.network.nodes)[item - 1])
+        return runs_of(self.patches[item - 1])

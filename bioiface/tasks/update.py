@@ -1,17 +1,14 @@
 """Memory with online update: each input replaces the stored item, and the last one clears it."""
 
-from dataclasses import replace
 from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from bioiface.base.arrays import Complexes
-from bioiface.cvnn.readout import runs_of
-from bioiface.tasks.memory import CHOICE_LABELS, Items
-from bioiface.tasks.network_task import NetworkTask
+from bioiface.tasks.memory import Items, ItemTask
 from bioiface.tasks.task import MAX_TRIAL_S
-from bioiface.tasks.trial import Labels, Scoring, Slot, Timeline, Window
+from bioiface.tasks.trial import Slot, Timeline
 
 MAX_SEQUENCE = 100
 
@@ -33,22 +30,13 @@ class Update(Items):
         return self
 
 
-class UpdateTask(NetworkTask):
+class UpdateTask(ItemTask):
     task: Literal["update"] = "update"
     update: Update = Update()
 
-    @model_validator(mode="after")
-    def _items_fit(self) -> Self:
-        self.update.patches(self.network.nodes)
-        return self
-
     @property
-    def scoring(self) -> Scoring:
-        return Scoring("choice")
-
-    @property
-    def labels(self) -> Labels:
-        return replace(CHOICE_LABELS, title=self.task.capitalize())
+    def table(self) -> Items:
+        return self.update
 
     def timeline(self) -> Timeline:
         delay_s, count = self.update.delay_s, len(self.update.sequence)
@@ -64,18 +52,10 @@ class UpdateTask(NetworkTask):
         cue_s, *later_s = timeline.inputs_s
         starts_s = [cue_s, *(round(time_s + self.update.gap_s, 9) for time_s in later_s)]
         epochs = list(zip(starts_s, [*later_s, timeline.stop_s], [*sequence, 0], strict=True))
-        return [
-            Slot(
-                sequence[-1],
-                patch,
-                runs_of(nodes),
-                tuple(Window(start, stop, item, patch == item) for start, stop, item in epochs),
-            )
-            for patch, nodes in enumerate(self.update.patches(self.network.nodes), start=1)
-        ]
+        return self.slots_of(sequence[-1], epochs)
 
     def design(self, condition: int, rng: np.random.Generator) -> Complexes:
-        store, delay_s = self.update.store(self), self.update.delay_s
+        store, delay_s = self.store, self.update.delay_s
         states = [store.asynchronous(self.timing.asynchrony_s, rng)]
         states += [
             store.showing(item, delay_s, self.timing.tail_s, rng) for item in self.update.sequence

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from bioiface.base.errors import InputError
 from bioiface.cvnn.gates import (
     apply_gate,
     gate_cluster,
@@ -65,8 +64,3 @@ def test_quiet_weights_keep_a_zero_incoherent_throughout():
     for row in ((0, 0), (1, 1)):
         states = NETWORK.evolve(apply_gate(state, weights, row), np.arange(0, 1.25, 0.005))
         assert order_parameter(states, [CLUSTER]).max() < 0.05
-
-
-def test_an_unknown_gate_is_refused():
-    with pytest.raises(InputError, match="xor, xnor"):
-        truth_table("imply")

@@ -86,8 +86,6 @@ def test_the_slope_matches_finite_differences():
     assert_allclose(slope, np.array(rises) / 0.02, atol=0.005 * np.abs(slope).max())
 
 
-def test_too_much_tuning_and_a_stray_item_are_refused():
+def test_too_much_tuning_is_refused():
     with pytest.raises(InputError, match="fewer nodes"):
         quieten(Network(20_000), np.ones(20_000), [slice(0, 10)], (0, 10))
-    with pytest.raises(InputError, match="count from 1 to 8"):
-        showing(Network(), 8, 0, 3.0, quiet=False)
