@@ -142,13 +142,13 @@ def _lists(option: str, text: str) -> list[Any]:
 def _print_scan(result: ScanResult) -> None:
     from bioiface.cli.output import print_tables
     from bioiface.report import tables
-    from bioiface.scans import tables as scan_tables
+    from bioiface.scans import report
     from bioiface.scans.grid import describe
 
-    print_tables(scan_tables.map_table(result), scan_tables.window_table(result))
+    print_tables(report.map_table(result), report.window_table(result))
     if result.best.values and result.best.cells:
         print(f"The best point: {describe(result.best.values)}")
     print_tables(
         *tables.score_tables(result.best.summary, result.best_protocol, result.best.multiples)
     )
-    print(scan_tables.scan_verdict(result))
+    print(report.scan_verdict(result))

@@ -99,10 +99,6 @@ def _without_nulls(value: Any) -> Any:
     return value
 
 
-def figure_folder(out: Path) -> Path:
-    return out.with_name(f"{out.stem}-figures")
-
-
 def require_replaceable(out: Path) -> None:
     """A page may replace an earlier page of ours, and nothing else."""
     if out.is_dir() or out.suffix.lower() not in (".html", ".htm"):
@@ -124,11 +120,11 @@ def write_page(
 ) -> Path:
     """Write the page, and each figure as SVG in a folder beside it."""
     require_replaceable(out)
-    images = {}
+    images, folder = {}, out.with_name(f"{out.stem}-figures")
     with house_style():
         for plot in (b for section in sections for b in section.blocks if isinstance(b, Plot)):
             svg = as_svg(plot.draw())
-            write_atomically(figure_folder(out) / f"{plot.name}.svg", svg)
+            write_atomically(folder / f"{plot.name}.svg", svg)
             images[plot.name] = base64.b64encode(svg).decode()
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("bioiface.report"),
@@ -141,15 +137,11 @@ def write_page(
         title=title,
         subtitle=subtitle,
         verdict=verdict,
-        sections=[section for section in sections if any(map(_is_shown, section.blocks))],
+        sections=[section for section in sections if any(section.blocks)],
         images=images,
-        folder=figure_folder(out).name,
+        folder=folder.name,
         max_rows=MAX_TABLE_ROWS,
     )
     # A folder's name need not be valid Unicode.
     write_atomically(out, page.encode(errors="replace"))
     return out
-
-
-def _is_shown(block: Block) -> bool:
-    return bool(block.rows if isinstance(block, Table) else block)

@@ -231,21 +231,16 @@ def measured_values(collected: Collected, name: str) -> list[float]:
     return values
 
 
-def _whole_and_ends(values: list[float]) -> tuple[list[float], ...]:
-    """One pulse is too noisy to stand for the start or the end."""
-    third = max(1, len(values) // 3)
-    return values, values[:third], values[-third:]
-
-
 def _cell_section(collected: Collected) -> Section:
-    rows = [
-        [f"{title} ({unit})", *(f"{np.median(part):.3g}" for part in _whole_and_ends(values))]
-        for name, (title, unit) in MEASURE_NAMES.items()
-        if (values := measured_values(collected, name))
-    ]
-    blocks: list[Block] = [
-        Table(["median of", "the run", "its first third", "its last third"], rows)
-    ]
+    rows = []
+    for name, (title, unit) in MEASURE_NAMES.items():
+        if values := measured_values(collected, name):
+            # One pulse is too noisy to stand for the start or the end.
+            third = max(1, len(values) // 3)
+            parts = values, values[:third], values[-third:]
+            rows.append([f"{title} ({unit})", *(f"{np.median(part):.3g}" for part in parts)])
+    titles = ["median of", "the run", "its first third", "its last third"]
+    blocks: list[Block] = [Table(titles, rows)]
     if rows and (collected.run.probes or collected.run.header.cell == "living"):
         caption = "The cell over the run. Red crosses are rejected sweeps."
         blocks.append(Plot("health", partial(health_figure, collected), caption))

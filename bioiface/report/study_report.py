@@ -9,10 +9,9 @@ from bioiface.report import tables
 from bioiface.report.figures.cells import curve_figure, group_figure
 from bioiface.report.page import Block, Plot, Section, accuracy_blocks, settings_section, write_page
 from bioiface.report.run_report import measured_values
-from bioiface.report.tables import Table, counted, number
+from bioiface.report.tables import MISSING, Table, counted
 from bioiface.report.verdict import verdict
 from bioiface.scoring.scores import Scores
-from bioiface.scoring.sets import Collected
 
 _PROPERTIES = ("rest_mv", "input_resistance_mohm", "tau_ms")
 
@@ -63,22 +62,13 @@ def _across(scores: Scores) -> list[Block]:
 
 
 def _quality_table(scores: Scores) -> Table:
-    def median(collected: Collected, name: str) -> str:
-        values = measured_values(collected, name)
-        return number(float(np.median(values)) if values else None, ".3g")
-
-    rows = [
-        [
-            cell.name,
-            cell.status,
-            str(collected.run.protocol.seed),
-            str(sum(record.rejected for record in collected.run.attempts)),
-            str(cell.sets_left_out),
-            str(cell.sets_not_played),
-            *(median(collected, name) for name in _PROPERTIES),
-        ]
-        for cell, collected in zip(scores.cells, scores.runs, strict=True)
-    ]
+    rows = []
+    for cell, collected in zip(scores.cells, scores.runs, strict=True):
+        rejected = sum(record.rejected for record in collected.run.attempts)
+        counts = collected.run.protocol.seed, rejected, cell.sets_left_out, cell.sets_not_played
+        measured = (measured_values(collected, name) for name in _PROPERTIES)
+        medians = (f"{np.median(values):.3g}" if values else MISSING for values in measured)
+        rows.append([cell.name, cell.status, *map(str, counts), *medians])
     titles = ["run", "ended", "seed", "sweeps rejected", "sets left out", "never started"]
     return Table([*titles, "rest (mV)", "R (MΩ)", "τ (ms)"], rows, "How each run went")
 

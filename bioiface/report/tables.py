@@ -28,6 +28,9 @@ class Table:
     marked_row: int | None = None
     is_prose: bool = False
 
+    def __len__(self) -> int:
+        return len(self.rows)
+
 
 def percent(share: float | None) -> str:
     """Never rounds a share to 0%, 95% or 100% that falls on the other side of it."""

@@ -102,4 +102,4 @@ def _mark_harm(axes: Axes, harmed: Bools) -> None:
     rows, columns = np.nonzero(harmed)
     size = float(np.clip(110 / max(harmed.shape), 1.2, 4.5))
     (dots,) = axes.plot(columns + 0.36, rows - 0.25, "o", scalex=False, scaley=False)
-    dots.set(color=style.RED, markersize=size, markeredgewidth=0, rasterized=len(rows) > 1000)
+    dots.set(color=style.RED, markersize=size, markeredgewidth=0)

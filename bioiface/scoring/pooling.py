@@ -133,10 +133,7 @@ def _difference(run: Run, other: Run, is_peer: bool) -> str:
     scoring = run.protocol.scoring
     free = _FREE + scoring.free_keys + (() if is_peer else _COMPARABLE + scoring.comparable_keys)
     ours, theirs = (each.protocol.model_dump(mode="json") for each in (run, other))
-    for key, here, there in differences(ours, theirs, free):
-        return f"{key} is {_shown(here)} in one and {_shown(there)} in the other"
+    for key, *values in differences(ours, theirs, free):
+        here, there = ("not set" if value is None else str(value).lower() for value in values)
+        return f"{key} is {here} in one and {there} in the other"
     return ""
-
-
-def _shown(value: Any) -> str:
-    return "not set" if value is None else str(value).lower()

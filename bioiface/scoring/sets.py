@@ -131,23 +131,8 @@ class Sets:
         rival = np.where(self.should_fire, 0, self.counts).max(axis=1, keepdims=True, initial=0)
         return ~(self.should_fire & (self.counts <= rival)).any(axis=(1, 2))
 
-    def answers(self) -> tuple[Ints, Ints]:
-        """What should have been read, and what was.
-
-        For a choice, one pair a window: a patch, or 0 for none or a tie. Otherwise one pair for
-        each window of each trial: 1 for spikes and 0 for silence.
-        """
-        if self.scoring.sets != "choice":
-            return self.should_fire.astype(int).ravel(), self.fired.astype(int).ravel()
-        return _sole_winner(self.should_fire).ravel(), _sole_winner(self.counts).ravel()
-
 
 _ARRAYS = Sets.__match_args__[:-1]
-
-
-def _sole_winner(counts: Ints | Bools) -> Ints:
-    most = counts.max(axis=1, keepdims=True)
-    return np.where((counts == most).sum(axis=1) == 1, counts.argmax(axis=1) + 1, 0)
 
 
 def make_sets(

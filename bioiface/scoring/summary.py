@@ -19,7 +19,7 @@ _FIRES = 0.5
 
 @dataclass(frozen=True)
 class Confusion:
-    """A row for each right answer, and a column for each answer read. See `Sets.answers`."""
+    """A row for each right answer, and a column for each answer read, a count a window."""
 
     labels: list[str]
     counts: list[list[int]]
@@ -192,11 +192,19 @@ def firing_rate(sets: Sets, windows: Bools) -> float | None:
 
 
 def _confusion(sets: Sets) -> tuple[list[str], Ints]:
-    patches = range(1, sets.counts.shape[1] + 1)
-    labels = ["none", *map(str, patches)] if sets.scoring.sets == "choice" else ["silent", "fires"]
-    expected, read = sets.answers()
-    counts = np.bincount(expected * len(labels) + read, minlength=len(labels) ** 2)
+    if sets.scoring.sets == "choice":
+        labels = ["none", *map(str, range(1, sets.counts.shape[1] + 1))]
+        expected, read = _sole_winner(sets.should_fire), _sole_winner(sets.counts)
+    else:
+        labels, expected, read = ["silent", "fires"], sets.should_fire, sets.fired
+    counts = np.bincount(np.ravel(expected * len(labels) + read), minlength=len(labels) ** 2)
     return labels, counts.reshape(len(labels), -1)
+
+
+def _sole_winner(counts: Ints | Bools) -> Any:
+    """In each window: the patch that fired most, or 0 for none or a tie."""
+    most = counts.max(axis=1, keepdims=True)
+    return np.where((counts == most).sum(axis=1) == 1, counts.argmax(axis=1) + 1, 0)
 
 
 def _latency_quartiles_s(sets: Sets) -> list[float]:

@@ -20,10 +20,9 @@ def accuracy_figure(summary: Summary, harmful_pa: Collection[float] = ()) -> Fig
     winners = [row.winner_accuracy for row in rows]
     left.plot(scales_pa, winners, "s--", color=style.ORANGE, ms=6.5, mfc="none", label="winner")
     left.axhline(DECODES, color=style.GREY, linewidth=0.6, linestyle=":")
-    for name, colour in (("hit_rate", style.GREEN), ("false_alarm_rate", style.RED)):
-        rates = np.array([getattr(row, name) for row in rows], float)
-        label = "hits" if name == "hit_rate" else "false alarms"
-        right.plot(scales_pa, rates, "o-", color=colour, markersize=4.5, label=label)
+    hits, false_alarms = np.array([(r.hit_rate, r.false_alarm_rate) for r in rows], float).T
+    right.plot(scales_pa, hits, "o-", color=style.GREEN, markersize=4.5, label="hits")
+    right.plot(scales_pa, false_alarms, "o-", color=style.RED, markersize=4.5, label="false alarms")
     if window := summary.window:
         span_pa = (window.low_pa / 1.02, window.high_pa * 1.02)
         left.axvspan(*span_pa, color=style.BLUE, alpha=0.08, linewidth=0, label="window")

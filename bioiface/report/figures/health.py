@@ -15,7 +15,6 @@ MEASURE_NAMES = {
     "noise_mv": ("Noise", "mV"),
 }
 _PLOTTED = ("input_resistance_mohm", "tau_ms")
-_MAX_VECTOR_POINTS = 1000
 
 
 def course_figure(collected: Collected) -> Figure:
@@ -25,9 +24,7 @@ def course_figure(collected: Collected) -> Figure:
     starts_min = np.array([min(r.start_s for r in records) for records in collected.scored]) / 60
     marks = ((sets.right, "o", style.BLUE, "right set"), (~sets.right, "X", style.RED, "wrong set"))
     for rows, marker, colour, label in marks:
-        places = (starts_min[rows], sets.scale_pa[rows])
-        is_crowded = len(sets) > _MAX_VECTOR_POINTS
-        axes.plot(*places, marker, color=colour, label=label, rasterized=is_crowded)
+        axes.plot(starts_min[rows], sets.scale_pa[rows], marker, color=colour, label=label)
     if firing_pa := collected.calibrated_pa:
         axes.step(starts_min, firing_pa, where="post", color=style.GREY, label="firing scale")
     axes.set(xlabel="Time in the run (min)", ylabel="Scale (pA)", xlim=(0, None))
@@ -47,14 +44,12 @@ def health_figure(collected: Collected) -> Figure:
     figure, (row,) = style.panels(2.4, 1, len(series), sharex=True, wspace=0.28)
     for axes, (name, found) in zip(row, series.items(), strict=True):
         times_s, values = np.array(found, float).reshape(-1, 2).T
-        is_crowded = len(values) > _MAX_VECTOR_POINTS
-        axes.plot(times_s / 60, values, ".", color=style.BLUE, markersize=4, rasterized=is_crowded)
+        axes.plot(times_s / 60, values, ".", color=style.BLUE, markersize=4)
         axes.set(xlabel="Time in the run (min)", title="{} ({})".format(*MEASURE_NAMES[name]))
         # At least a tenth of the value each way, so that jitter does not pass for drift.
         low, high = axes.get_ylim()
         middle, half = (low + high) / 2, max((high - low) / 2, abs(low + high) / 20)
         axes.set_ylim(middle - half, middle + half)
     if rejected := [(r.start_s / 60, r.rest_mv) for r in sweeps if r.rejected]:
-        is_crowded = len(rejected) > _MAX_VECTOR_POINTS
-        row[0].plot(*np.array(rejected).T, "x", color=style.RED, rasterized=is_crowded)
+        row[0].plot(*np.array(rejected).T, "x", color=style.RED)
     return figure

@@ -23,7 +23,7 @@ INK, GREY, PALE = "#1d2733", "#6b7685", "#eef1f5"
 GROUP_COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, "#56b4e9", INK, GREY)
 _LETTER_IN = 0.08
 _MAX_WRITTEN_ROWS, _MAX_WRITTEN_COLUMNS = 16, 12
-_MAX_VECTOR_SQUARES = 1000
+_MAX_VECTOR_MARKS, _MAX_VECTOR_VERTICES = 1000, 9000
 _STYLE: dict[str, Any] = {
     "font.size": 9,
     "font.sans-serif": ["DejaVu Sans", "Arial", "Helvetica"],
@@ -75,6 +75,10 @@ def panels(
 
 
 def as_svg(figure: Figure) -> bytes:
+    """Crowds of dots or of a raster's ticks become an image, which keeps the file small."""
+    for line in (line for axes in figure.axes for line in axes.lines):
+        most = _MAX_VECTOR_VERTICES if line.get_marker() == "None" else _MAX_VECTOR_MARKS
+        line.set_rasterized(np.size(line.get_xdata()) > most)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
     return buffer.getvalue()
@@ -159,7 +163,7 @@ def draw_map(
         vmax=limits[1],
         edgecolors="white" if is_small else "none",
         linewidth=0.5,
-        rasterized=values.size > _MAX_VECTOR_SQUARES,
+        rasterized=values.size > _MAX_VECTOR_MARKS,
     )
     abreast = labels_abreast(axes, [plain(name) for name in columns])
     for axis, names, most in ((axes.xaxis, columns, abreast), (axes.yaxis, rows, 20)):

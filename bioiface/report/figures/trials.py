@@ -23,7 +23,7 @@ from bioiface.tasks.plan import Plan
 from bioiface.tasks.trial import Labels, Timeline
 
 MAX_RASTER_ROWS = 1000
-_MAX_VECTOR_SPIKES, _MAX_SPIKES = 3000, 100_000
+_MAX_SPIKES = 100_000
 _PSTH_BIN_S, _MAX_PSTH_BINS = 0.05, 200
 _PHASE_COLUMNS, _PHASE_ROWS, _PHASE_COLOURS = 800, 400, 32
 _COLUMNS_A_CYCLE, _MAX_EPISODES = 4, 4
@@ -197,12 +197,8 @@ def raster_figure(columns: Sequence[Column], timeline: Timeline | None) -> Figur
         hspace=0.1,
         wspace=0.06,
     )
-    duration_s = max(
-        record.trial.timeline.duration_s
-        for column in columns
-        for records in column.bands.values()
-        for record in records
-    )
+    bands = (records for column in columns for records in column.bands.values())
+    duration_s = max(record.trial.timeline.duration_s for records in bands for record in records)
     for column, (raster, psth), colour in zip(
         columns, grid.T, (style.BLUE, style.INK), strict=False
     ):
@@ -245,14 +241,8 @@ def _draw_raster(axes: Axes, bands: Sequence[Sequence[TrialRecord]], colour: str
             times_s += record.spike_times_s
             heights += [(middle - half, middle + half, np.nan)] * len(record.spike_times_s)
     step = 1 + len(times_s) // _MAX_SPIKES
-    axes.plot(
-        np.repeat(times_s[::step], 3),
-        np.ravel(heights[::step]),
-        color=colour,
-        linewidth=0.9,
-        solid_capstyle="butt",
-        rasterized=len(times_s) > _MAX_VECTOR_SPIKES,
-    )
+    ticks = np.repeat(times_s[::step], 3), np.ravel(heights[::step])
+    axes.plot(*ticks, color=colour, linewidth=0.9, solid_capstyle="butt")
     axes.tick_params(axis="y", length=0)
 
 
