@@ -56,7 +56,7 @@ def automatic(
     plan: Plan, cell: LifCell | AdexCell, drift: Drift
 ) -> tuple[float, float, float, float]:
     """Accuracy over all planned sets, calibration before the first trial and in all, lowest Vm."""
-    rig = SimulatedSettings(engine="numba", cell=cell, drift=drift)
+    rig = SimulatedSettings(cell=cell, drift=drift)
     with tempfile.TemporaryDirectory() as folder:
         try:
             play(Job(plan, rig, Path(folder), "benchmark"), Observer(), lambda question: True)

@@ -23,7 +23,7 @@ from bioiface.tasks.memory import Memory, MemoryTask
 from bioiface.tasks.plan import Plan
 
 PROTOCOL = MemoryTask(repeats=1, scales_pa=[4, 8, 14], memory=Memory(cues=[2], delay_s=1))
-RIG = parse_rig({"kind": "simulated", "engine": "numba", "cell": {"noise_pa": 5}}, "benchmark")
+RIG = parse_rig({"kind": "simulated", "cell": {"noise_pa": 5}}, "benchmark")
 
 
 class Reporter(Observer):

@@ -1,7 +1,7 @@
 """The contract of a model neuron, and how a [cell] table finds its model."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Protocol, Self
 
 import numpy as np
@@ -39,7 +39,20 @@ class CellModel(Settings):
 
     @abstractmethod
     def stepper(self, rate_hz: float, seed: int) -> Stepper:
-        """The cell at rest: an object whose `step(current_pa)` returns a block of Vm, in mV."""
+        """The cell at rest: an object whose `step(current_pa)` returns a block of Vm, in mV.
+
+        What it keeps in an attribute `state` is handed on to the stepper of the next sweep.
+        """
+
+    def together(self, currents_pa: Floats, rate_hz: float, seeds: Sequence[int]) -> Floats:
+        """Optional: what a new stepper gives for each row of current, but faster."""
+        raise NotImplementedError
+
+    @classmethod
+    def plays_together(cls) -> bool:
+        """Whether there is a `together`, and no override of `stepper` that it would miss."""
+        owner = next(c for c in cls.__mro__ if {"stepper", "together"} & vars(c).keys())
+        return "together" in vars(owner)
 
     def drifted(self, resistance_factor: float, threshold_mv: float, rest_mv: float) -> Self:
         """The cell after some drift, which moves the keys that have these three names."""

@@ -116,7 +116,7 @@ def fit(
 
 def predict_with(cell: Cell, sweeps: Iterable[Evoked]) -> Prediction:
     """Through the simulated rig itself, so that these are the spikes that `run` would give."""
-    rig = SimulatedSettings(rate_hz=RATE_HZ, engine="numba", cell=cell).adapter()
+    rig = SimulatedSettings(rate_hz=RATE_HZ, cell=cell).adapter()
     return predict(lambda pa: rig.play(Stimulus(pa), lambda vm_mv: None).sweep.vm_mv, sweeps)
 
 

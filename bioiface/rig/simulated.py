@@ -2,16 +2,16 @@
 
 import itertools
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Literal, Self
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from bioiface.base.arrays import Floats
 from bioiface.base.settings import Settings
-from bioiface.cells.electrode import Electrode, SteppedCell
-from bioiface.cells.integrate_and_fire import LifCell, has_kernel
+from bioiface.cells.electrode import Electrode, SteppedCell, recorded
+from bioiface.cells.integrate_and_fire import LifCell
 from bioiface.cells.model import Cell
 from bioiface.ephys.quality import QualityLimits
 from bioiface.ephys.sweep import Sweep
@@ -46,6 +46,10 @@ class Drift(Settings):
     rest_mv: float = Field(0.0, ge=-50, le=50)
     lost_after_s: float | None = Field(None, ge=0)
 
+    @property
+    def is_still(self) -> bool:
+        return not (self.resistance_percent or self.threshold_mv or self.rest_mv)
+
     def cell_at(self, cell: Cell, at_s: float) -> Cell:
         share = min(at_s / self.over_s, 1.0)
         factor = 1 + share * self.resistance_percent / 100
@@ -58,7 +62,8 @@ class Drift(Settings):
 
 class SimulatedSettings(RigSettings):
     kind: Literal["simulated"] = "simulated"
-    engine: Literal["brian2", "numba"] = "brian2"
+    # Files may name either. The two gave the same samples, so the fast one serves both.
+    engine: Annotated[Literal["brian2", "numba"], AfterValidator(lambda _: "numba")] = "numba"
     cell: Cell = LifCell()
     electrode: Electrode = Electrode()
     drift: Drift = Drift()
@@ -90,13 +95,14 @@ class SimulatedSettings(RigSettings):
 
 
 class SimulatedAdapter(Adapter):
-    """Each sweep starts from rest, and depends only on its own current and Moment."""
+    """A sweep depends on its current, its Moment, and the state that the last one left."""
 
     def __init__(self, settings: SimulatedSettings) -> None:
         self.rate_hz = settings.rate_hz
         self._settings = settings
         self._coming: Iterator[Stimulus] = iter(())
         self._ready: dict[Moment, tuple[Floats, Floats]] = {}  # the current, and Vm
+        self._last: tuple[SteppedCell, float] | None = None  # and when its sweep began
 
     def open(self) -> None:
         """There is no device."""
@@ -112,28 +118,28 @@ class SimulatedAdapter(Adapter):
 
     def play(self, stimulus: Stimulus, watch: Watch) -> Capture:
         moment, sent_pa = stimulus.moment, _through_dac(stimulus.current_pa).astype(np.float32)
-        if moment not in self._ready or not np.array_equal(self._ready[moment][0], sent_pa):
-            self._simulate_ahead(stimulus)
-        vm_mv = self._settings.drift.recorded(self._ready.pop(moment)[1], moment.at_s)
+        if self._settings.cell.plays_together() and self._settings.drift.is_still:
+            model_mv = self._played_ahead(moment, sent_pa)
+        else:
+            model_mv = self._stepped(moment).step(sent_pa)
+        vm_mv = self._settings.drift.recorded(model_mv, moment.at_s)
         watch(vm_mv)
         return Capture(Sweep(vm_mv, self.rate_hz, sent_pa), time.time())
 
-    def _simulate_ahead(self, first: Stimulus) -> None:
-        """brian2 is slow to start, so it takes the sweeps that are expected along with this one."""
-        self._ready.clear()
-        room = _BATCH_SAMPLES // len(first.current_pa) if self._settings.engine == "brian2" else 1
-        stimuli = [first, *itertools.islice(self._coming, max(room - 1, 0))]
-        lengths = [len(stimulus.current_pa) for stimulus in stimuli]
-        moments = [stimulus.moment for stimulus in stimuli]
-        sent_pa = np.zeros((len(stimuli), max(lengths)), dtype=np.float32)
-        for row, stimulus in zip(sent_pa, stimuli, strict=True):
-            row[: len(stimulus.current_pa)] = _through_dac(stimulus.current_pa)
-        traces_mv = self._simulate(sent_pa, moments)
-        for moment, row, vm_mv, length in zip(moments, sent_pa, traces_mv, lengths, strict=True):
-            self._ready.setdefault(moment, (row[:length], vm_mv[:length]))
+    def _played_ahead(self, moment: Moment, sent_pa: Floats) -> Floats:
+        """A model that is quicker at many sweeps takes the expected ones along with this one."""
+        if moment not in self._ready or not np.array_equal(self._ready[moment][0], sent_pa):
+            self._ready.clear()
+            coming = itertools.islice(self._coming, _BATCH_SAMPLES // len(sent_pa))
+            sent = {s.moment: _through_dac(s.current_pa).astype(np.float32) for s in coming}
+            sent[moment] = sent_pa
+            cell, electrode = self._settings.cell, self._settings.electrode
+            seeds = [each.seed for each in sent]
+            traces_mv = recorded(cell, list(sent.values()), self.rate_hz, seeds, electrode)
+            self._ready = dict(zip(sent, zip(sent.values(), traces_mv, strict=True), strict=True))
+        return self._ready.pop(moment)[1]
 
     def stream(self, respond: Respond, block: int, lead: int, moment: Moment) -> Capture:
-        # Always stepped: brian2 takes tens of milliseconds to start each run of a block.
         cell, started_at = self._stepped(moment), time.time()
         queued_pa: Floats = np.zeros(lead)
         sent_pa, vm_mv, is_open = [], [], True
@@ -149,19 +155,13 @@ class SimulatedAdapter(Adapter):
         sweep = Sweep(np.concatenate(vm_mv), self.rate_hz, np.concatenate(sent_pa))
         return Capture(sweep, started_at)
 
-    def _simulate(self, sent_pa: Floats, moments: Sequence[Moment]) -> Floats | list[Floats]:
-        settings = self._settings
-        if settings.engine == "numba" or not has_kernel(type(settings.cell)):
-            return [self._stepped(m).step(row) for m, row in zip(moments, sent_pa, strict=True)]
-        from bioiface.cells.engines.brian import simulate
-
-        cells = [settings.drift.cell_at(settings.cell, moment.at_s) for moment in moments]
-        seeds = [moment.seed for moment in moments]
-        return simulate(cells, sent_pa, self.rate_hz, seeds, **dict(settings.electrode))
-
     def _stepped(self, moment: Moment) -> SteppedCell:
-        cell = self._settings.drift.cell_at(self._settings.cell, moment.at_s)
-        return SteppedCell(cell, self.rate_hz, moment.seed, self._settings.electrode)
+        model = self._settings.drift.cell_at(self._settings.cell, moment.at_s)
+        cell = SteppedCell(model, self.rate_hz, moment.seed, self._settings.electrode)
+        if self._last is not None:
+            cell.take_over(self._last[0], moment.at_s - self._last[1])
+        self._last = cell, moment.at_s
+        return cell
 
 
 def _through_dac(current_pa: Floats) -> Floats:

@@ -3,13 +3,14 @@
 import functools
 import hashlib
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from bioiface.base.arrays import Floats, Ints
 from bioiface.base.errors import InputError, RunError
-from bioiface.cells.electrode import SteppedCell
+from bioiface.cells.electrode import recorded
 from bioiface.cells.engines.batch import Responses, simulate_batch
 from bioiface.cells.engines.lanes import LANES
 from bioiface.cells.engines.scheme import spike_shape
@@ -23,7 +24,9 @@ from bioiface.tasks.task import Task
 MAX_PART_SPIKES = 50_000_000
 # The engine needs room for each trial's spikes. The few trials with more are played again.
 _SPIKES_EXPECTED = 96
-_MAX_TIMES_HELD = 2_000_000
+_MAX_TIMES_HELD, _MAX_SAMPLES_HELD = 2_000_000, 4_000_000
+# Of one slot: each trial's number of spikes, all their peaks, and each trial's lowest Vm.
+_Found = tuple[Ints, Ints, Floats]
 _DECIDING_CODE = ("cvnn", "tasks", "cells", "scoring", "scans")
 
 
@@ -62,13 +65,15 @@ class Batch:
     def play(self, waveforms: Floats | str) -> Outcome:
         if isinstance(waveforms, str):
             return waveforms
-        slots = [self._play_slot(slot, waveform) for slot, waveform in enumerate(waveforms)]
+        if self.stepped:
+            found = self._by_stepper(self.stepped, waveforms)
+        else:
+            found = [self._by_kernel(slot, waveform) for slot, waveform in enumerate(waveforms)]
+        slots = [self._scored(slot, *each) for slot, each in enumerate(found)]
         return Played(*map(np.concatenate, zip(*slots, strict=True)))
 
-    def _play_slot(self, slot: int, waveform: Floats) -> Played:
+    def _scored(self, slot: int, spikes: Ints, peak_samples: Ints, lowest_vm_mv: Floats) -> Played:
         shape = (1, *self.seeds.shape[1:])
-        play = self._by_stepper if self.stepped else self._by_kernel
-        spikes, peak_samples, lowest_vm_mv = play(slot, waveform)
         counts, latency_s = count_spikes(spikes, peak_samples / self.rate_hz, self.windows_s[slot])
         return Played(
             counts.reshape(*shape, -1),
@@ -78,19 +83,28 @@ class Batch:
             peak_samples,
         )
 
-    def _by_stepper(self, slot: int, waveform: Floats) -> tuple[Ints, Ints, Floats]:
-        peaks, lowest_mv = [], []
-        for cell, seeds in zip(self.stepped or [], self.seeds[slot].tolist(), strict=True):
-            for scale_pa, seed in zip(self.scales_pa, seeds, strict=True):
-                floor_pa = -np.inf if self.floor_pa is None else self.floor_pa
-                current_pa = np.maximum(scale_pa * waveform, floor_pa)
-                vm_mv = SteppedCell(cell, self.rate_hz, seed).step(current_pa)
-                peaks.append(spike_peak_indices(vm_mv, self.rate_hz))
-                lowest_mv.append(vm_mv.min())
-        spikes = np.array([len(each) for each in peaks], np.int32)
-        return spikes, np.concatenate(peaks).astype(np.int32), np.array(lowest_mv, np.float32)
+    def _by_stepper(self, cells: list[CellModel], waveforms: Floats) -> list[_Found]:
+        floor_pa = -np.inf if self.floor_pa is None else self.floor_pa
+        peaks, lowest_mv = np.empty(self.seeds.shape, object), np.empty(self.seeds.shape, "f4")
+        trials = list(np.ndindex(len(waveforms), len(self.scales_pa)))
+        step = max(_MAX_SAMPLES_HELD // waveforms.shape[1], 1)
+        for (row, cell), start in product(enumerate(cells), range(0, len(trials), step)):
+            places = [(slot, row, scale) for slot, scale in trials[start : start + step]]
+            currents_pa = [
+                np.maximum(self.scales_pa[p[2]] * waveforms[p[0]], floor_pa) for p in places
+            ]
+            traces_mv = recorded(
+                cell, currents_pa, self.rate_hz, [int(self.seeds[p]) for p in places]
+            )
+            for place, vm_mv in zip(places, traces_mv, strict=True):
+                peaks[place] = spike_peak_indices(vm_mv, self.rate_hz).astype(np.int32)
+                lowest_mv[place] = vm_mv.min()
+        return [
+            (np.array(list(map(len, trains)), np.int32), np.concatenate(trains), lowest)
+            for trains, lowest in zip(peaks.reshape(len(peaks), -1), lowest_mv, strict=True)
+        ]
 
-    def _by_kernel(self, slot: int, waveform: Floats) -> tuple[Ints, Ints, Floats]:
+    def _by_kernel(self, slot: int, waveform: Floats) -> _Found:
         first = self._simulate(slot, waveform, np.arange(self.seeds[slot].size), _SPIKES_EXPECTED)
         spikes = first.counts.ravel()
         if spikes.sum() > MAX_PART_SPIKES / len(self.seeds):

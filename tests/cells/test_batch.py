@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bioiface.base.errors import InputError
-from bioiface.cells.engines import brian, kernels, lanes
+from bioiface.cells.engines import kernels, lanes
 from bioiface.cells.engines.batch import simulate_batch
 from bioiface.cells.integrate_and_fire import LifCell
 from bioiface.cells.population import draw_cells
@@ -15,8 +15,13 @@ SCALES = np.linspace(0.1, 1.5, 9)
 POPULATION = [cell for template in CELLS for cell in draw_cells(template, 8, seed=2)]
 
 
+def traced(cells, currents_pa, rate_hz, seeds):
+    trials = zip(cells, currents_pa, seeds, strict=True)
+    return np.array([cell.stepper(rate_hz, seed).step(np.array(pa)) for cell, pa, seed in trials])
+
+
 @pytest.mark.parametrize("rate_hz", [4000, 10_000, 20_000])
-def test_it_fires_as_brian2_does(rate_hz):
+def test_it_fires_as_the_stepper_does(rate_hz):
     waveform, floor_pa, before = swinging_pa(rate_hz, 0.4), -40, rate_hz // 20
     cells = POPULATION[::2]
     seeds = np.arange(len(cells) * len(SCALES)).reshape(len(cells), -1)
@@ -32,20 +37,28 @@ def test_it_fires_as_brian2_does(rate_hz):
     )
     currents_pa = np.maximum(np.outer(np.tile(SCALES, len(cells)), np.pad(waveform, before)), -40)
     each = [cell for cell in cells for _ in SCALES]
-    trains = brian.spike_times(each, currents_pa, rate_hz, seeds.ravel())
+    traces = traced(each, currents_pa, rate_hz, seeds.ravel())
+    # The painted peak comes this long after the end of the sample that holds the spike.
+    late = max(int(0.2 * rate_hz / 1000), 1) - 1
+    trains = [
+        (np.flatnonzero(np.isclose(vm_mv, 35, atol=1e-9, rtol=0)) - late - 0.5) / rate_hz
+        for vm_mv in traces
+    ]
     inside = [train[(train >= a) & (train < b)] for train in trains for a, b in windows]
     counts = np.array([len(times) for times in inside])
     assert 0.5 < np.mean(counts > 0) < 1
     assert np.mean(counts == responses.counts.ravel()) >= 0.99
     first_s = [times[0] if len(times) else np.nan for times in inside]
-    np.testing.assert_allclose(responses.spike_times_s[..., 0].ravel(), first_s, rtol=0, atol=1e-5)
+    np.testing.assert_allclose(
+        responses.spike_times_s[..., 0].ravel(), first_s, rtol=0, atol=0.5 / rate_hz + 1e-5
+    )
 
 
 def test_the_lowest_vm_is_that_of_the_trace():
     waveform = swinging_pa(10_000) - 300
     seeds = np.arange(len(CELLS))
     responses = simulate_batch(CELLS, [1], [waveform], 1e4, windows=[0, 6000], seeds=seeds[:, None])
-    traces = brian.simulate(CELLS, np.tile(waveform, (len(CELLS), 1)), 1e4, seeds)
+    traces = traced(CELLS, np.tile(waveform, (len(CELLS), 1)), 1e4, seeds)
     np.testing.assert_allclose(responses.lowest_vm_mv.ravel(), traces.min(axis=1), atol=0.01)
 
 

@@ -45,7 +45,7 @@ def simulated(cell, **tables):
 
 def test_an_override_is_played_in_a_run_and_in_a_scan(tmp_path):
     doubled = PROTOCOL | {"scales_pa": [24], "seed": 1}
-    plain = simulated(LifCell(), engine="numba")
+    plain = simulated(LifCell())
     expected = bioiface.run(PROTOCOL | {"seed": 1}, plain, tmp_path / "plain")
     run = bioiface.run(doubled, simulated(Shunted()), tmp_path / "run")
     counts = [[len(r.spike_times_s) for r in each.trials] for each in (run, expected)]

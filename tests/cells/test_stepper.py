@@ -7,22 +7,10 @@ from hypothesis import strategies as st
 
 from bioiface.base.errors import InputError
 from bioiface.cells.electrode import Electrode, SteppedCell
-from bioiface.cells.engines import brian
 from bioiface.cells.integrate_and_fire import LifCell
 from tests.support.cells import CELLS, swinging_pa
 
 CLEAN = Electrode(noise_mv=0, step_mv=0)
-
-
-@pytest.mark.parametrize("rate_hz", [4000, 10_000, 50_000])
-def test_it_gives_the_samples_of_brian2(rate_hz):
-    current_pa, electrode = swinging_pa(rate_hz), Electrode(noise_mv=0.2, step_mv=0)
-    currents_pa = np.tile(current_pa, (len(CELLS), 1))
-    expected = brian.simulate(CELLS, currents_pa, rate_hz, range(len(CELLS)), noise_mv=0.2)
-    assert expected.max(axis=1).min() > 30
-    for seed, cell in enumerate(CELLS):
-        vm_mv = SteppedCell(cell, rate_hz, seed, electrode).step(current_pa)
-        np.testing.assert_allclose(vm_mv, expected[seed], rtol=0, atol=1e-6)
 
 
 @given(st.sampled_from(CELLS), st.lists(st.integers(0, 2400), max_size=30))

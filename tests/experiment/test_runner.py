@@ -83,9 +83,8 @@ def test_trials_start_on_deadlines_that_saving_does_not_shift(tmp_path, monkeypa
     assert np.diff(clock.starts) == pytest.approx([3.2] * 3)
 
 
-@pytest.mark.parametrize("engine", ["numba", "brian2"])
-def test_a_resumed_run_has_the_data_of_an_unbroken_one(tmp_path, engine):
-    rig = small.rig(engine=engine, drift={"over_s": 10.0, "rest_mv": 3.0})
+def test_a_resumed_run_has_the_data_of_an_unbroken_one(tmp_path):
+    rig = small.rig(drift={"over_s": 10.0, "rest_mv": 3.0})
     with pytest.raises(KeyboardInterrupt):
         small.played(tmp_path / "a", settings=rig, observer=small.StopAfter(7))
     stopped = bioiface.load_run(tmp_path / "a")

@@ -19,7 +19,6 @@ MEMORY = {
 def rig_values(**cell):
     return {
         "kind": "simulated",
-        "engine": "numba",
         "rate_hz": 5000,
         "limits": {"max_current_pa": 2000},
         "cell": {"noise_pa": 30, **cell},

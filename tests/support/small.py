@@ -58,7 +58,7 @@ def relay_values(**changes):
 def rig_values(name="lif", **changes):
     """A bundled rig, as fast as it can go."""
     values = read_toml(locate("rig", name))
-    quick = {"emulator": {"clock": "host"}} if "emulator" in values else {"engine": "numba"}
+    quick = {"emulator": {"clock": "host"}} if "emulator" in values else {}
     return merged(merged(values, quick), changes)
 
 
