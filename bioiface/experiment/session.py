@@ -16,8 +16,7 @@ from bioiface.experiment.cell import PatchedCell, Played, Probing, RecordT, chai
 from bioiface.rig.adapter import Capture, Moment, Stimulus
 from bioiface.rig.chain import Chain
 from bioiface.rig.controller import Controller
-from bioiface.rig.open_rig import Rig
-from bioiface.rig.signals import uninterrupted
+from bioiface.rig.open_rig import Rig, uninterrupted
 from bioiface.store.records import Decision, Entry, TrialRecord
 from bioiface.store.run import Run
 from bioiface.store.writer import RunWriter

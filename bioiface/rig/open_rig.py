@@ -4,19 +4,21 @@ import contextlib
 import ctypes
 import logging
 import re
+import signal
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError, RigError
+from bioiface.base.process import STOP_SIGNALS
 from bioiface.rig.adapter import Adapter, Capture, Moment, Stimulus, Watch
 from bioiface.rig.chain import Chain
 from bioiface.rig.controller import Controller, Supervisor
 from bioiface.rig.settings import RigSettings, RigSource, load_rig
-from bioiface.rig.signals import interruptible, uninterrupted
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +45,8 @@ def open_rig(rig: RigSource) -> Iterator["Rig"]:
     """
     settings = load_rig(rig)
     with contextlib.ExitStack() as stack:
-        stack.enter_context(interruptible())
+        # Every request to stop arrives as KeyboardInterrupt.
+        stack.enter_context(_stops_handled_by(signal.default_int_handler))
         if settings.device is not None:
             stack.enter_context(_claim(settings.device))
             if sys.platform == "win32":
@@ -56,6 +59,29 @@ def open_rig(rig: RigSource) -> Iterator["Rig"]:
         stack.callback(opened.zero)
         opened.zero()
         yield opened
+
+
+@contextlib.contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold a request to stop back until the block is done."""
+    requests: list[int] = []
+    with _stops_handled_by(lambda number, frame: requests.append(number)):
+        yield
+    if requests:
+        raise KeyboardInterrupt
+
+
+@contextlib.contextmanager
+def _stops_handled_by(handler: Callable[..., object]) -> Iterator[None]:
+    is_main = threading.current_thread() is threading.main_thread()
+    with contextlib.ExitStack() as restore:
+        for number in STOP_SIGNALS if is_main else ():
+            previous = signal.getsignal(number)
+            # nohup ignores SIGHUP on purpose.
+            if previous is not signal.SIG_IGN or number.name != "SIGHUP":
+                restore.callback(signal.signal, number, previous or signal.SIG_DFL)
+                signal.signal(number, handler)
+        yield
 
 
 def _claim(device: str) -> contextlib.AbstractContextManager[object]:

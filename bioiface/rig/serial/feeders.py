@@ -1,7 +1,10 @@
-"""Keep the board's queues filled while a sweep runs."""
+"""Keep the board's queues filled while a sweep runs.
+
+`load` queues what the sweep starts with. `feed` takes the newest Vm, which may be none, and returns
+whether anything was sent.
+"""
 
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
@@ -16,17 +19,6 @@ from bioiface.rig.serial.messages import Info, Type
 
 # Later branches load in pieces, so that Vm is never left unwatched for long.
 _CODES_AHEAD_PER_TURN = 4096
-
-
-class Feeder(Protocol):
-    def load(self) -> None:
-        """Queue what the sweep starts with."""
-
-    def feed(self, vm_mv: Floats, switches: Sequence[Switch]) -> bool:
-        """Take the newest Vm, which may be none. Returns whether anything was sent."""
-
-    def is_complete(self, samples: int, switches: Sequence[Switch]) -> bool:
-        """Whether a sweep of this length has played all that it should."""
 
 
 class ChainFeeder:
@@ -120,6 +112,9 @@ class LoopFeeder:
 
     def is_complete(self, samples: int, switches: Sequence[Switch]) -> bool:
         return self._finished and samples == self._queued and not switches
+
+
+Feeder = ChainFeeder | LoopFeeder
 
 
 def _branch_start(switches: Sequence[Switch]) -> int:
