@@ -117,6 +117,7 @@ CELLS = Registry(
     {
         "lif": "cells.integrate_and_fire:LifCell",
         "adex": "cells.integrate_and_fire:AdexCell",
+        "conductance": "cells.conductance:ConductanceCell",
     },
 )
 RIGS = Registry(

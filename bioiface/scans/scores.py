@@ -46,10 +46,11 @@ class CellMaps:
         return [window.ratio for window in self.windows if window]
 
     def to_json(self) -> list[dict[str, Any]]:
+        known = [name for name in _PROPERTIES if name in self.parameters]
         return [
             {
                 "cell": cell + 1,
-                **{name: _finite(self.parameters[name][cell]) for name in _PROPERTIES},
+                **{name: _finite(self.parameters[name][cell]) for name in known},
                 "accuracies": self.accuracy[cell].tolist(),
                 "firing_scale_pa": _finite(self.firing_scales_pa[cell]),
                 "window": json_ready(window) if window else None,

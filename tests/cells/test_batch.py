@@ -127,4 +127,4 @@ def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
     monkeypatch.setattr(numba.core.caching.CacheImpl, "_locator_classes", [])
     with pytest.raises(RuntimeError):
         numba.njit(lambda: 1, cache=True)
-    assert kernels._compiled(lambda: 1)() == 1
+    assert kernels.compiled(lambda: 1)() == 1

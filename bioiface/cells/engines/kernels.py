@@ -26,13 +26,13 @@ from bioiface.cells.engines.scheme import Constants, normal, painted, scramble
 for _shared in (scramble, normal, painted):
     register_jitable(forceinline=True)(_shared)
 
-_inlined = register_jitable(forceinline=True, error_model="numpy")
+inlined = register_jitable(forceinline=True, error_model="numpy")
 # Keeps decaying terms out of the subnormal range, where some processors are 100 times slower.
 _TINY = 1e-20
 _SOURCES = b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("[!.]*.py"))))
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any]) -> Any:
     # numba's cache watches only a function's own file, so its name holds those of this folder.
     function.__qualname__ += f"_{hashlib.sha256(_SOURCES).hexdigest()[:8]}"
     try:
@@ -50,7 +50,7 @@ class _State(NamedTuple):
     wait: Any  # Refractory steps left; under zero, the part of a step that is owed.
 
 
-@_inlined
+@inlined
 def _advance(s: Any, c: Any, input_mv: Any, adaptive: bool, moving: bool, waiting: bool) -> Any:
     """One step with no reset. Skipping terms that are zero changes no bit of the result."""
     v, adaptation, fast, slow, follow, wait = s
@@ -75,12 +75,12 @@ def _advance(s: Any, c: Any, input_mv: Any, adaptive: bool, moving: bool, waitin
     return _State(v, adaptation, fast, slow, follow, wait), v - theta
 
 
-@_inlined
+@inlined
 def _free_share(wait: Any) -> Any:
     return larger(1.0 - wait, 0.0)
 
 
-@_inlined
+@inlined
 def _fire(s: Any, c: Any, before: Any, excess: Any) -> Any:
     """Reset where `excess` is positive, and say how much of the step followed the spike."""
     late = smaller(_free_share(before.wait) * excess / larger(s.v - before.v, 1e-12), 1.0)
@@ -95,8 +95,8 @@ def _fire(s: Any, c: Any, before: Any, excess: Any) -> Any:
     return fired, late
 
 
-@_inlined
-def _next_noise(noise: Any, key: Any, draw: int, kept: float, new: float) -> Any:
+@inlined
+def next_noise(noise: Any, key: Any, draw: int, kept: float, new: float) -> Any:
     fresh = normal(key, np.uint64(draw))
     return kept * noise + new * fresh if draw else fresh
 
@@ -110,7 +110,7 @@ TRACED_CELL = np.dtype(
 )
 
 
-@_compiled
+@compiled
 def trace(cells: Any, shape: Any, current_pa: Any, vm_mv: Any) -> None:
     """Advance `cells[0]` and fill `vm_mv`."""
     c = cells[0]
@@ -124,7 +124,7 @@ def trace(cells: Any, shape: Any, current_pa: Any, vm_mv: Any) -> None:
         for _ in range(c.steps_per_sample):
             if c.step % c.steps_per_noise == 0:
                 draw = c.step // c.steps_per_noise
-                c.noise = _next_noise(c.noise, c.key, draw, c.noise_kept, c.noise_new)
+                c.noise = next_noise(c.noise, c.key, draw, c.noise_kept, c.noise_new)
             before, input_mv = s, c.mv_per_pa * (current_pa[index] + c.noise_pa * c.noise)
             s, excess = _advance(s, c, input_mv, c.slope_mv > 0 or _adapts(c), True, True)
             if excess > 0:
@@ -134,7 +134,7 @@ def trace(cells: Any, shape: Any, current_pa: Any, vm_mv: Any) -> None:
     c.v, c.adaptation, c.fast, c.slow, c.follow, c.wait = s
 
 
-@_compiled
+@compiled
 def digitise(vm_mv: Any, keys: Any, first: int, noise_mv: float, step_mv: float) -> bool:
     """Add an electrode's noise to samples from `first` on, and round. True if all are finite."""
     key, are_finite = scramble(keys[0]), True
@@ -145,12 +145,12 @@ def digitise(vm_mv: Any, keys: Any, first: int, noise_mv: float, step_mv: float)
     return are_finite
 
 
-@_inlined
+@inlined
 def _adapts(c: Any) -> bool:
     return c.adaptation_gain != 0 or c.adaptation_jump_mv != 0
 
 
-@_inlined
+@inlined
 def _load_constants(t: Any) -> Constants:
     return Constants(
         load(t, 0), load(t, 1), load(t, 2), load(t, 3), load(t, 4),
@@ -160,7 +160,7 @@ def _load_constants(t: Any) -> Constants:
     )  # fmt: skip
 
 
-@_compiled
+@compiled
 def spikes(
     table: Any,
     scales_pa: Any,
@@ -188,7 +188,7 @@ def spikes(
         _play(table, stimulus, grid, outputs, False, False)
 
 
-@_inlined
+@inlined
 def _play(table: Any, stimulus: Any, grid: Any, outputs: Any, adaptive: bool, moving: bool) -> None:
     scales_pa, keys, waveform, floor_pa = stimulus
     windows, counts, times, lowest_mv = outputs
@@ -200,7 +200,7 @@ def _play(table: Any, stimulus: Any, grid: Any, outputs: Any, adaptive: bool, mo
     for draw in range(-(-len(waveform) // grid.steps_per_noise)):
         if noisy:
             for lane in range(LANES):
-                scratch[0, lane] = _next_noise(
+                scratch[0, lane] = next_noise(
                     scratch[0, lane], keys[lane], draw, grid.noise_kept, grid.noise_new
                 )
             noise_mv = c.mv_per_pa * c.noise_pa * load(scratch, 0)
@@ -228,7 +228,7 @@ def _play(table: Any, stimulus: Any, grid: Any, outputs: Any, adaptive: bool, mo
     store(lowest_mv, 0, lowest + c.rest_mv)
 
 
-@_compiled
+@compiled
 def vm_errors(table: Any, current_pa: Any, vm_mv: Any, spiked: Any, errors_mv: Any) -> None:
     """Add up |model - vm_mv| where that is not NaN, with spikes forced at the recorded steps."""
     c = _load_constants(table)
@@ -247,6 +247,6 @@ def vm_errors(table: Any, current_pa: Any, vm_mv: Any, spiked: Any, errors_mv: A
     store(errors_mv, 0, load(errors_mv, 0) + total)
 
 
-@_inlined
+@inlined
 def _any(values: Any) -> bool:
     return positive_lanes(values * values) != 0
