@@ -2,12 +2,15 @@
 
 import codecs
 import contextlib
+import errno
+import glob
 import locale
 import logging
 import os
+import re
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
@@ -26,11 +29,56 @@ _MARKS = (
 )
 # On Windows a virus scanner or an indexer holds a new file open for a moment.
 _WAITS_S = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
+_DEVICE = re.compile(r"(con|prn|aux|nul|conin\$|conout\$|com[1-9¹²³]|lpt[1-9¹²³]) *(\..*)?", re.I)
+# File systems take 255, and a file is written under a slightly longer name first.
+_MAX_NAME = 230
 ResultT = TypeVar("ResultT")
+
+
+def require_name(path: Path, on_windows: bool = sys.platform == "win32") -> None:
+    """Refuse a path that no file can have, or that Windows would quietly take for another."""
+    for name in path.parts[1:] if path.anchor else path.parts:
+        if "\0" in name:
+            cause = "holds a null character"
+        elif len(name if on_windows else os.fsencode(name)) > _MAX_NAME:
+            cause = f"is longer than {_MAX_NAME} characters"
+        elif not on_windows or name == "..":
+            continue
+        elif mark := re.search(r'[<>:"|?*\x01-\x1f]', name):
+            cause = f"holds {mark[0]!r}, which Windows does not allow"
+        elif name[-1] in " .":
+            cause = "ends in a space or a dot, which Windows drops"
+        elif _DEVICE.fullmatch(name):
+            cause = "is one that Windows keeps for a device"
+        else:
+            continue
+        raise InputError(f"{path}: the name {name[:60]!r} {cause}. Choose another name.")
+
+
+def expand_wildcards(paths: Iterable[str | Path]) -> list[Path]:
+    """Expand * and ?, which Windows shells leave alone, with cell_9 before cell_10.
+
+    A path that exists is taken as it is, and a bracket is always part of a name.
+    """
+    expanded = []
+    for given in map(os.fspath, paths):
+        if os.path.lexists(given) or not re.search(r"[*?]", given):
+            expanded.append(Path(given))
+        elif found := glob.glob(given.replace("[", "[[]"), recursive=True):  # noqa: PTH207
+            expanded += map(Path, sorted(found, key=natural_order))
+        else:
+            raise InputError(f"{given}: nothing matches. Check the name and the folder.")
+    return expanded
+
+
+def natural_order(name: str) -> list[str | int]:
+    parts = re.split(r"([0-9]+)", name.casefold())
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
 
 def require_file(path: Path, max_bytes: int) -> None:
     """Refuse a path that is not a readable file of at most `max_bytes`."""
+    require_name(path)
     if path.is_dir():
         raise InputError(f"{path}: this is a folder. Give the path of a file.")
     try:
@@ -93,11 +141,12 @@ def read_text(path: Path, max_bytes: int) -> str:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, make_folder: bool = True) -> Iterator[Path]:
     """Yield a path to write to, which becomes `path` once the block ends without error."""
     partial = path.with_name(f".{path.stem}.partial{path.suffix}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        if make_folder:
+            path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
         with patiently(lambda: partial.open("rb+")) as file:
             os.fsync(file.fileno())
@@ -112,14 +161,28 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
+    require_name(path)
+    refuse_archive(path)
     with replacing(path) as partial:
         partial.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def refuse_archive(path: Path) -> None:
+    """Text never goes over a zip archive, which may be a recorded sweep under a wrong name."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        if file.read(4) == b"PK\x03\x04":
+            raise InputError(
+                f"{path}: holds an archive, which may be a recorded sweep and is never "
+                "overwritten. Move it away, or mend its run with `bioiface recover`."
+            )
 
 
 def write_error(path: Path, error: OSError) -> InputError | RunError:
     """Says what to do about a failed write."""
     if isinstance(error, FileExistsError | NotADirectoryError | IsADirectoryError):
         return InputError(f"{path}: cannot be written ({error.strerror}). Choose another path.")
+    if error.errno in (errno.ENAMETOOLONG, errno.EINVAL, errno.EILSEQ):
+        return InputError(f"{path}: this disk does not take the name. Choose a short, plain one.")
     fix = (
         "Close it in any program that has it open, or choose a folder that you may write to."
         if isinstance(error, PermissionError)
@@ -130,6 +193,7 @@ def write_error(path: Path, error: OSError) -> InputError | RunError:
 
 def refuse_existing(path: Path) -> None:
     """Refuse to write over a file, or into a folder that holds something."""
+    require_name(path)
     if path.is_file() or (path.is_dir() and any(path.iterdir())):
         raise InputError(f"{path}: already exists and is never overwritten. Choose another name.")
 

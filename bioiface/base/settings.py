@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import functools
 import inspect
 import re
 import tomllib
@@ -9,7 +10,7 @@ from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from bioiface.base.errors import InputError
@@ -18,6 +19,16 @@ from bioiface.base.files import read_text
 MAX_SETTINGS_BYTES = 1_000_000
 _MAX_PROBLEMS_SHOWN = 5
 _FILE_KINDS = {"task": "a protocol", "kind": "a rig file"}
+# These name a class, whose own spelling is the key's default.
+_NAMING_KEYS = ("task", "kind", "model")
+_STRINGS_AND_COMMENTS = re.compile(
+    r'''"""(?:\\.|[^\\])*?(?:"""|\Z)|"(?:\\.|[^"\\\n])*+"?|#[^\n]*+|'''
+    r"""'''.*?(?:'''|\Z)|'[^'\n]*+'?""",
+    re.DOTALL,
+)
+# tomllib's time and memory grow with the square of a key's depth.
+_MAX_KEY_PARTS, _MAX_WORD = 16, 400
+_OUTSIZE = re.compile(rf"(?:\.[^.=,\n]*+){{{_MAX_KEY_PARTS}}}|\b\w{{{_MAX_WORD}}}")
 _SYNTAX_HINTS = (
     (r"=\s*[-+]?\d+,\d", "Write decimals with a point, as in 1.5."),
     (r"[“”‘’„]", 'Use straight quotes (").'),
@@ -40,6 +51,47 @@ class Settings(BaseModel):
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _choices_in_any_case(cls, values: Any) -> Any:
+        return _respelt(values, cls)
+
+
+def _respelt(values: Any, annotation: Any) -> Any:
+    """A table in which each choice, as in terminals = "RSE", is spelt as the model spells it."""
+    if not isinstance(values, dict):
+        return values
+    respelt = dict(values)
+    for key, spellings in _spellings(annotation).items():
+        if isinstance(value := values.get(key), str):
+            respelt[key] = spellings.get(value.casefold(), value)
+    # A union picks its member by a key, before any member has seen the table.
+    for key, field in getattr(annotation, "model_fields", {}).items():
+        if isinstance(values.get(key), dict):
+            for member in _members(field.annotation):
+                if isinstance(member, type) and issubclass(member, Settings):
+                    respelt[key] = _respelt(respelt[key], member)
+    return respelt
+
+
+@functools.lru_cache(maxsize=256)
+def _spellings(model: type[BaseModel]) -> dict[str, dict[str, str]]:
+    found = {}
+    for key, field in model.model_fields.items():
+        choices = [*_members(field.annotation), field.default if key in _NAMING_KEYS else None]
+        if words := {word.casefold(): word for word in choices if isinstance(word, str)}:
+            found[key] = words
+    return found
+
+
+def _members(annotation: Any) -> Iterator[Any]:
+    """The classes and literal values that an annotation allows."""
+    if arguments := get_args(annotation):
+        for argument in arguments:
+            yield from _members(argument)
+    else:
+        yield annotation
 
 
 SettingsT = TypeVar("SettingsT", bound=BaseModel)
@@ -83,6 +135,11 @@ def changes_since(
 def read_toml(path: Path) -> dict[str, Any]:
     # Text pasted from a web page or a PDF brings no-break spaces.
     text = read_text(path, MAX_SETTINGS_BYTES).replace("\u00a0", " ")
+    if _OUTSIZE.search(_STRINGS_AND_COMMENTS.sub("_", text)):
+        raise InputError(
+            f"{path}: holds a key of over {_MAX_KEY_PARTS} dotted parts, or a word or number of "
+            f"{_MAX_WORD} characters, which no settings file does. Check that it is the right file."
+        )
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -102,8 +159,11 @@ def choose(
 ) -> ChoiceT:
     """The choice that a file makes with `key`, which decides what its other keys may be."""
     value = values.get(key)
-    if isinstance(value, str) and value in choices:
-        return choices[value]
+    if isinstance(value, str):
+        if value in choices:
+            return choices[value]
+        if alike := [name for name in choices if name.casefold() == value.casefold()]:
+            return choices[alike[0]]
     _refuse_other_file(values, [key], source)
     cause = f"'{key}' is missing" if value is None else f"{key} = {value!r} is not known"
     if value is None and (misspelt := difflib.get_close_matches(key, list(values), n=1)):
@@ -131,7 +191,7 @@ def validate(model: type[SettingsT], values: Mapping[str, Any], source: str | Pa
         _refuse_other_file(values, model.model_fields, source)
         # A misspelt key comes first, since it often explains a missing one.
         details = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
-        problems = dict.fromkeys(_explain(model, detail) for detail in details)
+        problems = dict.fromkeys(_explain(model, detail) for detail in details[:100])
         raise InputError(f"{source}: {' '.join(list(problems)[:_MAX_PROBLEMS_SHOWN])}") from None
 
 

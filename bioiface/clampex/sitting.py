@@ -1,15 +1,14 @@
 """A recording as the trials that it holds: their samples without padding, and their times."""
 
-import glob
 import itertools
 import math
-import re
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 from bioiface.base.errors import InputError
+from bioiface.base.files import expand_wildcards
 from bioiface.clampex.layout import Layout
 from bioiface.ephys.sweep import Sweep
 from bioiface.readers.reader import Recording
@@ -20,24 +19,11 @@ _RATE_TOLERANCE = 1e-3
 
 
 def expand(recordings: Sequence[str | Path]) -> list[Path | None]:
-    """Wildcards, which Windows shells leave alone, in name order. None stands for "-"."""
+    """The files that wildcards match, in name order. None stands for "-"."""
     paths: list[Path | None] = []
-    for given in map(str, recordings):
-        if given == NO_RECORDING:
-            paths.append(None)
-        elif Path(given).exists() or not re.search(r"[*?]", given):
-            paths.append(Path(given))
-        # On Windows a bracket is part of a name, and no wildcard.
-        elif found := glob.glob(given.replace("[", "[[]")):  # noqa: PTH207
-            paths += map(Path, sorted(found, key=_natural_order))
-        else:
-            raise InputError(f"{given}: no file matches. Check the name and the folder.")
+    for given in recordings:
+        paths += [None] if str(given) == NO_RECORDING else expand_wildcards([given])
     return paths
-
-
-def _natural_order(name: str) -> list[Any]:
-    parts = re.split(r"([0-9]+)", name.casefold())
-    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
 
 class TrialSweeps(Sequence[Sweep]):

@@ -3,6 +3,7 @@
 import io
 import logging
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -45,15 +46,39 @@ def _options(
     pass
 
 
+class _SayOnce(logging.Filter):
+    """A command may open a run several times, and says once what is wrong with it."""
+
+    def __init__(self) -> None:
+        super().__init__("bioiface.store")
+        self._said: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if not super().filter(record):
+            return True
+        is_new = record.getMessage() not in self._said
+        self._said.add(record.getMessage())
+        return is_new
+
+
+def _at_home(argument: str) -> str:
+    """Windows shells leave ~ alone."""
+    is_home = sys.platform == "win32" and argument.startswith(("~/", "~\\"))
+    return str(Path(argument).expanduser()) if is_home else argument
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # A legacy Windows console cannot show every character.
             stream.reconfigure(errors="backslashreplace")
     # This handler looks up standard error each time, so a warning prints above a progress bar.
-    logging.getLogger("bioiface").addHandler(logging.lastResort or logging.StreamHandler())
+    handler = logging.lastResort or logging.StreamHandler()
+    handler.addFilter(_SayOnce())
+    logging.getLogger("bioiface").addHandler(handler)
     try:
-        app(prog_name="bioiface")
+        # Typer would take cell[1] for a pattern, and sort cell_10 before cell_9.
+        app(list(map(_at_home, sys.argv[1:])), prog_name="bioiface", windows_expand_args=False)
     except BioifaceError as error:
         print(f"Error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         sys.exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED)

@@ -29,7 +29,7 @@ def copy(
     paths = (path for kind in ("protocol", "rig") for path in bundled_folder(kind).glob("*.toml"))
     contents = {path.stem: path.read_bytes() for path in paths}
     contents["details"] = DETAILS_TEMPLATE.encode()
-    if name not in contents:
+    if (name := name.lower()) not in contents:
         names = ", ".join(sorted(contents))
         raise InputError(f"{name}: nothing bundled has this name. Use one of {names}.")
     out = out or Path(f"my-{name}.toml")

@@ -9,6 +9,7 @@ import typer
 
 import bioiface
 from bioiface.base.errors import InputError
+from bioiface.base.files import expand_wildcards
 from bioiface.cli.output import JsonFlag, print_json, print_scores
 
 commands = typer.Typer()
@@ -53,12 +54,12 @@ def report(
 
 
 def _grouped(runs: list[Path] | None, groups: list[str] | None) -> dict[str, list[Path]]:
-    grouped = {"": runs or []} if runs or not groups else {}
+    grouped = {"": expand_wildcards(runs or [])} if runs or not groups else {}
     for group in groups or []:
         name, _, path = (part.strip() for part in group.partition("="))
         if not name or not path:
             raise InputError(f"--group {group}: give a name and a folder, as in control=runs/a.")
-        grouped.setdefault(name, []).append(Path(path).expanduser())
+        grouped.setdefault(name, []).extend(expand_wildcards([Path(path).expanduser()]))
     if runs and groups:
         # Most likely a shell's wildcard after --group, whose runs would land in the wrong group.
         raise InputError(

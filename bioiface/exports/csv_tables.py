@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from bioiface.base.errors import InputError
-from bioiface.base.files import refuse_existing, write_atomically
+from bioiface.base.files import refuse_existing, require_name, write_atomically
 from bioiface.scoring.sets import flaw, is_right, obeys, started_sets
 from bioiface.store.records import TrialRecord
 from bioiface.store.run import Run, load_run
@@ -125,7 +125,7 @@ def export_csv(
 
     `decimal_comma` writes 1,5 and separates with semicolons, as Excel expects in much of Europe.
     """
-    if table not in _TABLES:
+    if (table := str(table).lower()) not in _TABLES:
         raise InputError(f"there is no table {table!r}. Choose one of {', '.join(_TABLES)}.")
     run, path = load_run(run), Path(path)
     if path.suffix.lower() in (".xlsx", ".xls", ".nwb"):
@@ -142,6 +142,7 @@ def export_csv(
 
 
 def require_exportable(run: Run, path: Path) -> None:
+    require_name(path)
     if path.is_dir():
         raise InputError(f"{path}: this is a folder. Give the name of a new file.")
     refuse_existing(path)

@@ -14,7 +14,7 @@ import tomli_w
 from matplotlib.figure import Figure
 
 from bioiface.base.errors import InputError
-from bioiface.base.files import write_atomically, write_error
+from bioiface.base.files import require_name, write_atomically, write_error
 from bioiface.report.figures.accuracy import accuracy_figure, item_figure
 from bioiface.report.figures.style import as_svg, house_style
 from bioiface.report.tables import Table, detail_table
@@ -101,6 +101,7 @@ def _without_nulls(value: Any) -> Any:
 
 def require_replaceable(out: Path) -> None:
     """A page may replace an earlier page of ours, and nothing else."""
+    require_name(out)
     if out.is_dir() or out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: a report is an HTML file. Give a name such as report.html.")
     try:

@@ -4,6 +4,7 @@ Each is named, refused when used, locked, begun and resumed here.
 """
 
 import contextlib
+import functools
 import itertools
 import json
 import secrets
@@ -23,10 +24,12 @@ from pydantic import TypeAdapter
 
 from bioiface.base.errors import BioifaceError, InputError, RigError
 from bioiface.base.files import (
+    patiently,
     read_text,
     refuse_existing,
     replacing,
     require_file,
+    require_name,
     write_atomically,
     write_error,
 )
@@ -72,6 +75,7 @@ class FolderKind(Generic[HeaderT]):
 
     def is_resumed(self, path: Path, resume: bool) -> bool:
         """Whether work goes on in `path`. If it does not, `path` must be unused."""
+        require_name(path)
         if resume and not path.exists():
             raise InputError(
                 f"{path}: no such {self.noun} to resume. Check the name, or drop --resume."
@@ -162,13 +166,26 @@ def building_folder(path: Path) -> Iterator[Path]:
         partial.mkdir(parents=True)
         yield partial
         refuse_existing(path)
-        # An empty folder may be the user's working directory, which Windows will not replace.
-        for source in list(partial.iterdir()) if final.exists() else [partial]:
-            shutil.move(source, final)
+        if final.exists():
+            # An empty folder may be the user's working directory, which Windows will not replace.
+            _move_all(partial, final)
+        else:
+            patiently(lambda: partial.rename(final))
     except OSError as error:
         raise write_error(path, error) from error
     finally:
+        with contextlib.suppress(OSError):
+            patiently(lambda: shutil.rmtree(partial))
         shutil.rmtree(partial, ignore_errors=True)
+
+
+def _move_all(source: Path, target: Path) -> None:
+    """Move everything in one folder to another or, failing that, nothing."""
+    with contextlib.ExitStack() as undo:
+        for entry in sorted(source.iterdir()):
+            moved = patiently(functools.partial(entry.rename, target / entry.name))
+            undo.callback(patiently, functools.partial(moved.rename, entry))
+        undo.pop_all()
 
 
 def too_new(path: Path, version: int, newest_version: int) -> InputError:

@@ -1,9 +1,10 @@
 import pytest
 
 from bioiface.base.errors import InputError
-from bioiface.base.settings import Settings, changes_since, differences
+from bioiface.base.settings import Settings, changes_since, differences, read_toml
 from bioiface.rig.settings import load_rig
 from bioiface.tasks.loading import load_protocol
+from tests.support import small
 
 RIG = '# Zoë\'s cell, 100 MΩ\nkind = "simulated"\n\n[cell]\ntau_ms = 12.5\n'
 
@@ -72,3 +73,40 @@ def test_differences_are_named_by_dotted_key_and_tables_can_be_ignored():
     now = {"a": {"b": 2, "c": 2}, "d": {"e": 2}}
     found = differences(before, now, ignore=("a.c", "d"))
     assert list(map(str, found)) == ["a.b was 1 and is now 2", "f was 1 and is now None"]
+
+
+def test_letter_case_does_not_matter_in_a_choice():
+    assert load_protocol({"task": "MEMORY", "scales_pa": "Auto", "targets": "QUIET"}) == (
+        load_protocol({"task": "memory", "scales_pa": "auto", "targets": "quiet"})
+    )
+    assert load_protocol({"task": "Gate", "gate": {"kind": "AND"}}).gate.kind == "and"
+    assert load_protocol({"task": "memory", "notes": "AUTO"}).notes == "AUTO"
+    assert load_protocol("XOR") == load_protocol("xor")
+    changes = {"board": {"terminals": "RSE"}, "emulator": {"cell": {"model": "LIF"}}}
+    rig = small.rig("ni-emulated", kind="NI", **changes)
+    assert (rig.kind, rig.board.terminals, rig.emulator.cell.model) == ("ni", "rse", "lif")
+    assert rig.board.name == "Dev1"
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "a." * 30_000 + "a = 1",
+        "[" + "a . " * 30_000 + "a]",
+        "x = {" + '"=,".' * 30_000 + "a = 1}",
+        "seed = 0x" + "f" * 5000,
+    ],
+    ids=["key", "table", "quoted", "number"],
+)
+def test_a_key_or_number_that_would_stall_the_parser_is_refused(tmp_path, line):
+    (tmp_path / "a.toml").write_text(f'task = "memory"\n{line}\n')
+    with pytest.raises(InputError, match="which no settings file does"):
+        read_toml(tmp_path / "a.toml")
+
+
+def test_dots_in_text_comments_and_lists_are_free(tmp_path):
+    dots = "a." * 100
+    text = f"""#{dots}\na = "\\"{dots}"\nb = '{dots}'\n"""
+    text += f"""c = '''\n{dots}'''\nd = \"\"\"\n{dots}\"\"\"\n"""
+    (tmp_path / "a.toml").write_text(text + f"e = {[1.5] * 100}")
+    assert list(read_toml(tmp_path / "a.toml")) == list("abcde")
