@@ -18,6 +18,7 @@ from .cvnn.targets import chimera as chimera
 from .ephys.spikes import detect_spikes as detect_spikes
 from .ephys.sweep import Sweep as Sweep
 from .experiment.check import check as check
+from .experiment.recovery import recover as recover
 from .experiment.replay import replay as replay
 from .exports.csv_tables import export_csv as export_csv
 from .exports.nwb.writer import export_nwb as export_nwb

@@ -4,7 +4,7 @@ import contextlib
 import importlib.util
 from pathlib import Path
 
-from bioiface.base.errors import BioifaceError, InputError, RigError
+from bioiface.base.errors import BioifaceError, InputError
 from bioiface.base.settings import validate
 from bioiface.display.live import LiveDisplay
 from bioiface.display.terminal import TerminalDisplay
@@ -12,6 +12,7 @@ from bioiface.experiment.runner import Job, play
 from bioiface.rig.controller import Controller
 from bioiface.rig.settings import RigSource, load_rig
 from bioiface.scoring.scores import Scores, score_run
+from bioiface.store.records import Ending
 from bioiface.store.run import RUN_FOLDER, Run
 from bioiface.tasks.controller import ControllerTask
 from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name
@@ -52,10 +53,11 @@ def run_and_score(
     folder = RUN_FOLDER.choose(source, out, resume)
     try:
         finished = _play(Job(Plan(settings), load_rig(rig), folder, source, resume), live, yes)
-    except RigError as error:
+    except Exception as error:
         # Losing the cell is how most real runs end, and its whole sets still count.
         with contextlib.suppress(BioifaceError):
-            if (stopped := Run(folder)).trials:
+            stopped = Run(folder, warn=False)
+            if stopped.trials and stopped.ending == Ending("failed", str(error)):
                 error.add_note(f"Report: {write_run_report(score_run(stopped))}")
         raise
     write_run_report(scores := score_run(finished))

@@ -24,14 +24,14 @@ from bioiface.clampex.manifest import (
 from bioiface.clampex.sitting import Clock, TrialSweeps, expand
 from bioiface.clampex.verdicts import Mismatch
 from bioiface.clampex.verifier import Verifier, swapped
-from bioiface.ephys.quality import Finding, QualityLimits
+from bioiface.ephys.quality import Finding
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.cell import measure_trial
 from bioiface.readers.options import ReadOptions
 from bioiface.readers.raw import MAX_FILE_BYTES
 from bioiface.readers.reader import Recording, read_recording
 from bioiface.store.folder import building_folder
-from bioiface.store.records import Decision, Ending, TrialRecord
+from bioiface.store.records import Decision, Ending, TrialRecord, amplifier_state
 from bioiface.store.run import Run
 from bioiface.store.writer import RunWriter, header_for, writing_run
 from bioiface.tasks.plan import Plan
@@ -40,6 +40,7 @@ from bioiface.tasks.trial import Trial
 log = logging.getLogger(__name__)
 
 _SWEEPS_THAT_SET_REST = 5
+_AMPLIFIER_KEYS = ("holding_pa", "junction_potential_mv")
 
 
 def import_clampex(
@@ -55,15 +56,18 @@ def import_clampex(
 ) -> Run:
     """Verify one recording for each stimulus file in `folder`, and store them as a new run.
 
-    `rig` replaces the export's quality limits. `gain` says that the cell got that many times the
-    planned current. With `keep_mismatched`, sweeps that fail verification are stored as rejected.
+    `rig` replaces the export's quality limits, and any holding current or junction potential that
+    it gives. `gain` says that the cell got that many times the planned current.
+    With `keep_mismatched`, sweeps that fail verification are stored as rejected.
     """
     folder, out = Path(folder), Path(out)
     manifest, plan = read_manifest(folder)
     paths = _pair(folder, manifest, recordings)
     settings = validate(ClampexRig, manifest.rig, folder / MANIFEST_FILE)
     if rig is not None:
-        settings = settings.model_copy(update={"quality": load_clampex_rig(rig).quality})
+        given = load_clampex_rig(rig)
+        keys = ["quality", *(key for key in _AMPLIFIER_KEYS if getattr(given, key))]
+        settings = settings.model_copy(update={key: getattr(given, key) for key in keys})
     plan = plan if gain is None else _amplified(plan, gain)
     described = settings.model_dump(mode="json")
     described["recordings"] = {name: path.name for name, path in paths.items()}
@@ -73,7 +77,7 @@ def import_clampex(
         recording = read(next(iter(paths.values())))
         clock = Clock(recording, manifest.layout)
         header = header_for(plan, described, "living", manifest.layout.rate_hz, clock.started_at)
-        importer = _Importer(plan, manifest, settings.quality, clock, gain)
+        importer = _Importer(plan, manifest, settings, clock, gain)
         with writing_run(partial, plan, header) as writer:
             for done, (name, path) in enumerate(paths.items()):
                 if done:
@@ -127,13 +131,13 @@ class _Importer:
         self,
         plan: Plan,
         manifest: Manifest,
-        quality: QualityLimits,
+        rig: ClampexRig,
         clock: Clock,
         gain: float | None,
     ) -> None:
         self._layout, self._files = manifest.layout, manifest.trials_by_file(plan)
         self._currents = currents_of(plan, manifest.layout.rate_hz)
-        self._quality, self._clock, self._gain = quality, clock, gain
+        self._rig, self._clock, self._gain = rig, clock, gain
         self._verifier = Verifier(plan, manifest, self._currents, trust_gain=gain is not None)
         self._first_rests_mv: list[float] = []
         self.stored: list[Trial] = []
@@ -141,7 +145,7 @@ class _Importer:
 
     def add(self, name: str, recording: Recording, writer: RunWriter, keep: bool) -> None:
         trials, path = self._files[name], recording.path
-        sweeps = TrialSweeps(recording, self._layout, len(trials))
+        sweeps = TrialSweeps(recording, self._layout, len(trials), self._rig.junction_potential_mv)
         starts_s = self._clock.trial_starts_s(recording, len(sweeps))
         records = list(map(self._measure, trials, sweeps, starts_s))
         if recording.stimulus_file in self._files and recording.stimulus_file != name:
@@ -155,7 +159,9 @@ class _Importer:
                 "%s has %d sweeps and %s only %d, so the rest are left out.",
                 *(path, len(recording.sweeps), name, len(trials)),
             )
+        amplifier = amplifier_state(self._rig.model_dump())
         for record, sweep in zip(records, sweeps, strict=True):
+            record = replace(record, amplifier=amplifier)
             writer.add_trial(record, self._as_sent(record.trial, sweep), sweep.current_pa)
             self.stored.append(record.trial)
             self._rejected += record.rejected
@@ -192,7 +198,7 @@ class _Importer:
         is_settled = len(rests_mv) == _SWEEPS_THAT_SET_REST
         rest_mv = statistics.median(rests_mv) if is_settled else None
         sent = self._as_sent(trial, sweep)
-        record = measure_trial(trial, sent, self._quality, start_s, expected_rest_mv=rest_mv)
+        record = measure_trial(trial, sent, self._rig.quality, start_s, expected_rest_mv=rest_mv)
         if not is_settled and not record.rejected and record.rest_mv is not None:
             rests_mv.append(record.rest_mv)
         return record

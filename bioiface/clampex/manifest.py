@@ -19,7 +19,7 @@ from bioiface.ephys.quality import QualityLimits
 from bioiface.rig.limits import Limits
 from bioiface.rig.settings import parse_rig
 from bioiface.store.folder import FolderKind, read_arrays, write_arrays
-from bioiface.store.records import package_versions
+from bioiface.store.records import amplifier_state, package_versions
 from bioiface.store.run import DESIGNS_FILE, design_name
 from bioiface.tasks.loading import Outline, stored_protocol
 from bioiface.tasks.plan import Plan
@@ -37,19 +37,23 @@ class ClampexRig(Settings):
     kind: Literal["clampex"] = "clampex"
     rate_hz: float = Field(10_000.0, ge=2000, le=100_000)
     holding_pa: float = 0.0
+    junction_potential_mv: float = Field(0.0, ge=-30, le=30)
     limits: Limits = Limits()
     quality: QualityLimits = QualityLimits()
 
 
 def load_clampex_rig(rig: str | Path) -> ClampexRig:
-    """A file of any other kind of rig lends its rate, holding current and limits."""
+    """A file of any other kind of rig lends its rate, its limits and its amplifier's state."""
     path = locate("rig", rig)
     values = read_toml(path)
     if values.get("kind", "clampex") == "clampex":
         return validate(ClampexRig, values, path)
     other = parse_rig(values, path)
-    lent = (name for name in ClampexRig.model_fields if name != "kind")
-    return ClampexRig(**{name: getattr(other, name) for name in lent})
+    lent = {name: getattr(other, name) for name in ("rate_hz", "limits", "quality", "holding_pa")}
+    state = amplifier_state(other.model_dump(mode="json"))
+    if "junction_potential_mv" in state:
+        lent["junction_potential_mv"] = state["junction_potential_mv"]
+    return ClampexRig(**lent)
 
 
 @dataclass(frozen=True)

@@ -27,10 +27,12 @@ def expand(recordings: Sequence[str | Path]) -> list[Path | None]:
 
 
 class TrialSweeps(Sequence[Sweep]):
-    """The planned sweeps of a recording, each read when it is asked for."""
+    """The planned sweeps of a recording, each read when it is asked for, less `junction_mv`."""
 
-    def __init__(self, recording: Recording, layout: Layout, planned: int) -> None:
-        self._recording, self._layout = recording, layout
+    def __init__(
+        self, recording: Recording, layout: Layout, planned: int, junction_mv: float = 0.0
+    ) -> None:
+        self._recording, self._layout, self._junction_mv = recording, layout, junction_mv
         path, sweeps = recording.path, recording.sweeps
         if not math.isclose(recording.rate_hz, layout.rate_hz, rel_tol=_RATE_TOLERANCE):
             raise InputError(
@@ -53,7 +55,7 @@ class TrialSweeps(Sequence[Sweep]):
     def __getitem__(self, index: Any) -> Any:
         trial = self._layout.trial
         sweep = self._recording.sweeps.part(range(self._count)[index], trial.start, trial.stop)
-        return Sweep(sweep.vm_mv, self._layout.rate_hz, sweep.current_pa)
+        return Sweep(sweep.vm_mv - self._junction_mv, self._layout.rate_hz, sweep.current_pa)
 
 
 class Clock:

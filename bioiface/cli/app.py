@@ -9,7 +9,19 @@ from typing import Annotated
 import typer
 
 from bioiface.base.errors import BioifaceError, InputError
-from bioiface.cli import clampex, copy, export, fit, message, results, rig, run, scan, spikes
+from bioiface.cli import (
+    clampex,
+    copy,
+    export,
+    fit,
+    message,
+    recover,
+    results,
+    rig,
+    run,
+    scan,
+    spikes,
+)
 
 EXIT_FAILED, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
 
@@ -22,7 +34,7 @@ app = typer.Typer(
     # Plain help: rich would double the time that --help takes.
     rich_markup_mode=None,
 )
-for module in (run, copy, results, spikes, export, scan, fit):
+for module in (run, copy, results, spikes, export, recover, scan, fit):
     app.add_typer(module.commands)
 app.add_typer(clampex.commands, name="clampex", help="Play a protocol through Clampex.")
 app.add_typer(rig.commands, name="rig", help="Check a rig.")

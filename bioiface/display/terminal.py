@@ -59,8 +59,7 @@ class TerminalDisplay(Observer):
             return yes or input().strip().lower() in ("y", "yes")
         except EOFError:
             raise InputError(
-                "nobody is there to confirm a run on real hardware. Run it in a terminal, or add "
-                "--yes."
+                "nobody is there to confirm this. Run it in a terminal, or add --yes."
             ) from None
 
     def details(self) -> list[str]:

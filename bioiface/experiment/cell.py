@@ -5,7 +5,7 @@ sent what came back, so that several cells can take their steps on one clock.
 """
 
 import typing
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import TypeVar
@@ -59,6 +59,8 @@ class PatchedCell:
     expected_rest_mv: float | None = None
     unchecked: list[TrialRecord] = field(default_factory=list)  # since the last good pulse
     rejected_in_a_row: int = 0
+    # Hears of the first check that the cell passes, before anything more is played.
+    first_checked: Callable[[PulseResponse], None] | None = None
 
     def biased(self, current_pa: Floats) -> Floats:
         return biased(current_pa, self.bias_pa)
@@ -90,6 +92,9 @@ class PatchedCell:
             raise CellCheckError(f"the cell failed its check: {problem}")
         if self.expected_rest_mv is None:
             self.expected_rest_mv = response.rest_mv
+        if tell := self.first_checked:
+            self.first_checked = None
+            tell(response)
         return response
 
     def track_health(self) -> Probing[None]:

@@ -1,22 +1,31 @@
 """Makes a run ready, new or resumed, and plays it on a rig into its folder."""
 
-from collections import Counter
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 from bioiface.base.errors import InputError
-from bioiface.base.settings import Difference, changes_since
+from bioiface.ephys.properties import PulseResponse
+from bioiface.experiment import resume
+from bioiface.experiment.cell import PatchedCell
 from bioiface.experiment.check import summarise
+from bioiface.experiment.recovery import restore_lost_lines
 from bioiface.experiment.session import Observer, Session
 from bioiface.rig.controller import Controller
 from bioiface.rig.open_rig import Rig, open_rig
 from bioiface.rig.settings import RigSettings
-from bioiface.store.folder import require_same_settings, saying_how_to_go_on
+from bioiface.store.folder import saying_how_to_go_on
+from bioiface.store.records import amplifier_state
 from bioiface.store.run import RUN_FOLDER, Run
-from bioiface.store.writer import RunWriter, header_for, writing_run
+from bioiface.store.writer import header_for, writing_run
 from bioiface.tasks.plan import Plan
+
+log = logging.getLogger(__name__)
+
+Confirm = Callable[[str], bool]
 
 
 @dataclass(frozen=True)
@@ -31,7 +40,7 @@ class Job:
     controller: Controller | None = None
 
 
-def play(job: Job, observer: Observer, confirm: Callable[[str], bool]) -> Run:
+def play(job: Job, observer: Observer, confirm: Confirm) -> Run:
     """Open the job's rig, once the operator agrees, for this run alone."""
     ready = ReadyRun(job, observer)
     if not ready.is_finished:
@@ -39,7 +48,7 @@ def play(job: Job, observer: Observer, confirm: Callable[[str], bool]) -> Run:
         if device is not None and not confirm(f"{ready.summary} Play it on {device}?"):
             raise KeyboardInterrupt
         with open_rig(job.rig) as rig:
-            ready.play_on(rig)
+            ready.play_on(rig, confirm)
     return Run(job.out)
 
 
@@ -50,20 +59,28 @@ class ReadyRun:
         if job.plan.protocol.feedback == "stream" and job.controller is None:
             raise InputError(f"{job.source}: a controller runs from Python: use run_controller().")
         self._job, self._observer = job, observer
-        self._before = Run(job.out) if RUN_FOLDER.is_resumed(job.out, job.resume) else None
-        self._changes = _rig_changes(self._before, job) if self._before else []
+        self._before: Run | None = None
+        self._changes: list[str] = []
+        if RUN_FOLDER.is_resumed(job.out, job.resume):
+            self._before = Run(job.out, warn=False)
+            self._changes = resume.rig_changes(self._before, job.plan.protocol, job.rig)
+            resume.keep_changed_notes(self._before, job.plan.protocol, job.rig)
+            if self._before.losses:
+                for mended in restore_lost_lines(job.out):
+                    log.warning("%s: %s", job.out, mended)
+                self._before = Run(job.out)
         # The stored targets, but the caller's own task, which may be a subclass.
         self._plan = (
             Plan(job.plan.protocol, self._before.plan.designs) if self._before else job.plan
         )
-        self.is_finished = self._before is not None and _is_finished(self._before)
+        self.is_finished = self._before is not None and resume.is_finished(self._before)
         if not self.is_finished:
             self.summary = summarise(self._plan, job.rig, job.source)
             self._plan.design_all(observer.preparing)
             self._compute_ahead(job.rig.rate_hz)
 
-    def play_on(self, rig: Rig) -> None:
-        """The rig stays open, with its output at zero."""
+    def play_on(self, rig: Rig, confirm: Confirm = lambda question: False) -> None:
+        """The rig stays open, with its output at zero. A resume may `confirm` its cell."""
         job, plan, before = self._job, self._plan, self._before
         if before and before.header.rate_hz != rig.rate_hz:
             raise InputError(
@@ -83,52 +100,26 @@ class ReadyRun:
             writing_run(job.out, plan, None if before else header) as writer,
             saying_how_to_go_on(job.out, can_resume=job.controller is None),
         ):
+            done = resume.begin_sitting(writer, plan, job.rig)
             session = Session(rig, plan, writer, self._observer, job.controller)
+            if job.rig.real_time:
+                session.cell.first_checked = partial(self._ask_if_changed, session.cell, confirm)
             if self._changes:
                 session.decide("resume", f"The rig file changed: {'; '.join(self._changes)}.")
-            session.play(_trials_done(writer, plan, job.rig))
+            session.play(done)
 
     def _compute_ahead(self, rate_hz: float) -> None:
         if self._job.rig.real_time and self._job.controller is None:
             self._plan.compute_ahead(rate_hz)
 
-
-def _rig_changes(run: Run, job: Job) -> list[str]:
-    """What changed on a bench, where a port or a gain may have been put right meanwhile.
-
-    Any other change would mix two experiments in one folder, and is refused.
-    """
-    rig = job.rig
-    refused: list[Difference | str] = [*changes_since(run.header.protocol, job.plan.protocol)]
-    changes, kind = changes_since(run.header.rig, rig), run.header.rig.get("kind")
-    if kind != rig.kind:
-        refused.append(Difference("the rig's kind", kind, rig.kind))
-    elif not rig.real_time:
-        refused += changes
-    elif (rig.device is None) != (run.header.cell == "model"):
-        refused.append("an emulator and real hardware cannot share a run")
-    require_same_settings(run.path, refused)
-    return list(map(str, changes))
-
-
-def _is_finished(run: Run) -> bool:
-    good = sum(not record.rejected for record in run.trials)
-    return run.ending.status == "complete" and good >= run.header.planned_trials
-
-
-def _trials_done(writer: RunWriter, plan: Plan, rig: RigSettings) -> set[int]:
-    """The numbers of the trials that a resumed run need not play."""
-    stored = writer.before.trials
-    if not rig.real_time:
-        if not plan.protocol.adaptive:
-            return {record.trial.number for record in stored}
-        # The tuner's state is rebuilt by simulating again. What is stored is not stored twice.
-        writer.skip_what_is_stored()
-        return set()
-    # A rig may have been put right since it rejected a sweep.
-    good = [record.trial for record in stored if not record.rejected]
-    if not plan.protocol.adaptive:
-        return {trial.number for trial in good}
-    # A set that an earlier sitting began is played whole, at the scale of this one.
-    held = Counter((trial.set, trial.scale_pa) for trial in good)
-    return {trial.number for trial in good if held[trial.set, trial.scale_pa] == trial.set_size}
+    def _ask_if_changed(self, cell: PatchedCell, confirm: Confirm, now: PulseResponse) -> None:
+        if self._before is None:
+            return
+        amplifier = amplifier_state(cell.settings.model_dump(mode="json"))
+        if change := resume.how_the_cell_changed(self._before, now, amplifier):
+            log.warning(change)
+            if not confirm("Is it the same cell?"):
+                stop = KeyboardInterrupt()
+                stop.add_note("A new cell needs a new folder.")
+                raise stop
+            cell.notebook.decide("changed cell", f"{change} The operator went on.")

@@ -4,7 +4,7 @@ import itertools
 import logging
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from bioiface.rig.adapter import Capture, Moment, Stimulus
 from bioiface.rig.chain import Chain
 from bioiface.rig.controller import Controller
 from bioiface.rig.open_rig import Rig, uninterrupted
-from bioiface.store.records import Decision, Entry, TrialRecord
+from bioiface.store.records import Decision, Entry, TrialRecord, amplifier_state
 from bioiface.store.run import Run
 from bioiface.store.writer import RunWriter
 from bioiface.tasks.plan import Plan
@@ -108,6 +108,7 @@ class Session:
         # A model at fixed scales has no health to lose, and would only repeat a rejected sweep.
         self._is_watched = self._is_live or self._tuner is not None
         self._probes = 0
+        self._amplifier = amplifier_state(rig.settings.model_dump(mode="json"))
         self._spike_times_s = {r.trial.number: r.spike_times_s for r in writer.before.trials}
         observer.started(writer.before, plan)
 
@@ -238,6 +239,7 @@ class Session:
         return self._clock.now_s
 
     def store(self, record: RecordT, capture: Capture) -> RecordT:
+        record = replace(record, amplifier={**self._amplifier, **capture.amplifier})
         if isinstance(record, TrialRecord):
             record = self._writer.add_trial(record, capture.sweep, capture.monitor_pa)
         else:

@@ -39,6 +39,11 @@ MEANINGS = {
     "bias_pa": "Steady current that bioiface added, in pA. It is part of the stored stimulus.",
     "findings": "What the checks found.",
 }
+AMPLIFIER_MEANINGS = {
+    "holding_pa": "The amplifier's holding current, in pA. It is not part of the stored stimulus.",
+    "junction_potential_mv": "The liquid junction potential that was subtracted from Vm, in mV.",
+    "bridge_mohm": "The bridge balance that the amplifier reported, in MOhm.",
+}
 _TRIAL_KEYS = ("trial", "set", "repeat", "item", "patch", "scale_pa", "control")
 _SET_KEYS = ("set", "repeat", "item", "scale_pa", "control")
 _SPIKE_KEYS = ("time_s", "run_time_s", "in_window", "scored", "rejected")
@@ -67,6 +72,7 @@ def trial_rows(run: Run) -> Iterator[Row]:
             "min_vm_mv": record.min_vm_mv,
             "bias_pa": record.bias_pa,
             "findings": findings_text(record),
+            **{key: run.amplifier(record).get(key) for key in AMPLIFIER_MEANINGS},
         }
 
 

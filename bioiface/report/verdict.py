@@ -198,6 +198,10 @@ def _cautions(scores: Scores) -> Iterator[str]:
     elif (ending := scores.runs[0].run.ending).status != "complete":
         how = "failed" if ending.status == "failed" else "was interrupted"
         yield f"The run {how}. {ending.reason}".strip()
+    for run in (collected.run for collected in scores.runs):
+        doubts = [d.reason for d in run.decisions if d.action in ("recover", "changed cell")]
+        for doubt in (*run.losses, *doubts):
+            yield f"{run.path.name}: {doubt}" if len(scores.runs) > 1 else doubt
     if scores.sets_left_out:
         yield f"Left out for a missing or rejected trial: {counted(scores.sets_left_out, 'set')}."
     if scores.sets_not_played:

@@ -1,7 +1,7 @@
 """What an adapter provides. Only `Rig` calls one, with currents that it has checked."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from bioiface.base.arrays import Floats
@@ -49,6 +49,8 @@ class Capture:
     monitor_pa: Floats | None = None
     switches: tuple[Switch, ...] = ()
     fault: str | None = None  # why a closed loop ended early
+    # What the amplifier itself reported, as in holding_pa or bridge_mohm. It is stored.
+    amplifier: Mapping[str, bool | float | str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

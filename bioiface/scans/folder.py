@@ -15,7 +15,7 @@ from pydantic import PositiveInt, TypeAdapter
 from bioiface.base.arrays import Floats, Ints
 from bioiface.base.errors import InputError
 from bioiface.scans.grid import Grid, Part
-from bioiface.store.folder import FolderKind, read_arrays, write_arrays
+from bioiface.store.folder import FolderKind, HeldFolder, read_arrays, write_arrays
 from bioiface.store.records import package_versions
 from bioiface.tasks.loading import Outline, stored_protocol
 
@@ -63,7 +63,8 @@ Outcome = Played | str
 
 
 class ScanFolder:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, held: HeldFolder | None = None) -> None:
+        self._held = held
         if not (path / HEADER_FILE).is_file():
             raise InputError(f"{path}: not a scan folder: it has no {HEADER_FILE}. Check the name.")
         self.path, self.header = path, SCAN_FOLDER.read_header(path)
@@ -78,12 +79,18 @@ class ScanFolder:
 
     def cells(self) -> dict[str, Floats]:
         """Each parameter and property, over the rows."""
-        return read_arrays(self._existing(self.path / CELLS_FILE))
+        file = self._existing(self.path / CELLS_FILE)
+        with contextlib.suppress(InputError):
+            if "rheobase_pa" in (cells := read_arrays(file)):
+                return cells
+        raise InputError(f"{file}: the file is damaged. Move it away, and then: {_RESUME}")
 
     def read(self, part: Part) -> Outcome:
         file = self._existing(self._file(part))
         with contextlib.suppress(InputError, TypeError):
             arrays = read_arrays(file)
+            if tuple(arrays.pop("part", part)) != part:
+                raise InputError("it holds another part")
             if "problem" in arrays:
                 return str(arrays["problem"])
             played = Played(**arrays)
@@ -107,15 +114,22 @@ class ScanFolder:
 
     def write(self, part: Part, outcome: Outcome) -> None:
         arrays = {"problem": np.array(outcome)} if isinstance(outcome, str) else outcome._asdict()
-        write_arrays(self._file(part), arrays)
+        held = self._held or HeldFolder(self.path)
+        write_arrays(held.file(_name(part)), arrays | {"part": np.array(part)})
 
     def _file(self, part: Part) -> Path:
-        return self.path / "parts" / f"{'-'.join(map(str, part))}.npz"
+        return self.path / _name(part)
 
     def _existing(self, file: Path) -> Path:
         if not file.exists():
+            if self._held:
+                self._held.file(file.name)  # says so if the folder has moved
             raise InputError(f"{self.path}: the scan is not finished. {_RESUME}")
         return file
+
+
+def _name(part: Part) -> str:
+    return f"parts/{'-'.join(map(str, part))}.npz"
 
 
 @contextlib.contextmanager
@@ -123,7 +137,7 @@ def writing_scan(
     path: Path, header: ScanHeader | None, cells: Mapping[str, Floats]
 ) -> Iterator[ScanFolder]:
     """Start a scan with `header`, or go on with the one there, which keeps its own cells."""
-    with SCAN_FOLDER.writing(path, header):
+    with SCAN_FOLDER.writing(path, header) as held:
         if not (path / CELLS_FILE).exists():
             write_arrays(path / CELLS_FILE, cells)
-        yield ScanFolder(path)
+        yield ScanFolder(path, held)

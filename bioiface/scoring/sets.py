@@ -50,6 +50,8 @@ def flaw(records: Sequence[TrialRecord]) -> str:
         return "a trial is missing"
     if len({record.trial.scale_pa for record in records}) > 1:
         return "its trials were played at different scales"
+    if len({record.sitting for record in records}) > 1:
+        return "its trials lie either side of a break"
     return ""
 
 

@@ -5,8 +5,10 @@ Each is named, refused when used, locked, begun and resumed here.
 
 import contextlib
 import functools
+import hashlib
 import itertools
 import json
+import os
 import secrets
 import shutil
 import tokenize
@@ -16,13 +18,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from filelock import FileLock, Timeout
 from pydantic import TypeAdapter
 
-from bioiface.base.errors import BioifaceError, InputError, RigError
+from bioiface.base.errors import BioifaceError, InputError, RigError, RunError
 from bioiface.base.files import (
     patiently,
     read_text,
@@ -45,11 +47,44 @@ _DAMAGE = (
     EOFError,
     RuntimeError,
     MemoryError,
+    SyntaxError,
+    TypeError,
     zipfile.BadZipFile,
     zlib.error,
     tokenize.TokenError,
 )
 HeaderT = TypeVar("HeaderT")
+
+
+class FolderMovedError(RunError):
+    """The folder that was being written is no longer where it was."""
+
+
+class HeldFolder:
+    """A folder that is being written. Once it is moved, nothing is written in its old place."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._identity = path, path.stat()
+
+    def file(self, name: str) -> Path:
+        """Where to write a file, in the folder or one level down."""
+        if not self._is_at(self.path):
+            beside = (path for path in self.path.parent.glob("*") if self._is_at(path))
+            raise FolderMovedError(
+                f"{self.path}: was moved, renamed or cut off while it was being written, so the "
+                f"work stopped. Every finished trial is in {next(beside, 'that folder')}. To go "
+                "on, repeat the command with that as --out, and --resume."
+            )
+        if "/" in name:
+            with contextlib.suppress(OSError):  # the write then says what is wrong
+                (self.path / name).parent.mkdir(exist_ok=True)
+        return self.path / name
+
+    def _is_at(self, path: Path) -> bool:
+        try:
+            return os.path.samestat(path.stat(), self._identity)
+        except OSError:
+            return False
 
 
 @dataclass(frozen=True)
@@ -95,7 +130,7 @@ class FolderKind(Generic[HeaderT]):
         return False
 
     @contextlib.contextmanager
-    def writing(self, path: Path, header: HeaderT | None) -> Iterator[None]:
+    def writing(self, path: Path, header: HeaderT | None) -> Iterator[HeldFolder]:
         """Hold the folder's lock. With `header` the folder is begun, and without it resumed."""
         lock = FileLock(path / _LOCK_FILE)
         try:
@@ -111,12 +146,14 @@ class FolderKind(Generic[HeaderT]):
             if header is not None:
                 self.is_resumed(path, resume=False)
                 self.write_header(path, header)
-            yield
+            yield HeldFolder(path)
         finally:
             lock.release()
 
     def write_header(self, folder: Path, header: HeaderT) -> None:
-        write_atomically(folder / self.header_file, self.header.dump_json(header, indent=2))
+        values = self.header.dump_python(header, mode="json")
+        text = json.dumps({"sha256": digest(values), **values}, indent=2, ensure_ascii=False)
+        write_atomically(folder / self.header_file, text + "\n")
 
     def read_header(self, folder: Path) -> HeaderT:
         path = folder / self.header_file
@@ -125,11 +162,20 @@ class FolderKind(Generic[HeaderT]):
             values = json.loads(text)
             if values["format"] != self.format:
                 raise ValueError
-            if values["format_version"] <= self.newest_version:
-                return self.header.validate_json(text)
+            if values["format_version"] > self.newest_version:
+                raise too_new(path, values["format_version"], self.newest_version)
+            if "sha256" in values and values.pop("sha256") != digest(values):
+                raise InputError(f"{path}: was changed after it was written. {self.fix}")
+            return self.header.validate_json(text)
+        except InputError:
+            raise
         except (ValueError, KeyError, TypeError, RecursionError):
             raise InputError(f"{path}: damaged, or not ours. {self.fix}") from None
-        raise too_new(path, values["format_version"], self.newest_version)
+
+
+def digest(values: Mapping[str, Any]) -> str:
+    """SHA-256 of values and not of bytes, so that other line endings or encodings do no harm."""
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
 
 
 def require_same_settings(path: Path, changes: Sequence[Difference | str]) -> None:
@@ -146,6 +192,8 @@ def saying_how_to_go_on(path: Path, can_resume: bool = True) -> Iterator[None]:
     """Add to an error or a Ctrl-C that what is finished is safe, and how to resume."""
     try:
         yield
+    except FolderMovedError:
+        raise
     except (BioifaceError, KeyboardInterrupt) as error:
         note = f"Every finished trial is safe in {path}."
         if can_resume:
@@ -198,7 +246,7 @@ def too_new(path: Path, version: int, newest_version: int) -> InputError:
 def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
     # numpy.savez_compressed fixes a level that is several times slower.
     with (
-        replacing(path) as partial,
+        replacing(path, make_folder=False) as partial,
         zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
     ):
         for name, array in arrays.items():

@@ -1,7 +1,6 @@
 """Key and ciphertext files: JSON with a format name, a version and a checksum."""
 
 import base64
-import hashlib
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 from bioiface.base.errors import InputError
 from bioiface.base.files import read_text, refuse_existing, write_atomically
 from bioiface.cvnn.message import Ciphertext, MessageKey
-from bioiface.store.folder import too_new
+from bioiface.store.folder import digest, too_new
 
 VERSION = 1
 # The longest message takes 12 MB, and four times that in UTF-32.
@@ -53,7 +52,7 @@ def read_ciphertext(path: Path) -> Ciphertext:
 def _write(path: Path, kind: str, fields: dict[str, Any]) -> None:
     refuse_existing(path)
     document = {"format": _FORMAT.format(kind), "version": VERSION, **fields}
-    write_atomically(path, json.dumps({**document, "sha256": _checksum(document)}, indent=1) + "\n")
+    write_atomically(path, json.dumps({**document, "sha256": digest(document)}, indent=1) + "\n")
 
 
 def _read(path: Path, kind: str, build: Callable[[dict[str, Any]], ContentT]) -> ContentT:
@@ -75,15 +74,10 @@ def _read(path: Path, kind: str, build: Callable[[dict[str, Any]], ContentT]) ->
     if isinstance(version, int) and version > VERSION:
         raise too_new(path, version, VERSION)
     try:
-        if document.pop("sha256", None) != _checksum(document) or version != VERSION:
+        if document.pop("sha256", None) != digest(document) or version != VERSION:
             raise InputError("it does not match its checksum.")
         return build(document)
     except InputError as error:
         raise InputError(f"{path}: the {kind} is damaged: {error} {fix}") from None
     except (KeyError, TypeError, ValueError, OverflowError, RecursionError):
         raise InputError(f"{path}: the {kind} is damaged: a field is wrong. {fix}") from None
-
-
-def _checksum(document: dict[str, Any]) -> str:
-    # Of the values and not of the bytes, so that other line endings or encodings do no harm.
-    return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()

@@ -1,6 +1,7 @@
 """A run as a neo Block, with units."""
 
 import functools
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,11 @@ import quantities as pq
 from neo.io.proxyobjects import BaseProxy
 
 from bioiface.base.arrays import Floats
+from bioiface.base.errors import InputError
 from bioiface.ephys.sweep import Sweep
 from bioiface.store.records import Header, TrialRecord
+
+log = logging.getLogger(__name__)
 
 _SIGNALS = (("vm", "vm_mv", pq.mV), ("current", "current_pa", pq.pA))
 
@@ -56,10 +60,14 @@ def to_block(
     read_sweep = functools.lru_cache(maxsize=1)(read_sweep)
     for record in trials:
         segment = _segment(record, header.rate_hz)
-        for name, trace, units in _SIGNALS:
-            read = functools.partial(_trace, read_sweep, record, trace)
-            signal = SignalOnDisk(name, units, read, record.samples, header.rate_hz)
-            segment.analogsignals.append(signal if lazy else signal.load())
+        try:
+            for name, trace, units in _SIGNALS:
+                read = functools.partial(_trace, read_sweep, record, trace)
+                signal = SignalOnDisk(name, units, read, record.samples, header.rate_hz)
+                segment.analogsignals.append(signal if lazy else signal.load())
+        except InputError as error:
+            log.warning("Trial %d has no signals: %s", record.trial.number, error)
+            segment.annotate(lost=str(error))
         block.segments.append(segment)
     return block
 
@@ -82,6 +90,7 @@ def _segment(record: TrialRecord, rate_hz: float) -> neo.Segment:
         control=trial.control,
         rejected=record.rejected,
         start_s=record.start_s,
+        amplifier=dict(record.amplifier),
     )
     span = {"t_stop": record.samples / rate_hz, "sampling_rate": rate_hz * pq.Hz}
     segment.spiketrains.append(

@@ -3,30 +3,49 @@
 The entries go in the journal: JSON lines, each with a checksum, that survive a crash mid-line.
 """
 
-import logging
 import os
 import platform
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal
 
-from bioiface.base.files import patiently, require_file, write_error
+import numpy as np
+
+from bioiface.base.arrays import Floats
+from bioiface.base.files import patiently, refuse_archive, require_file, write_error
 from bioiface.ephys.quality import Finding
 from bioiface.tasks.loading import Outline
 from bioiface.tasks.trial import Trial
 
-log = logging.getLogger(__name__)
-
 MAX_JOURNAL_BYTES = 2_000_000_000
 _LINE = re.compile(rb'\{"crc32": "([0-9a-f]{8})", "data": (.*)\}\s*', re.DOTALL)
 FORMAT = "bioiface run"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PACKAGES = ("bioiface", "numpy", "scipy", "brian2", "numba", "neo", "nidaqmx", "pyserial")
+
+
+# The keys of [amplifier] as they held for a sweep, and whatever the amplifier itself reported.
+AmplifierState = dict[str, bool | float | str]
+
+
+def amplifier_state(rig: Mapping[str, Any]) -> AmplifierState:
+    """What a rig's settings say of its amplifier. Clampex's have no table for it."""
+    flat = {key: rig.get(key) for key in ("holding_pa", "junction_potential_mv")}
+    given = rig["amplifier"] if isinstance(rig.get("amplifier"), Mapping) else flat
+    return {key: value for key, value in given.items() if isinstance(value, int | float | str)}
+
+
+def checksum(traces: Mapping[str, Floats]) -> str:
+    """CRC-32 of the float32 samples of each trace, in the order of their names."""
+    crc = 0
+    for name in sorted(traces):
+        crc = zlib.crc32(np.ascontiguousarray(traces[name], "<f4").data, crc)
+    return f"{crc:08x}"
 
 
 def package_versions() -> dict[str, str]:
@@ -66,8 +85,20 @@ class Handover:
         return self.input_s - self.spike_s
 
 
+@dataclass(frozen=True, kw_only=True)
+class SweepRecord:
+    """What is known of every stored sweep. A sitting lasts from a start or a resume to a stop."""
+
+    file: str = ""
+    samples: int = 0
+    checksum: str = ""
+    electrode: int = 1
+    sitting: int = 1
+    amplifier: AmplifierState = field(default_factory=dict, hash=False)
+
+
 @dataclass(frozen=True)
-class TrialRecord:
+class TrialRecord(SweepRecord):
     """One attempt at a trial. `start_s` counts from the run's `started_at`."""
 
     trial: Trial
@@ -78,8 +109,6 @@ class TrialRecord:
     findings: tuple[Finding, ...] = ()
     bias_pa: float = 0.0
     handovers: tuple[Handover, ...] = ()
-    file: str = ""
-    samples: int = 0
     entry: Literal["trial"] = "trial"
 
     @property
@@ -88,15 +117,13 @@ class TrialRecord:
 
 
 @dataclass(frozen=True)
-class ProbeRecord:
+class ProbeRecord(SweepRecord):
     """A sweep that is never scored: a health pulse, or a step of calibration."""
 
     purpose: Literal["health", "calibration"]
     start_s: float
     # For a health pulse: rest_mv, input_resistance_mohm, tau_ms and noise_mv, where measurable.
     measures: dict[str, float]
-    file: str = ""
-    samples: int = 0
     entry: Literal["probe"] = "probe"
 
 
@@ -120,23 +147,41 @@ class Ending:
     entry: Literal["ending"] = "ending"
 
 
+@dataclass(frozen=True)
+class Note:
+    """What the experimenter wrote, and when."""
+
+    at_s: float
+    text: str
+    entry: Literal["note"] = "note"
+
+
 Entry = TrialRecord | ProbeRecord | Decision | Ending
+# What a person adds. It has a journal of its own, which a second process may write to.
+Remark = Note
 
 
-def append_line(path: Path, data: bytes) -> None:
-    """Add one JSON value. It is on the disk when this returns."""
-    line = b'{"crc32": "%08x", "data": %s}\n' % (zlib.crc32(data), data)
+def as_line(data: bytes) -> bytes:
+    return b'{"crc32": "%08x", "data": %s}\n' % (zlib.crc32(data), data)
+
+
+def append_line(path: Path, data: bytes, sync: bool = True) -> None:
+    """Add one JSON value. With `sync`, it is on the disk when this returns."""
     try:
         with patiently(lambda: path.open("ab")) as file:
-            file.write(line)
+            file.write(as_line(data))
             file.flush()
-            os.fsync(file.fileno())
+            if sync:
+                os.fsync(file.fileno())
     except OSError as error:
         raise write_error(path, error) from error
 
 
-def read_lines(path: Path) -> Iterator[bytes]:
-    """The JSON values that are whole. A last line that a crash cut short is passed over."""
+def read_lines(path: Path, damaged: list[int] | None = None) -> Iterator[bytes]:
+    """The JSON values that are whole. The numbers of the other lines are added to `damaged`.
+
+    A last line that a crash cut short is passed over.
+    """
     if not path.exists():
         return
     require_file(path, MAX_JOURNAL_BYTES)
@@ -144,32 +189,31 @@ def read_lines(path: Path) -> Iterator[bytes]:
         for number, line in enumerate(file, start=1):
             if (data := _checked(line)) is not None:
                 yield data
-            elif line.endswith(b"\n") and line.strip():
-                log.warning(
-                    "%s: line %d is damaged, and what it held is left out. "
-                    "Restore the file from a copy if you have one.",
-                    path,
-                    number,
-                )
+            elif damaged is not None and line.strip() and not _is_cut_short(line):
+                damaged.append(number)
 
 
 def mend_last_line(path: Path) -> None:
-    """Before appending after a crash: end the last line if it is whole, or else drop it."""
+    """Before appending after a crash: drop a last line that was cut short, and end any other."""
     if not path.exists():
         return
+    refuse_archive(path)
     try:
         with patiently(lambda: path.open("rb+")) as file:
-            last = b""
+            last = b"\n"
             for line in file:
                 last = line
-            if last.endswith(b"\n"):
-                return
-            if _checked(last) is None:
+            if _is_cut_short(last) and _checked(last) is None:
                 file.truncate(file.tell() - len(last))
-            else:
+            elif not last.endswith(b"\n"):
                 file.write(b"\n")
     except OSError as error:
         raise write_error(path, error) from error
+
+
+def _is_cut_short(line: bytes) -> bool:
+    # After a power cut a file may end in zeros.
+    return not line.endswith(b"\n") and b'{"crc32"'.startswith(line.rstrip(b"\0")[:8])
 
 
 def _checked(line: bytes) -> bytes | None:

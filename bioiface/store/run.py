@@ -2,61 +2,122 @@
 
 from __future__ import annotations
 
+import logging
+import math
+import numbers
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
+import numpy as np
 from pydantic import Field, TypeAdapter, ValidationError
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
+from bioiface.base.files import require_name
 from bioiface.ephys.sweep import Sweep
 from bioiface.store.folder import FolderKind, read_arrays
 from bioiface.store.records import (
     FORMAT,
     FORMAT_VERSION,
+    AmplifierState,
     Decision,
     Ending,
     Entry,
     Header,
+    Note,
     ProbeRecord,
+    Remark,
+    SweepRecord,
     TrialRecord,
+    amplifier_state,
+    checksum,
     read_lines,
 )
 from bioiface.tasks.loading import stored_protocol
 from bioiface.tasks.plan import DesignKey, Plan
+from bioiface.tasks.trial import Trial
 
 if TYPE_CHECKING:
     import neo
 
+log = logging.getLogger(__name__)
+
 HEADER_FILE, JOURNAL_FILE, DESIGNS_FILE = "run.json", "journal.jsonl", "designs.npz"
-RUN_FOLDER = FolderKind("run", HEADER_FILE, TypeAdapter(Header), FORMAT, FORMAT_VERSION)
+SPARE_FILE, NOTES_FILE = "spare.jsonl", "notes.jsonl"
+_RECOVER = "Mend the run with `bioiface recover`, or restore the file from a copy."
+RUN_FOLDER = FolderKind("run", HEADER_FILE, TypeAdapter(Header), FORMAT, FORMAT_VERSION, _RECOVER)
 ENTRY: TypeAdapter[Entry] = TypeAdapter(Annotated[Entry, Field(discriminator="entry")])
-EntryT = TypeVar("EntryT", bound=Entry)
+REMARK: TypeAdapter[Remark] = TypeAdapter(Remark)
+EntryT = TypeVar("EntryT")
 _GIVE_A_RUN = "Give the folder that `run` or `clampex import` wrote."
+_RIG_CHANGE = re.compile(r"amplifier\.(\w+) was \S+ and is now (-?\d+(?:\.\d+)?(?:e[-+]\d+)?)")
 
 
 def load_run(path: str | Path | Run) -> Run:
-    """Open a run folder. Its traces stay on disk until they are asked for."""
-    return path if isinstance(path, Run) else Run(Path(path))
+    """Open a run folder. Its traces stay on disk until they are asked for.
+
+    Parameters
+    ----------
+    path : str, Path or Run
+
+    Returns
+    -------
+    Run
+
+    Examples
+    --------
+    >>> run = bioiface.load_run("runs/pilot")
+    >>> vm_mv = run.sweep(run.trials[0]).vm_mv
+    """
+    return path if isinstance(path, Run) else Run(path)
 
 
 class Run:
-    """A run folder as it stood when it was opened."""
+    """A run folder as it stood when it was opened.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    Attributes
+    ----------
+    path, header, protocol
+        The folder, what its run.json says, and the task that was played.
+    losses : list of str
+        What damage to its journals has cost the run, as far as they can tell. Each is logged as
+        a warning, unless `warn` is false.
+
+    Examples
+    --------
+    >>> run = bioiface.Run("runs/pilot")
+    >>> [len(record.spike_times_s) for record in run.trials if not record.rejected]
+    """
+
+    def __init__(self, path: str | Path, *, warn: bool = True) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"a run is given by its folder, not by a {type(path).__name__}.")
+        self.path = path = Path(path)
+        require_name(path)
         if not (path / HEADER_FILE).is_file():
             raise InputError(f"{path}: {_why_not_a_run(path)}")
         header = self.header = RUN_FOLDER.read_header(path)
         self.protocol = stored_protocol(header.protocol, header.outline, path / HEADER_FILE)
-        try:
-            self.entries = [ENTRY.validate_json(line) for line in read_lines(path / JOURNAL_FILE)]
-        except ValidationError:
-            raise InputError(
-                f"{path / JOURNAL_FILE}: holds an entry that this version does not know. "
-                "Upgrade bioiface, or restore the file from a copy."
-            ) from None
+        self.losses: list[str] = []
+        # Listed first, so that a sweep which a running writer adds meanwhile is not taken as lost.
+        on_disk = sweep_files(path)
+        self.entries = self._read(JOURNAL_FILE, ENTRY)
+        self.remarks = self._read(NOTES_FILE, REMARK)
+        self.strays = sorted(on_disk - {record.file for record in self._of(SweepRecord)})
+        if self.strays:
+            self.losses.append(
+                f"The journal does not name {_some(self.strays)}. What it lacks is left out until "
+                "`bioiface recover` or --resume puts it back."
+            )
+        for loss in self.losses if warn else ():
+            log.warning("%s: %s", path, loss)
+        if header.format_version == 1:
+            self._require_its_own_trials()
 
     def __repr__(self) -> str:
         return f"<Run {self.path}: {len(self.trials)} trials, {self.ending.status}>"
@@ -70,8 +131,8 @@ class Run:
     @cached_property
     def trials(self) -> list[TrialRecord]:
         """The last attempt at each trial, by trial number."""
-        last = {record.trial.number: record for record in self.attempts}
-        return [last[number] for number in sorted(last)]
+        last = {(record.trial.number, record.electrode): record for record in self.attempts}
+        return [last[key] for key in sorted(last)]
 
     @cached_property
     def probes(self) -> list[ProbeRecord]:
@@ -80,6 +141,12 @@ class Run:
     @cached_property
     def decisions(self) -> list[Decision]:
         return self._of(Decision)
+
+    @cached_property
+    def notes(self) -> list[Note]:
+        """What the experimenter noted, in the order of time."""
+        notes = (remark for remark in self.remarks if isinstance(remark, Note))
+        return sorted(notes, key=lambda note: note.at_s)
 
     @property
     def ending(self) -> Ending:
@@ -90,20 +157,40 @@ class Run:
     @cached_property
     def plan(self) -> Plan:
         """The plan, with the very targets that were played."""
-        path = self.path / DESIGNS_FILE
-        stored = read_arrays(path) if path.exists() else {}
-        keys = Plan(self.protocol).design_keys
-        names = {key: design_name(key) for key in keys if design_name(key) in stored}
-        return Plan(self.protocol, {key: stored[name] for key, name in names.items()})
+        path, keys = self.path / DESIGNS_FILE, Plan(self.protocol).design_keys
+        if not (path.exists() or self.entries):
+            return Plan(self.protocol)  # it was cut off before its first sweep
+        try:
+            stored = read_arrays(path)
+            return Plan(self.protocol, {key: stored[design_name(key)] for key in keys})
+        except (InputError, KeyError):
+            raise InputError(f"{path}: is missing or damaged. {_RECOVER}") from None
 
-    def sweep(self, record: TrialRecord | ProbeRecord) -> Sweep:
-        """Vm, and the current that was sent."""
-        arrays = self._arrays(record)
-        return Sweep(arrays["vm_mv"], self.header.rate_hz, arrays["current_pa"])
+    def sweep(self, record: SweepRecord | int) -> Sweep:
+        """Vm and the current that was sent, for a record or a trial's number."""
+        traces = self.traces(record)
+        return Sweep(traces["vm_mv"], self.header.rate_hz, traces["current_pa"])
 
-    def monitor_pa(self, record: TrialRecord | ProbeRecord) -> Floats | None:
+    def monitor_pa(self, record: SweepRecord | int) -> Floats | None:
         """The current that the amplifier measured, where it was recorded."""
-        return self._arrays(record).get("monitor_pa")
+        return self.traces(record).get("monitor_pa")
+
+    def traces(self, record: SweepRecord | int) -> dict[str, Floats]:
+        """Every trace of a sweep by its name, checked against the journal."""
+        record = self._record(record)
+        path = self.path / record.file
+        if Path(record.file).anchor or ".." in Path(record.file).parts:
+            raise InputError(f"{path}: lies outside the run folder. Restore the run from a copy.")
+        if not path.exists():
+            raise InputError(f"{path}: the file is missing. Restore it from a copy.")
+        if not is_sweep_of(record, traces := read_arrays(path)):
+            raise InputError(f"{path}: is not the sweep that was stored there. {_RECOVER}")
+        return traces
+
+    def amplifier(self, record: SweepRecord | int) -> AmplifierState:
+        """The amplifier's state during a sweep, as far as it is known. A model cell has none."""
+        record = self._record(record)
+        return record.amplifier or self._states_by_rig_file.get(record.file, {})
 
     def to_neo(self, lazy: bool = False) -> neo.Block:
         """One Segment a trial. With `lazy`, each signal is read by its `load()`."""
@@ -111,19 +198,91 @@ class Run:
 
         about = {"task": self.protocol.task, "seed": self.protocol.seed}
         about["status"] = self.ending.status
-        return to_block(self.path, self.header, about, self.trials, self.sweep, lazy)
+        trials = [replace(record, amplifier=self.amplifier(record)) for record in self.trials]
+        return to_block(self.path, self.header, about, trials, self.sweep, lazy)
 
-    def _arrays(self, record: TrialRecord | ProbeRecord) -> dict[str, Floats]:
-        path = self.path / record.file
-        if Path(record.file).anchor or ".." in Path(record.file).parts:
-            raise InputError(f"{path}: lies outside the run folder. Restore the run from a copy.")
-        arrays = read_arrays(path)
-        if any(len(arrays.get(name, ())) != record.samples for name in ("vm_mv", "current_pa")):
-            raise InputError(f"{path}: is not the sweep that was stored. Restore it from a copy.")
-        return arrays
+    @cached_property
+    def _states_by_rig_file(self) -> dict[str, AmplifierState]:
+        """Version 1 kept the first rig file, and in words how each later sitting's differed."""
+        state = first = amplifier_state(self.header.rig)
+        states = {}
+        for entry in self.entries:
+            if isinstance(entry, Ending):
+                state = first
+            elif isinstance(entry, Decision) and entry.action == "resume":
+                state = first | {key: float(new) for key, new in _RIG_CHANGE.findall(entry.reason)}
+            elif isinstance(entry, SweepRecord):
+                states[entry.file] = state
+        return states
+
+    def _record(self, record: SweepRecord | int) -> SweepRecord:
+        if isinstance(record, SweepRecord):
+            return record
+        if isinstance(record, numbers.Integral) and not isinstance(record, bool):
+            for stored in self.trials:
+                if stored.trial.number == record:
+                    return stored
+        raise InputError(
+            f"{self.path}: holds no trial {record!r}. Give one of `trials`, `attempts` or "
+            "`probes`, or the number of a stored trial, counted from 1."
+        )
+
+    def _read(self, file: str, kind: TypeAdapter[EntryT]) -> list[EntryT]:
+        damaged: list[int] = []
+        try:
+            entries = [kind.validate_json(line) for line in read_lines(self.path / file, damaged)]
+        except ValidationError:
+            raise InputError(
+                f"{self.path / file}: holds an entry that this version does not know. "
+                "Upgrade bioiface, or restore the file from a copy."
+            ) from None
+        if damaged:
+            fix = _RECOVER if file == JOURNAL_FILE else "Restore the file from a copy."
+            self.losses.append(f"{file} is damaged at line {_some(damaged)}. {fix}")
+        return entries
+
+    def _require_its_own_trials(self) -> None:
+        """A header of version 1 has no checksum, so it is held against the journal."""
+        plan, is_fixed = Plan(self.protocol), not self.protocol.closed_loop
+
+        def is_planned(trial: Trial) -> bool:
+            slots = plan.slots[trial.condition] if trial.condition < len(plan.slots) else []
+            is_same = trial.slot in slots and trial.timeline == plan.timeline
+            has_scale = self.protocol.adaptive or trial.scale_pa in plan.scales_pa
+            return len(slots) == trial.set_size and has_scale and (is_same or not is_fixed)
+
+        trials = (record.trial for record in self.attempts)
+        if plan.trial_count != self.header.planned_trials or not all(map(is_planned, trials)):
+            raise InputError(
+                f"{self.path / HEADER_FILE}: its protocol is not the one that the run's trials "
+                f"were played by, so it was changed. {_RECOVER}"
+            )
 
     def _of(self, kind: type[EntryT]) -> list[EntryT]:
         return [entry for entry in self.entries if isinstance(entry, kind)]
+
+
+def sweep_files(folder: Path) -> set[str]:
+    """The files of sweeps in a run folder, as the journal would name them."""
+    found = (path for kind in ("trials", "probes") for path in folder.glob(f"{kind}/[0-9]*.npz"))
+    return {f"{path.parent.name}/{path.name}" for path in found}
+
+
+def is_sweep_of(record: SweepRecord, traces: Mapping[str, Floats]) -> bool:
+    if any(np.shape(traces.get(name)) != (record.samples,) for name in ("vm_mv", "current_pa")):
+        return False
+    if record.checksum:
+        return record.checksum == checksum(traces)
+    # Version 1 kept no checksum, but the lowest Vm tells most trials apart.
+    if not isinstance(record, TrialRecord) or record.min_vm_mv is None:
+        return True
+    lowest_mv = traces["vm_mv"].min(where=np.isfinite(traces["vm_mv"]), initial=np.inf)
+    return math.isclose(lowest_mv, record.min_vm_mv, rel_tol=1e-6, abs_tol=1e-6)
+
+
+def _some(names: Sequence[object]) -> str:
+    listed = ", ".join(map(str, names[:3]))
+    return f"{listed} and {len(names) - 3:,} more" if len(names) > 3 else listed
 
 
 def design_name(key: DesignKey) -> str:
@@ -153,6 +312,8 @@ def _why_not_a_run(path: Path) -> str:
             "these are stimulus files, not a run. Record them, then make a run with "
             "`bioiface clampex import`."
         )
+    if (path / SPARE_FILE).is_file() or (path / JOURNAL_FILE).is_file():
+        return f"this run has lost its {HEADER_FILE}. {_RECOVER}"
     if inside := min(path.glob("*/run.json"), default=None):
         return f"this is a folder of runs. Give one of them, such as {inside.parent}"
     return f"not a run folder: it holds no run.json. {_GIVE_A_RUN}"

@@ -1,29 +1,46 @@
 """Writes a run folder. A sweep reaches the disk whole before the journal names it."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import numpy as np
+from filelock import FileLock
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import BioifaceError
+from bioiface.base.files import write_atomically, write_error
 from bioiface.ephys.sweep import Sweep
-from bioiface.store.folder import write_arrays
+from bioiface.store.folder import HeldFolder, write_arrays
 from bioiface.store.records import (
     Decision,
     Ending,
     Entry,
     Header,
     ProbeRecord,
+    Remark,
+    SweepRecord,
     TrialRecord,
     append_line,
+    as_line,
+    checksum,
     mend_last_line,
+    read_lines,
 )
-from bioiface.store.run import DESIGNS_FILE, ENTRY, JOURNAL_FILE, RUN_FOLDER, Run, design_name
+from bioiface.store.run import (
+    DESIGNS_FILE,
+    ENTRY,
+    JOURNAL_FILE,
+    NOTES_FILE,
+    REMARK,
+    RUN_FOLDER,
+    SPARE_FILE,
+    Run,
+    design_name,
+)
 from bioiface.tasks.loading import outline_of
 from bioiface.tasks.plan import Plan
 
@@ -38,42 +55,71 @@ def header_for(
     started_at: datetime,
 ) -> Header:
     last = plan.trials[-1]
-    protocol, outline = plan.protocol.model_dump(mode="json"), outline_of(plan.protocol)
-    return Header(protocol, rig, cell, rate_hz, last.number, last.set, started_at, outline)
+    protocol = plan.protocol.model_dump(mode="json")
+    return Header(
+        protocol, rig, cell, rate_hz, last.number, last.set, started_at, outline_of(plan.protocol)
+    )
 
 
 @contextlib.contextmanager
 def writing_run(path: Path, plan: Plan, header: Header | None) -> Iterator["RunWriter"]:
     """Start a run with `header`, or go on with the one there. The way it ends is recorded."""
-    with RUN_FOLDER.writing(path, header):
+    with RUN_FOLDER.writing(path, header) as folder:
         if not (path / DESIGNS_FILE).exists():
-            plan.design_all()
-            designs = {design_name(key): plan.designs[key] for key in plan.design_keys}
-            write_arrays(path / DESIGNS_FILE, designs)
-        mend_last_line(path / JOURNAL_FILE)
-        writer = RunWriter(Run(path))
+            write_designs(path, plan)
+        for journal in (JOURNAL_FILE, SPARE_FILE):
+            mend_last_line(path / journal)
+        writer = RunWriter(folder, Run(path))
+        if not (path / SPARE_FILE).exists():
+            write_spare(path, writer.before.header, read_lines(path / JOURNAL_FILE))
         try:
             yield writer
         except BaseException as error:
             stopped = isinstance(error, KeyboardInterrupt)
             # A full disk cannot take this line either; the first error is the one to show.
             with contextlib.suppress(BioifaceError):
-                mend_last_line(path / JOURNAL_FILE)
+                for journal in (JOURNAL_FILE, SPARE_FILE):
+                    mend_last_line(folder.file(journal))
                 writer.note(Ending("interrupted" if stopped else "failed", str(error)))
             raise
         writer.note(writer.ending)
 
 
+def write_designs(folder: Path, plan: Plan) -> None:
+    plan.design_all()
+    designs = {design_name(key): plan.designs[key] for key in plan.design_keys}
+    write_arrays(folder / DESIGNS_FILE, designs)
+
+
+def write_spare(folder: Path, header: Header, journal: Iterable[bytes]) -> None:
+    """A second copy of the header and the journal. Only `recover` reads it."""
+    lines = [RUN_FOLDER.header.dump_json(header), *journal]
+    write_atomically(folder / SPARE_FILE, b"".join(map(as_line, lines)))
+
+
+def add_remark(folder: Path, remark: Remark) -> None:
+    """Append to a run's notes, from any process, during the run or after it."""
+    try:
+        with FileLock(folder / ".notes.lock", timeout=10):
+            mend_last_line(folder / NOTES_FILE)
+            append_line(folder / NOTES_FILE, REMARK.dump_json(remark))
+    except OSError as error:
+        raise write_error(folder / NOTES_FILE, error) from error
+
+
 def _content(entry: Entry) -> bytes:
-    return ENTRY.dump_json(entry, exclude={"file", "samples"})
+    return ENTRY.dump_json(entry, exclude={"file", "samples", "checksum"})
 
 
 class RunWriter:
-    def __init__(self, before: Run) -> None:
+    """`before` is the run as this writer found it. Each sweep is marked with `sitting`."""
+
+    def __init__(self, folder: HeldFolder, before: Run) -> None:
         self.before = before
         self.ending = Ending("complete")
-        self._files = {record.file for record in before.attempts}
-        self._files |= {record.file for record in before.probes}
+        self.sitting = 1
+        self._folder = folder
+        self._files = {record.file for record in (*before.attempts, *before.probes)}
         self._probes = len(before.probes)
         self._stored: dict[bytes, Entry] = {}
 
@@ -84,36 +130,54 @@ class RunWriter:
         self._probes = 0
 
     def add_trial(
-        self, record: TrialRecord, sweep: Sweep, monitor_pa: Floats | None = None
+        self, record: TrialRecord, sweep: Sweep, monitor_pa: Floats | None = None, **others: Floats
     ) -> TrialRecord:
-        return self._add(f"trials/{record.trial.number:06d}", record, sweep, monitor_pa)
+        """`others` are further traces of the sweep, each with its unit in its name."""
+        stem = f"trials/{record.trial.number:06d}"
+        return self._add(stem, record, sweep, {"monitor_pa": monitor_pa, **others})
 
     def add_probe(
-        self, record: ProbeRecord, sweep: Sweep, monitor_pa: Floats | None = None
+        self, record: ProbeRecord, sweep: Sweep, monitor_pa: Floats | None = None, **others: Floats
     ) -> ProbeRecord:
         self._probes += 1
-        return self._add(f"probes/{self._probes:06d}", record, sweep, monitor_pa)
+        stem = f"probes/{self._probes:06d}"
+        return self._add(stem, record, sweep, {"monitor_pa": monitor_pa, **others})
 
     def note(self, entry: Decision | Ending | TrialRecord) -> None:
         """A TrialRecord amends the one that names the same file."""
         if _content(entry) not in self._stored:
-            self._append(entry)
+            self._commit(entry)
 
-    def _add(self, stem: str, record: RecordT, sweep: Sweep, monitor_pa: Floats | None) -> RecordT:
+    def _add(
+        self, stem: str, record: RecordT, sweep: Sweep, others: Mapping[str, Floats | None]
+    ) -> RecordT:
         if self._stored and isinstance(stored := self._stored.get(_content(record)), type(record)):
             return stored
-        file, attempt, is_living = f"{stem}.npz", 1, self.before.header.cell == "living"
-        # A file that the journal does not name may still be a cell's only record of a sweep.
-        while file in self._files or (is_living and (self.before.path / file).exists()):
-            attempt += 1
-            file = f"{stem}-{attempt}.npz"
-        traces = {"vm_mv": sweep.vm_mv, "current_pa": sweep.current_pa, "monitor_pa": monitor_pa}
+        traces = {"vm_mv": sweep.vm_mv, "current_pa": sweep.current_pa, **others}
         arrays = {name: np.asarray(t, np.float32) for name, t in traces.items() if t is not None}
-        write_arrays(self.before.path / file, arrays)
-        record = replace(record, file=file, samples=len(sweep.vm_mv))
-        self._append(record)
-        self._files.add(file)
+        record = replace(
+            record,
+            file=self._new_file(stem if record.electrode == 1 else f"{stem}-e{record.electrode}"),
+            samples=len(sweep.vm_mv),
+            checksum=checksum(arrays),
+            sitting=self.sitting,
+        )
+        self._commit(record, arrays)
         return record
 
-    def _append(self, entry: Entry) -> None:
-        append_line(self.before.path / JOURNAL_FILE, ENTRY.dump_json(entry))
+    def _new_file(self, stem: str) -> str:
+        file, attempt = f"{stem}.npz", 1
+        # A file that the journal does not name may still be the only record of a sweep.
+        while file in self._files or (self._folder.path / file).exists():
+            attempt += 1
+            file = f"{stem}-{attempt}.npz"
+        self._files.add(file)
+        return file
+
+    def _commit(self, entry: Entry, arrays: Mapping[str, Floats] | None = None) -> None:
+        """The spare line goes first, so that no sweep is on the disk with nothing to explain it."""
+        line = ENTRY.dump_json(entry)
+        append_line(self._folder.file(SPARE_FILE), line, sync=False)
+        if arrays is not None and isinstance(entry, SweepRecord):
+            write_arrays(self._folder.file(entry.file), arrays)
+        append_line(self._folder.file(JOURNAL_FILE), line)

@@ -51,3 +51,14 @@ def test_a_stimulus_file_that_a_virus_scanner_holds_is_waited_for(tmp_path):
     bioiface.export_clampex(small.protocol_values(), tmp_path / "out", progress=scan_for_viruses)
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
     assert len(list(tmp_path.glob("out/*"))) == 4
+
+
+@windows_only
+def test_the_main_job_in_a_folder_with_spaces_and_accents(cli, tmp_path):
+    protocol, out = small.saved(tmp_path / "pilot é.toml", small.protocol_values()), "Zoë 1\\a"
+    cli("check", protocol)
+    assert "Report:" in cli("run", protocol, "--out", out, cwd=tmp_path).stdout
+    scores = json.loads(cli("score", out, "--json", cwd=tmp_path).stdout)
+    assert [row["accuracy"] for row in scores["scales"]] == [0, 1]
+    cli("export", out, "--nwb", "a.nwb", "--csv", "a.csv", cwd=tmp_path)
+    assert (tmp_path / "a.nwb").stat().st_size > 100_000

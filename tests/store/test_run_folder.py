@@ -62,8 +62,8 @@ def test_traces_open_with_numpy_alone(run):
 
 def test_a_newer_format_asks_for_an_upgrade(copy):
     header = json.loads((copy / "run.json").read_text())
-    (copy / "run.json").write_text(json.dumps(header | {"format_version": 2}))
-    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+    (copy / "run.json").write_text(json.dumps(header | {"format_version": 3}))
+    with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
         load_run(copy)
 
 

@@ -1,11 +1,15 @@
 """What only the experimenter knows about a recording. What they leave out stays out."""
 
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from bioiface.base.errors import InputError
 from bioiface.base.settings import Settings, read_toml, validate
+from bioiface.store.run import Run
 
 DETAILS_TEMPLATE = """\
 # Details for `bioiface export RUN --nwb FILE --details THIS_FILE`.
@@ -38,7 +42,7 @@ slice = ""                  # its plane, thickness and preparation
 # seal_gohm = 2
 # access_mohm = 15          # at the start
 # bridge_mohm = 15
-# junction_mv = -14         # noted only: Vm is never corrected
+# junction_mv = -14         # noted only. To correct Vm, set junction_potential_mv in the rig file
 
 [solutions]
 internal = ""
@@ -50,6 +54,10 @@ amplifier = ""
 digitizer = ""
 filter = ""
 """
+_SPECIES = re.compile(r"[A-Z][a-z]* [a-z]+|http://purl\.obolibrary\.org/obo/NCBITaxon_\d+")
+_LATIN = {"rat": "Rattus norvegicus", "human": "Homo sapiens", "zebrafish": "Danio rerio"}
+# The amplifier rounds what it shows, and so does whoever notes it down.
+_SAME_MV, _SAME_MOHM = 0.5, 1.0
 
 
 def _storable(text: str) -> str:
@@ -82,12 +90,6 @@ class Subject(Settings):
     strain: _Text = ""
     genotype: _Text = ""
     description: _Text = ""
-
-    @property
-    def missing(self) -> list[str]:
-        """The keys that an archive asks for and that were not given."""
-        needed = ("id", "species", "sex", "age_days")
-        return [key for key in needed if getattr(self, key) in ("", None)]
 
 
 class Cell(Settings):
@@ -128,6 +130,37 @@ class Details(Settings):
     solutions: Solutions = Solutions()
     equipment: Equipment = Equipment()
 
+    def archive_problems(self) -> Iterator[str]:
+        """What DANDI's checks find critical, each with the form that they accept."""
+        subject, needed = self.subject, ("id", "species", "sex", "age_days")
+        if missing := [key for key in needed if getattr(subject, key) in ("", None)]:
+            yield f"it lacks the subject's {', '.join(missing)}. Give them with --details."
+        if subject.species and not _SPECIES.fullmatch(subject.species):
+            latin = _LATIN.get(subject.species.lower(), "Mus musculus")
+            yield f'species = "{subject.species}" must be a Latin binomial, as in "{latin}".'
+        for key, name in (("id", subject.id), ("session_id", self.session_id)):
+            if "/" in name:
+                yield f'{key} = "{name}" must hold no slash, as in "{name.replace("/", "-")}".'
+
 
 def load_details(path: str | Path | None) -> Details:
     return Details() if path is None else validate(Details, read_toml(Path(path)), path)
+
+
+def require_agreement(details: Details, run: Run, source: str | Path | None) -> None:
+    """Refuse details that contradict what the run recorded of its amplifier."""
+    states = [run.amplifier(record) for record in run.attempts]
+    for key, given, run_key, slack in (
+        ("junction_mv", details.cell.junction_mv, "junction_potential_mv", _SAME_MV),
+        ("bridge_mohm", details.cell.bridge_mohm, "bridge_mohm", _SAME_MOHM),
+    ):
+        known = sorted({float(state[run_key]) for state in states if run_key in state})
+        if key == "junction_mv":
+            known = [value for value in known if value]  # with none subtracted, any may be noted
+        # A junction potential is quoted with either sign.
+        if given is not None and known and all(abs(abs(given) - abs(k)) > slack for k in known):
+            raise InputError(
+                f"{source}: cell.{key} = {given:g} contradicts the run, which was recorded with "
+                f"{run_key} = {', '.join(f'{value:g}' for value in known[:4])}. Correct it, or "
+                "remove it: the run's value goes into the file."
+            )

@@ -4,8 +4,9 @@ pynwb keeps every object in memory until the file is written. So it writes one p
 signal, and the sweeps are copied from those patterns, one at a time, with h5py.
 """
 
+import json
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import h5py
@@ -14,11 +15,13 @@ from pynwb import NWBFile, TimeSeries
 from pynwb.icephys import CurrentClampSeries, CurrentClampStimulusSeries, IntracellularElectrode
 
 from bioiface.base.arrays import Floats
+from bioiface.base.errors import InputError
 from bioiface.exports.nwb.details import Details
-from bioiface.store.records import ProbeRecord, TrialRecord
+from bioiface.store.records import AmplifierState, ProbeRecord, SweepRecord, TrialRecord
 from bioiface.store.run import Run
 
 _VM, _CURRENT, _MONITOR = "acquisition/vm", "stimulus/presentation/current", "acquisition/monitor"
+_TRACES = {_VM: "vm_mv", _CURRENT: "current_pa", _MONITOR: "monitor_pa"}
 _RECORDINGS = "general/intracellular_ephys/intracellular_recordings"
 _REFERENCES = {_VM: "responses/response", _CURRENT: "stimuli/stimulus"}
 _CHUNK_SAMPLES = 1 << 18
@@ -28,21 +31,20 @@ def add_patterns(
     nwb: NWBFile, run: Run, details: Details, electrode: IntracellularElectrode
 ) -> tuple[CurrentClampStimulusSeries, CurrentClampSeries]:
     """Samples stay as the run stored them, in mV and pA; `conversion` makes them SI."""
-    rig, bridge_mohm = run.header.rig, details.cell.bridge_mohm
-    holding_pa = rig.get("holding_pa") or (rig.get("amplifier") or {}).get("holding_pa")
+    known = {key for r in (*run.attempts, *run.probes) for key in _settings(run, details, r)}
     trace: dict[str, Any] = {"data": np.zeros(1), "starting_time": 0.0, "rate": run.header.rate_hz}
     sweep = {"electrode": electrode, "sweep_number": np.uint32(0), "stimulus_description": ""}
     response = CurrentClampSeries(
         name="vm",
         description="Membrane potential. Sample k is taken as sample k of the current begins.",
         conversion=1e-3,
-        bias_current=holding_pa * 1e-12 if holding_pa else None,
-        bridge_balance=None if bridge_mohm is None else bridge_mohm * 1e6,
+        **dict.fromkeys(known, 0.0),
         **trace,
         **sweep,
     )
+    sent = "was exported for Clampex to play" if "recordings" in run.header.rig else "was sent"
     stimulus = CurrentClampStimulusSeries(
-        name="current", description="The current that was sent.", conversion=1e-12, **trace, **sweep
+        name="current", description=f"The current that {sent}.", conversion=1e-12, **trace, **sweep
     )
     meaning = "The current that the amplifier measured."
     nwb.add_acquisition(response)
@@ -56,26 +58,59 @@ def add_patterns(
 def write_sweeps(
     file: h5py.File,
     run: Run,
+    details: Details,
     records: Sequence[TrialRecord | ProbeRecord],
     progress: Callable[[int, int], None] | None,
-) -> None:
-    """Replace the patterns by the sweeps, and point the recordings table at them."""
-    patterns = {name: _Pattern(file[name]) for name in (_VM, _CURRENT, _MONITOR)}
+) -> dict[str, str]:
+    """Replace the patterns by the sweeps, and point the recordings table at them.
+
+    Gives what is wrong with each file that cannot be read. With any, the NWB file is unfinished.
+    """
+    lost = {}
+    patterns = {name: _Pattern(file[name]) for name in _TRACES}
     rows: dict[str, list[tuple[int, int, h5py.Reference]]] = {name: [] for name in patterns}
     for number, record in enumerate(records):
-        sweep = run.sweep(record)
-        traces = {_VM: sweep.vm_mv, _CURRENT: sweep.current_pa, _MONITOR: run.monitor_pa(record)}
-        for name, trace in traces.items():
-            if trace is not None:
-                series = patterns[name].copy(number, record, trace)
-                rows[name].append((0, len(trace), series.ref))
+        try:
+            traces = run.traces(record)
+        except InputError as error:
+            lost[record.file] = str(error)
+        for name, key in _TRACES.items():
+            if not lost and key in traces:
+                series = patterns[name].copy(number, record, traces[key])
+                rows[name].append((0, len(traces[key]), series.ref))
+                if name == _VM:
+                    _fill_in(series, _settings(run, details, record), run.amplifier(record))
         if progress is not None:
             progress(number + 1, len(records))
+    if lost:
+        return lost
     for name, column in _REFERENCES.items():
         references = file[f"{_RECORDINGS}/{column}"]
         references[...] = np.array(rows[name], dtype=references.dtype)
     for name in patterns:
         del file[name]
+    return {}
+
+
+def _settings(run: Run, details: Details, record: SweepRecord) -> dict[str, float]:
+    """The amplifier's settings that NWB has fields for, in SI units, where they are known."""
+    state, known = run.amplifier(record), {}
+    # A rig file that does not give a holding current has 0, which says nothing of the amplifier.
+    if holding_pa := state.get("holding_pa"):
+        known["bias_current"] = float(holding_pa) * 1e-12
+    if (bridge_mohm := state.get("bridge_mohm", details.cell.bridge_mohm)) is not None:
+        known["bridge_balance"] = float(bridge_mohm) * 1e6
+    return known
+
+
+def _fill_in(series: h5py.Group, settings: Mapping[str, float], state: AmplifierState) -> None:
+    for key in ("bias_current", "bridge_balance"):
+        if key in settings:
+            series[key][()] = settings[key]
+        elif key in series:
+            del series[key]
+    if state:
+        series.attrs.modify("comments", f"Amplifier: {json.dumps(state)}")
 
 
 class _Pattern:

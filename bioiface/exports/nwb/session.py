@@ -2,6 +2,7 @@
 
 import json
 import uuid
+from collections.abc import Mapping
 
 from pynwb import NWBFile
 from pynwb.file import Subject as NwbSubject
@@ -11,7 +12,7 @@ from bioiface.exports.nwb.details import Details, Subject
 from bioiface.store.run import Run
 
 
-def new_file(run: Run, details: Details) -> NWBFile:
+def new_file(run: Run, details: Details, lost: Mapping[str, str]) -> NWBFile:
     header, ending = run.header, run.ending
     source = " of a complex-valued neural network" if run.protocol.build_network() else ""
     summary = f"The {run.protocol.task} task{source}, played as current into a {header.cell} cell."
@@ -21,6 +22,9 @@ def new_file(run: Run, details: Details) -> NWBFile:
         f"The run is {ending.status}, with {len(run.trials)} of {header.planned_trials} trials. "
         + ending.reason,
         *(f"At {choice.at_s:.1f} s, {choice.action}: {choice.reason}" for choice in run.decisions),
+        *(f"At {note.at_s:.1f} s, a note: {note.text}" for note in run.notes),
+        *run.losses,
+        *(f"The sweep in {file} could not be read, and is left out." for file in lost),
     ]
     return NWBFile(
         session_description=details.description or summary,
@@ -55,7 +59,7 @@ def add_electrode(nwb: NWBFile, run: Run, details: Details) -> IntracellularElec
         ("Internal solution: {}", solutions.internal),
         ("External solution: {}", solutions.external),
         ("Temperature: {:g} degrees C", cell.temperature_c),
-        ("Liquid junction potential, not corrected for: {:g} mV", cell.junction_mv),
+        ("{}", _junction(run, cell.junction_mv)),
     )
     return nwb.create_icephys_electrode(
         name="electrode",
@@ -69,6 +73,16 @@ def add_electrode(nwb: NWBFile, run: Run, details: Details) -> IntracellularElec
         initial_access_resistance=_given("{:g} MOhm", cell.access_mohm),
         filtering=equipment.filter or None,
     )
+
+
+def _junction(run: Run, noted_mv: float | None) -> str | None:
+    states = map(run.amplifier, (*run.attempts, *run.probes))
+    subtracted_mv = sorted({float(state.get("junction_potential_mv", 0)) for state in states})
+    if not any(subtracted_mv):
+        return _given("Liquid junction potential, not corrected for: {:g} mV", noted_mv)
+    amounts = " or ".join(f"{value:g}" for value in subtracted_mv)
+    which = ", as the recordings table says of each sweep" if len(subtracted_mv) > 1 else ""
+    return f"Vm is corrected for the liquid junction potential: {amounts} mV was subtracted{which}"
 
 
 def _subject(subject: Subject) -> NwbSubject | None:

@@ -1,7 +1,7 @@
 """The tables of an NWB file. Each is built by columns, since adding rows takes quadratic time."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,19 @@ from pynwb.base import TimeSeriesReference, TimeSeriesReferenceVectorData
 from pynwb.epoch import TimeIntervals
 from pynwb.misc import Units
 
-from bioiface.exports.csv_tables import MEANINGS, Row, findings_text, trial_rows, window_rows
+from bioiface.exports.csv_tables import (
+    AMPLIFIER_MEANINGS,
+    MEANINGS,
+    Row,
+    findings_text,
+    trial_rows,
+    window_rows,
+)
 from bioiface.store.records import ProbeRecord, TrialRecord
 from bioiface.store.run import Run
 
 Records = Sequence[TrialRecord | ProbeRecord]
+_SWEEP_NUMBER = "Its row of the recordings, or -1 if its sweep is lost."
 
 
 def add_recordings(
@@ -39,6 +47,7 @@ def add_recordings(
             _column("trial", [r.trial.number if r else 0 for r in trials], "0 if it is no trial."),
             _column("rejected", [bool(r and r.rejected) for r in trials]),
             _column("findings", [findings_text(r) if r else "" for r in trials]),
+            *_amplifier_columns(run, records),
         ],
         categories=["electrodes", "stimuli", "responses"],
         category_tables=[
@@ -62,10 +71,16 @@ def add_recordings(
     )
 
 
+def _amplifier_columns(run: Run, records: Records) -> Iterator[VectorData]:
+    for key, meaning in AMPLIFIER_MEANINGS.items():
+        if any(values := [run.amplifier(record).get(key) for record in records]):
+            yield _column(key, values, meaning)
+
+
 def add_trials(nwb: NWBFile, run: Run, records: Records) -> None:
     """The last attempt at each trial, in the order of time."""
     numbers = {record.file: number for number, record in enumerate(records)}
-    pairs = sorted(zip(run.trials, trial_rows(run), strict=True), key=lambda p: numbers[p[0].file])
+    pairs = sorted(zip(run.trials, trial_rows(run), strict=True), key=lambda p: p[0].start_s)
     trials, rows = zip(*pairs, strict=True)
     cues_s = [np.add(r.start_s, r.trial.timeline.inputs_s) for r in trials]
     targets_s = [np.add(r.start_s, r.trial.timeline.targets_s) for r in trials]
@@ -74,7 +89,7 @@ def add_trials(nwb: NWBFile, run: Run, records: Records) -> None:
         "The last attempt at each trial.",
         [_span_s(run, record) for record in trials],
         *_columns(rows),
-        _column("sweep_number", [numbers[r.file] for r in trials], "Its row of the recordings."),
+        _column("sweep_number", [numbers.get(r.file, -1) for r in trials], _SWEEP_NUMBER),
         *_ragged("cue_times", cues_s, "When the network got each input, in s."),
         *_ragged("target_times", targets_s, "When the network reaches each target, in s."),
     )
@@ -90,9 +105,9 @@ def add_trials(nwb: NWBFile, run: Run, records: Records) -> None:
         nwb.add_time_intervals(_intervals("scoring_windows", meaning, spans_s, *_columns(rows)))
 
 
-def add_events(nwb: NWBFile, run: Run, records: Records) -> None:
+def add_events(nwb: NWBFile, run: Run) -> None:
     """Spikes, handovers and rejections, from every attempt."""
-    attempts = [record for record in records if isinstance(record, TrialRecord)]
+    attempts = sorted(run.attempts, key=lambda record: record.start_s)
     spikes_s = np.sort(np.concatenate([np.add(r.start_s, r.spike_times_s) for r in attempts]))
     # nwbinspector fails on a table of units that has no spike.
     if len(spikes_s):

@@ -1,12 +1,14 @@
 """`export --nwb`: builds an NWB file from a run folder."""
 
+import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
+from bioiface.base.errors import InputError
 from bioiface.base.files import replacing
 from bioiface.exports.csv_tables import require_exportable
-from bioiface.exports.nwb.details import load_details
+from bioiface.exports.nwb.details import Details, load_details, require_agreement
 from bioiface.store.records import ProbeRecord, TrialRecord
 from bioiface.store.run import Run, load_run
 
@@ -22,32 +24,55 @@ def export_nwb(
 ) -> None:
     """Write a new NWB file that holds every sweep of a run, rejected ones and probes included.
 
-    `details` is a TOML file on the subject, the cell and the solutions.
+    `details` is a TOML file on the subject, the cell and the solutions. A sweep whose file is
+    damaged is left out, with a warning and a line in the file's notes.
     """
     run, path, given = load_run(run), Path(path), load_details(details)
     require_exportable(run, path)
+    require_agreement(given, run, details)
+    # Damage is rare, so it is found while writing, and not by reading every sweep twice.
+    if lost := _write(run, path, given, {}, progress):
+        _write(run, path, given, lost, progress)
+        for problem in lost.values():
+            log.warning("%s lacks a sweep. %s", path, problem)
+    if details is not None or run.header.cell == "living":
+        for problem in given.archive_problems():
+            log.warning("Archives such as DANDI will refuse %s: %s", path, problem)
 
+
+class _SweepsLostError(Exception):
+    """Abandons a file whose tables name sweeps that could not be read."""
+
+
+def _write(
+    run: Run,
+    path: Path,
+    details: Details,
+    lost: Mapping[str, str],
+    progress: Callable[[int, int], None] | None,
+) -> dict[str, str]:
+    """Write all but the `lost` files' sweeps. If more are lost, give those and write nothing."""
     import h5py
     from pynwb import NWBHDF5IO
 
     from bioiface.exports.nwb import series, session, tables
 
-    records: list[TrialRecord | ProbeRecord] = [*run.attempts, *run.probes]
-    records.sort(key=lambda record: record.start_s)
-    nwb = session.new_file(run, given)
-    patterns = series.add_patterns(nwb, run, given, session.add_electrode(nwb, run, given))
+    stored: list[TrialRecord | ProbeRecord] = [*run.attempts, *run.probes]
+    records = sorted((r for r in stored if r.file not in lost), key=lambda r: r.start_s)
+    if not records:
+        raise InputError(f"{run.path}: none of its sweeps can be read. {min(lost.values())}")
+    nwb = session.new_file(run, details, lost)
+    patterns = series.add_patterns(nwb, run, details, session.add_electrode(nwb, run, details))
     tables.add_recordings(nwb, run, records, *patterns)
     tables.add_trials(nwb, run, records)
-    tables.add_events(nwb, run, records)
-    with replacing(path) as partial:
+    tables.add_events(nwb, run)
+    with contextlib.suppress(_SweepsLostError), replacing(path) as partial:
         with NWBHDF5IO(partial, "w") as file:
             file.write(nwb)
         with h5py.File(partial, "r+") as file:
-            series.write_sweeps(file, run, records, progress)
-    if given.subject.missing and (details is not None or run.header.cell == "living"):
-        log.warning(
-            "%s lacks the subject's %s, which archives such as DANDI require. "
-            "Give them in a file with --details.",
-            path,
-            ", ".join(given.subject.missing),
-        )
+            unread = series.write_sweeps(file, run, details, records, progress)
+        if unread:
+            raise _SweepsLostError
+    if unread and lost:
+        raise InputError(f"{run.path}: changed while it was read. {min(unread.values())}")
+    return unread

@@ -1,0 +1,107 @@
+"""What a resumed run checks and keeps: its settings, its cell, and the trials that are done."""
+
+import statistics
+import time
+from collections import Counter
+
+from bioiface.base.settings import Difference, changes_since
+from bioiface.ephys.properties import PulseResponse
+from bioiface.rig.settings import RigSettings
+from bioiface.store.folder import require_same_settings
+from bioiface.store.records import AmplifierState, Note
+from bioiface.store.run import Run
+from bioiface.store.writer import RunWriter, add_remark
+from bioiface.tasks.plan import Plan
+from bioiface.tasks.task import Task
+
+# A cell that has changed by more than this over a break is asked about.
+SAME_REST_MV, SAME_RESISTANCE_RATIO = 5.0, 1.4
+_PULSES_COMPARED = 8
+
+
+def rig_changes(run: Run, protocol: Task, rig: RigSettings) -> list[str]:
+    """What changed on a bench, where a port or a gain may have been put right meanwhile.
+
+    Any other change but that of the notes would mix two experiments in one folder, and is refused.
+    """
+    refused: list[Difference | str] = [*changes_since(run.header.protocol, protocol, ["notes"])]
+    changes, kind = changes_since(run.header.rig, rig), run.header.rig.get("kind")
+    if kind != rig.kind:
+        refused.append(Difference("the rig's kind", kind, rig.kind))
+    elif not rig.real_time:
+        refused += changes
+    elif (rig.device is None) != (run.header.cell == "model"):
+        refused.append("an emulator and real hardware cannot share a run")
+    require_same_settings(run.path, refused)
+    return list(map(str, changes))
+
+
+def keep_changed_notes(run: Run, protocol: Task, rig: RigSettings) -> None:
+    """Store the protocol's notes as a timed note, if the run does not hold them yet."""
+    if protocol.notes not in ("", run.protocol.notes, *(note.text for note in run.notes)):
+        ends_s = (r.start_s + r.samples / run.header.rate_hz for r in run.attempts)
+        now_s = time.time() - run.header.started_at.timestamp()
+        at_s = now_s if rig.real_time else max(ends_s, default=0.0)
+        add_remark(run.path, Note(at_s, protocol.notes))
+
+
+def is_finished(run: Run) -> bool:
+    return run.ending.status == "complete" and len(_whole(run)) >= run.header.planned_trials
+
+
+def begin_sitting(writer: RunWriter, plan: Plan, rig: RigSettings) -> set[int]:
+    """Ready the writer to go on, and give the numbers of the trials that need not be played."""
+    run = writer.before
+    if rig.real_time:
+        writer.sitting = max((r.sitting for r in (*run.attempts, *run.probes)), default=0) + 1
+        return _whole(run)
+    if not plan.protocol.adaptive:
+        return {record.trial.number for record in run.trials}
+    # The tuner's state is rebuilt by simulating again. What is stored is not stored twice.
+    writer.skip_what_is_stored()
+    return set()
+
+
+def _whole(run: Run) -> set[int]:
+    """The trials of the sets that count. Any other set is played again from its first trial."""
+    good = [(r.trial, r.sitting) for r in run.trials if not r.rejected]
+    held = Counter((trial.set, trial.scale_pa, sitting) for trial, sitting in good)
+    return {t.number for t, sitting in good if held[t.set, t.scale_pa, sitting] == t.set_size}
+
+
+def how_the_cell_changed(
+    run: Run, now: PulseResponse, amplifier: AmplifierState, electrode: int = 1
+) -> str:
+    """How a cell differs from the one that gave the run's last good trial, or ''."""
+    good = [r for r in run.attempts if not r.rejected and r.electrode == electrode]
+    if not good:
+        return ""
+    pulses = [
+        probe
+        for probe in run.probes
+        if (probe.electrode, probe.sitting) == (electrode, good[-1].sitting)
+        and probe.start_s < good[-1].start_s
+        and "input_resistance_mohm" in probe.measures
+    ][-_PULSES_COMPARED:]
+    if not pulses:
+        return ""
+    rest_mv, resistance_mohm = (
+        statistics.median(pulse.measures[name] for pulse in pulses)
+        for name in ("rest_mv", "input_resistance_mohm")
+    )
+
+    def step(key: str) -> float:
+        return float(amplifier.get(key, 0)) - float(run.amplifier(good[-1]).get(key, 0))
+
+    # A new holding current may move the rest, or may have been set to keep it where it was.
+    moved_mv = now.rest_mv - rest_mv + step("junction_potential_mv")
+    by_holding_mv = step("holding_pa") * resistance_mohm / 1000
+    rests_alike = min(abs(moved_mv), abs(moved_mv - by_holding_mv)) <= SAME_REST_MV
+    low_mohm, high_mohm = sorted((resistance_mohm, now.input_resistance_mohm))
+    if rests_alike and high_mohm <= SAME_RESISTANCE_RATIO * low_mohm:
+        return ""
+    return (
+        f"Before the break the cell rested at {rest_mv:.0f} mV with {resistance_mohm:.0f} MOhm, "
+        f"and after it at {now.rest_mv:.0f} mV with {now.input_resistance_mohm:.0f} MOhm. "
+        "It may be another cell, and a run is scored as one."
+    )
