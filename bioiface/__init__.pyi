@@ -30,6 +30,13 @@ from .readers.raw import Reader as Reader
 from .readers.raw import Trace as Trace
 from .readers.reader import read_recording as read_recording
 from .readers.summary import summarise_recording as summarise_recording
+from .report.plots import plot_accuracy as plot_accuracy
+from .report.plots import plot_groups as plot_groups
+from .report.plots import plot_health as plot_health
+from .report.plots import plot_items as plot_items
+from .report.plots import plot_phases as plot_phases
+from .report.plots import plot_spikes as plot_spikes
+from .report.plots import plot_traces as plot_traces
 from .report.write import write_report as write_report
 from .rig.adapter import Abilities as Abilities
 from .rig.adapter import Adapter as Adapter
@@ -48,6 +55,7 @@ from .scans.runner import sweep as sweep
 from .scans.scores import load_scan as load_scan
 from .scans.scores import load_sweep as load_sweep
 from .scoring.study import score as score
+from .scoring.timing import spike_timing as spike_timing
 from .store.run import Run as Run
 from .store.run import load_run as load_run
 from .tasks.loading import load_protocol as load_protocol

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import glob
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -48,18 +50,37 @@ def report(
         Path | None,
         typer.Option(metavar="FILE", help="Default: RUN/report.html, or study.html for many runs."),
     ] = None,
+    timing: Annotated[
+        bool, typer.Option("--timing", help="Compare one run's spike trains, by elephant.")
+    ] = False,
 ) -> None:
     """Write one self-contained HTML report, with its figures as SVG beside it."""
-    print(f"Report: {bioiface.write_report(_grouped(runs, group), out)}")
+    print(f"Report: {bioiface.write_report(_grouped(runs, group), out, timing=timing)}")
+
+
+def _name_and_folder(group: str) -> tuple[str, Path]:
+    """Either may hold an equals sign, as Mg=0 does, so the split is where the rest exists."""
+    splits = [
+        (group[:at].strip(), group[at + 1 :].strip()) for at, c in enumerate(group) if c == "="
+    ]
+    splits = [(name, os.path.expanduser(path)) for name, path in splits if name and path]  # noqa: PTH111
+    if not splits:
+        raise InputError(f"--group {group}: give a name and a folder, as in control=runs/a.")
+    found = [(n, path) for n, path in splits if os.path.lexists(path) or glob.glob(path)]  # noqa: PTH207
+    if len(found) > 1:
+        raise InputError(
+            f"--group {group}: can be read in more than one way, since both {found[0][1]} and "
+            f"{found[1][1]} exist. Give the folder's full path."
+        )
+    name, path = (found or splits)[-1]
+    return name, Path(path)
 
 
 def _grouped(runs: list[Path] | None, groups: list[str] | None) -> dict[str, list[Path]]:
     grouped = {"": expand_wildcards(runs or [])} if runs or not groups else {}
     for group in groups or []:
-        name, _, path = (part.strip() for part in group.partition("="))
-        if not name or not path:
-            raise InputError(f"--group {group}: give a name and a folder, as in control=runs/a.")
-        grouped.setdefault(name, []).extend(expand_wildcards([Path(path).expanduser()]))
+        name, path = _name_and_folder(group)
+        grouped.setdefault(name, []).extend(expand_wildcards([path]))
     if runs and groups:
         # Most likely a shell's wildcard after --group, whose runs would land in the wrong group.
         raise InputError(

@@ -1,8 +1,7 @@
 """The report of one run."""
 
-import itertools
 import logging
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -20,6 +19,7 @@ from bioiface.report.tables import (
     column_name,
     counted,
     number,
+    percent,
     response_table,
     scale_text,
     score_tables,
@@ -30,17 +30,24 @@ from bioiface.scoring.sets import Collected, WholeSet, should_fire
 from bioiface.scoring.summary import Summary
 from bioiface.store.records import TrialRecord
 from bioiface.store.run import Run
-from bioiface.tasks.trial import Slot, Timeline
 
 log = logging.getLogger(__name__)
 
 RUN_REPORT = "report.html"
-_MAX_TRACES, _MAX_FIRING_ROWS, _MAX_PAIRS = 4, 24, 16
-_COINCIDENCE_S = 0.01
+_MAX_TRACES, _MAX_FIRING_ROWS = 4, 24
 
 
-def write_run_report(scores: Scores, out: Path | None = None) -> Path:
+def write_run_report(scores: Scores, out: Path | None = None, timing: bool = False) -> Path:
     """Write the page of a scored run, by default into its folder."""
+    run, sections = scores.runs[0].run, run_sections(scores)
+    after = [section.title for section in sections].index("Spikes") + 1
+    sections.insert(after, Section("Spike timing", _timing(scores.runs[0], timing)))
+    title = f"{run.protocol.labels.title}: {scores.cells[0].name}"
+    path = out or run.path / RUN_REPORT
+    return write_page(path, title, _describe(run), verdict(scores), sections)
+
+
+def run_sections(scores: Scores) -> list[Section]:
     collected, summary, harmful_pa = scores.runs[0], scores.summary, scores.harmful_scales_pa
     run = collected.run
     accuracy = accuracy_blocks(summary, run.protocol, harmful_pa)
@@ -51,7 +58,7 @@ def write_run_report(scores: Scores, out: Path | None = None) -> Path:
     if run.header.rig.get("kind") == "clampex":
         how = "Save the protocol, then: bioiface clampex export protocol.toml --out stimuli"
     files = {"protocol.toml": run.header.protocol, "rig.toml": run.header.rig}
-    sections = [
+    return [
         Section("Scores", _overview(scores)),
         Section(run.protocol.labels.title, _own_figure(run)),
         Section("The stimulus and the cell", _example(collected, summary)),
@@ -61,9 +68,6 @@ def write_run_report(scores: Scores, out: Path | None = None) -> Path:
         _course_section(collected),
         settings_section(how, files, run.header.versions),
     ]
-    title = f"{run.protocol.labels.title}: {scores.cells[0].name}"
-    path = out or run.path / RUN_REPORT
-    return write_page(path, title, _describe(run), verdict(scores), sections)
 
 
 def _describe(run: Run) -> str:
@@ -189,13 +193,11 @@ def _spikes(scores: Scores) -> list[Block]:
     rows_pa = summary.columns_pa
     if len(rows_pa) > _MAX_FIRING_ROWS:
         rows_pa = [summary.best_scale_pa]
-    rows = [[column_name(s), *map(number, firing(played_at(trials, s)))] for s in rows_pa]
-    titles = ["scale (pA)", "rate where it should fire (Hz)", "rate elsewhere (Hz)", "reliability"]
+    rows = [[column_name(s), *map(number, rates_hz(played_at(trials, s)))] for s in rows_pa]
+    titles = ["scale (pA)", "rate where it should fire (Hz)", "rate elsewhere (Hz)"]
     blocks: list[Block] = [
         Plot("spikes", draw, f"{caption}. Below: the mean rate{where}."),
         Table(titles, rows),
-        f"Reliability is the spike time tiling coefficient within {1e3 * _COINCIDENCE_S:g} "
-        "ms between repeats of a trial that should fire: 1 for the same times, 0 for chance.",
     ]
     if latencies_s := scores.handover_latencies_s:
         draw = partial(figures.latency_figure, latencies_s)
@@ -203,23 +205,36 @@ def _spikes(scores: Scores) -> list[Block]:
     return blocks
 
 
-def firing(records: list[TrialRecord]) -> list[float | None]:
-    """The rate in the windows that should hold spikes, that in the others, and reliability."""
+def rates_hz(records: list[TrialRecord]) -> list[float | None]:
+    """The rate in the windows that should hold spikes, and that in the others."""
     spikes, time_s = {True: 0, False: 0}, {True: 0.0, False: 0.0}
-    # Chains whose inputs came at different times were different stimuli.
-    alike: dict[tuple[Slot, Timeline], list[TrialRecord]] = defaultdict(list)
     for record in records:
         for window in record.trial.slot.windows:
             spikes[window.should_fire] += len(window.spikes_in(record.spike_times_s))
             time_s[window.should_fire] += window.stop_s - window.start_s
-        if should_fire(record) and record.spike_times_s:
-            alike[record.trial.slot, record.trial.timeline].append(record)
-    rates_hz = [spikes[kind] / time_s[kind] if time_s[kind] else None for kind in (True, False)]
-    if not (pairs := [pair for same in alike.values() for pair in itertools.pairwise(same)]):
-        return [*rates_hz, None]
-    from bioiface.report.firing import reliability
+    return [spikes[kind] / time_s[kind] if time_s[kind] else None for kind in (True, False)]
 
-    return [*rates_hz, reliability(pairs[:_MAX_PAIRS], _COINCIDENCE_S)]
+
+def _timing(collected: Collected, is_asked: bool) -> list[Block]:
+    """Unasked, only where a current was repeated and drew spikes: elephant is slow to import."""
+    if not is_asked and not any(r.spike_times_s for pair in collected.repeated for r in pair):
+        return []
+    from bioiface.scoring.timing import COINCIDENCE_S, TIME_CONSTANT_S, timings
+
+    rows = []
+    for row in timings(collected):
+        measures = row.reliability, row.distance_within, row.distance_between
+        name = column_name(row.scale_pa)
+        rows.append([name, str(row.pairs), *map(number, measures), percent(row.separation)])
+    titles = ["scale (pA)", "pairs", "reliability", "distance within", "between", "separation"]
+    return [
+        Table(titles, rows),
+        f"Reliability is the spike time tiling coefficient within {1e3 * COINCIDENCE_S:g} ms, of "
+        "pairs of trials with the very same current: 1 for the same times, 0 for chance. "
+        f"Distances are van Rossum's at {1e3 * TIME_CONSTANT_S:g} ms: among the trials that should "
+        "fire, and between those and the rest. Separation is how often a trial's nearest train is "
+        "of its own kind: 50% by chance.",
+    ]
 
 
 def measured_values(collected: Collected, name: str) -> list[float]:

@@ -18,6 +18,16 @@ _PROPERTIES = ("rest_mv", "input_resistance_mohm", "tau_ms")
 
 def write_study_report(scores: Scores, out: Path | None = None) -> Path:
     """Write the page of a scored study, by default as study.html in the working folder."""
+    return write_page(
+        out or Path("study.html"),
+        f"{scores.protocol.labels.title}: {counted(len(scores.cells), 'cell')}",
+        f"{counted(sum(c.sets for c in scores.cells), 'whole set')} · each run counts as one cell",
+        verdict(scores),
+        study_sections(scores),
+    )
+
+
+def study_sections(scores: Scores) -> list[Section]:
     protocol = scores.protocol
     sections = [
         Section("Across cells", _across(scores)),
@@ -29,13 +39,7 @@ def write_study_report(scores: Scores, out: Path | None = None) -> Path:
             *accuracy_blocks(group.summary, protocol, suffix=f"-{place}"),
         ]
         sections.append(Section(f"Group: {group.name}" if scores.groups else "All cells", blocks))
-    return write_page(
-        out or Path("study.html"),
-        f"{protocol.labels.title}: {counted(len(scores.cells), 'cell')}",
-        f"{counted(sum(c.sets for c in scores.cells), 'whole set')} · each run counts as one cell",
-        verdict(scores),
-        [*sections, _settings(scores)],
-    )
+    return [*sections, _settings(scores)]
 
 
 def _across(scores: Scores) -> list[Block]:
@@ -45,16 +49,17 @@ def _across(scores: Scores) -> list[Block]:
         Plot(
             "accuracy",
             partial(curve_figure, scores),
-            "Thin lines are cells, and thick ones their mean with a 95% interval from resampling "
-            "cells. A cell's firing scale is where its hit rate reaches a half: a cell whose "
+            "Thin lines are cells, and thick ones their mean with a 95% interval over cells and "
+            "targets. A cell's firing scale is where its hit rate reaches a half: a cell whose "
             "scales did not bracket it is missing on the right.",
         ),
         Plot(
             "groups",
             partial(group_figure, scores),
             "A dot for each cell, beside the mean and its 95% interval. Accuracy is at the cell's "
-            "own best scale, or over all sets if scales were automatic. The window is the highest "
-            "scale over the lowest that reached 95%; a cell with none has no dot.",
+            "own best scale, allowing for that choice, or over all sets if scales were automatic. "
+            "The window is the highest scale over the lowest that reached 95%; a cell with none "
+            "has no dot.",
         ),
         tables.mean_table(scores.groups or [scores.pooled]),
         tables.comparison_table(scores.comparisons),

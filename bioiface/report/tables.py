@@ -182,13 +182,14 @@ def response_table(responses: Sequence[Response], labels: Labels) -> Table:
 
 
 def cell_table(cells: Sequence[CellScore]) -> Table:
-    titles = ["run", "group", "sets", "accuracy", "95% interval", "p", "best (pA)", "firing (pA)"]
+    titles = ["run", "group", "sets", "accuracy", "95% interval", "p", "winner's p"]
     rows = []
     for cell in cells:
-        row = [cell.name, cell.group, *_accuracy(cell), p_text(cell.p_value)]
+        row = [cell.name, cell.group, *_accuracy(cell)]
+        row += [p_text(cell.p_value), p_text(cell.winner_p_value)]
         row += [scale_text(cell.best_scale_pa), number(cell.firing_scale_pa, ".3g")]
         rows.append([*row, number(cell.window_ratio, ".1f")])
-    return Table([*titles, "window"], rows, "Each cell on its own")
+    return Table([*titles, "best (pA)", "firing (pA)", "window"], rows, "Each cell on its own")
 
 
 def multiple_table(multiples: Sequence[MultipleScore]) -> Table:

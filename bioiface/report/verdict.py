@@ -14,11 +14,20 @@ from bioiface.report.tables import (
     signed,
 )
 from bioiface.scoring.scores import Group, Scores
-from bioiface.scoring.statistics import SIGNIFICANCE
-from bioiface.scoring.summary import DECODES, HARMFUL_VM_MV, Summary, Tally
+from bioiface.scoring.statistics import SIGNIFICANCE, Chance, combined_p, discoveries
+from bioiface.scoring.summary import (
+    DECODES,
+    HARMFUL_VM_MV,
+    SHORT_OF_DECODING,
+    Estimate,
+    Summary,
+    Tally,
+    best_winner_pa,
+)
 
 Tone = Literal["good", "fair", "poor", "unknown"]
-FEW_SETS, FEW_CELLS = 10, 5
+# With fewer targets than this, even a perfect score could come from a cell of 85%.
+FEW_TARGETS, FEW_CELLS = 16, 3
 _SCALES_LISTED = 6
 
 
@@ -46,21 +55,23 @@ def verdict(scores: Scores) -> Verdict:
         if task.labels.remark:
             found.findings.insert(0, task.labels.remark)
         found.findings.extend(task.findings(scores.runs[0].run))
-    found.findings.extend(_loop_findings(scores))
+    found.findings.extend(_further_findings(scores))
     found.cautions.extend(_cautions(scores))
     return found
 
 
 def cell_verdict(summary: Summary, subject: str) -> Verdict:
     """Of one cell's sets, from a run or a scan."""
-    if (headline := summary.headline) is None:
+    headline, estimate = summary.headline, summary.estimate
+    if headline is None or estimate is None:
         finding = "A set is scored only when all its trials were played and none was rejected."
         return Verdict("unknown", "No whole set: there is nothing to score.", [finding], [])
     cautions = []
-    if headline.sets < FEW_SETS:
-        cautions.append(f"This rests on {counted(headline.sets, 'set')}. Play more repeats.")
-    tone, title = _conclusion(summary, headline, subject)
-    return Verdict(tone, title, list(_findings(summary, headline)), cautions)
+    if headline.targets < FEW_TARGETS:
+        fix = "Set frozen = false." if headline.targets < headline.sets else "Play more repeats."
+        cautions.append(f"This rests on {counted(headline.targets, 'target')}. {fix}")
+    tone, title = _conclusion(summary, estimate, subject)
+    return Verdict(tone, title, list(_findings(summary, headline, estimate)), cautions)
 
 
 def _unjudged(scores: Scores) -> Verdict:
@@ -71,42 +82,61 @@ def _unjudged(scores: Scores) -> Verdict:
     return Verdict("unknown", title, [finding], [])
 
 
-def _conclusion(summary: Summary, headline: Tally, subject: str) -> tuple[Tone, str]:
+def _beats_chance(summary: Summary) -> list[bool]:
+    """For accuracy, then for the winner. Where both are tested, they share the 5%."""
+    tests = (summary.chance, summary.winner_chance)
+    level = SIGNIFICANCE / max(1, sum(test is not None for test in tests))
+    return [test is not None and test.p_value <= level for test in tests]
+
+
+def _conclusion(summary: Summary, estimate: Estimate, subject: str) -> tuple[Tone, str]:
     if summary.overall and not summary.overall.spikes:
         return "poor", f"{subject} never fired while it was scored, so it decoded nothing."
-    is_accurate, chance = headline.accuracy >= DECODES, summary.chance
-    if chance and chance.p_value <= SIGNIFICANCE:
-        if not is_accurate:
-            return "fair", f"{subject} decoded better than chance, but under 95%."
-        if headline.sets < FEW_SETS:
-            return "fair", f"{subject} decoded the task, on few sets."
+    is_high, (by_accuracy, by_winner) = estimate.accuracy >= DECODES, _beats_chance(summary)
+    if by_accuracy and estimate.decodes:
         return "good", f"{subject} decoded the task."
-    if headline.accuracy and chance is None:
-        return (
-            "unknown",
-            f"{subject} scored {percent(headline.accuracy)}, with no test against chance.",
-        )
-    if is_accurate:
+    if by_accuracy:
+        rest = f"on too few targets to rule out {SHORT_OF_DECODING:.0%}" if is_high else "under 95%"
+        return "fair", f"{subject} decoded better than chance, but {rest}."
+    if by_winner:
+        return "fair", f"{subject} picked the winner better than chance, but fired for others too."
+    if estimate.accuracy and summary.chance is None:
+        scored = percent(estimate.accuracy)
+        return "unknown", f"{subject} scored {scored}, with no test against chance."
+    if is_high:
         return "unknown", f"{subject} was right, but these sets cannot rule out chance."
     return "poor", f"{subject} did not decode better than chance."
 
 
-def _findings(summary: Summary, headline: Tally) -> Iterator[str]:
-    where = "at the scales that the run chose"
-    if summary.best_scale_pa is not None:
-        best = ", the best scale" if len(summary.scales) > 1 else ""
-        where = f"at {scale_text(summary.best_scale_pa)} pA{best}"
-    yield (
-        f"Accuracy is {percent(headline.accuracy)} {where}: "
-        f"{round(headline.accuracy * headline.sets):,} of {counted(headline.sets, 'set')} right "
-        f"(95% interval {percent_span(headline.interval)})."
-    )
+def _right(share: float, sets: int) -> str:
+    return f"{round(share * sets):,} of {counted(sets, 'set')}"
+
+
+def _shuffled(chance: Chance) -> str:
+    scales = chance.scales_compared
+    allowance = f", allowing for the choice among {scales} scales" if scales > 1 else ""
+    return f"{percent(chance.accuracy)} ({p_equals(chance.p_value)}{allowance})"
+
+
+def _findings(summary: Summary, headline: Tally, estimate: Estimate) -> Iterator[str]:
+    at = f"{scale_text(summary.best_scale_pa)} pA"
+    quoted = f"Accuracy is {percent(estimate.accuracy)}"
+    interval = f"(95% interval {percent_span(estimate.interval)})"
+    right = f"{_right(headline.accuracy, headline.sets)} right"
+    if len(summary.columns_pa) > 1:
+        yield f"{quoted} {interval}, allowing for the choice of the best scale: {at}, with {right}."
+    else:
+        where = "the scales that the run chose" if summary.adaptive else at
+        yield f"{quoted} at {where}: {right} {interval}."
     if (chance := summary.chance) and chance.shuffles and chance.accuracy:
-        scales = chance.scales_compared
-        allowance = f", allowing for the choice among {scales} scales" if scales > 1 else ""
+        yield f"With the trials' labels shuffled it is {_shuffled(chance)}."
+    if (winner := summary.winner_chance) and winner.accuracy and estimate.accuracy < DECODES:
+        winner_pa = best_winner_pa(summary.scales)
+        row = headline if summary.adaptive else summary.scales[winner_pa]
+        where = "" if summary.adaptive else f" at {scale_text(winner_pa)} pA"
         yield (
-            f"With the trials' labels shuffled it is {percent(chance.accuracy)} "
-            f"({p_equals(chance.p_value)}{allowance})."
+            f"The winner was right in {_right(row.winner_accuracy, row.sets)}{where}. "
+            f"Shuffled, it scores {_shuffled(winner)}."
         )
     if len(summary.columns_pa) > 1:
         yield _window_finding(summary)
@@ -137,7 +167,7 @@ def _advice(summary: Summary) -> Iterator[str]:
         yield "Even the lowest scale gave false alarms and no miss: try lower scales."
 
 
-def _loop_findings(scores: Scores) -> Iterator[str]:
+def _further_findings(scores: Scores) -> Iterator[str]:
     if control := scores.summary.control:
         chance, labels = scores.summary.chance, scores.protocol.labels
         test = (
@@ -149,6 +179,9 @@ def _loop_findings(scores: Scores) -> Iterator[str]:
             f"{labels.control}: accuracy is {percent(control.accuracy)} "
             f"over {counted(control.sets, labels.set)}{test}."
         )
+    if bits := scores.pooled.bits_per_minute:
+        minutes = scores.pooled.duration_s / 60
+        yield f"In {minutes:.1f} min of recording, the answers carried {bits:.3g} bits a minute."
     if latency := scores.handovers:
         yield (
             f"A spike changed the current after {1e3 * latency.median_s:.2f} ms at the median, "
@@ -158,7 +191,8 @@ def _loop_findings(scores: Scores) -> Iterator[str]:
 
 def _across_cells(scores: Scores) -> Verdict:
     scored = [cell for cell in scores.cells if cell.accuracy is not None]
-    above = sum(cell.p_value is not None and cell.p_value <= SIGNIFICANCE for cell in scored)
+    p_values = [combined_p(cell.p_value, cell.winner_p_value) or 1.0 for cell in scored]
+    above = discoveries(p_values)
     findings = [line for group in scores.groups or [scores.pooled] for line in _group_lines(group)]
     findings += [
         f"{row.groups[1]} vs {row.groups[0]}: {MEASURE_TITLES[row.measure]} differs by "
@@ -166,6 +200,9 @@ def _across_cells(scores: Scores) -> Verdict:
         for row in scores.comparisons
         if row.measure == "accuracy" or row.p_adjusted <= SIGNIFICANCE
     ]
+    winners_only = above - discoveries([min(1.0, 2 * (cell.p_value or 1.0)) for cell in scored])
+    if winners_only > 0 and scores.summary.winner_chance:
+        findings.append(f"In {counted(winners_only, 'cell')}, only the winner beats chance.")
     tone: Tone = "fair" if above else "poor"
     if not above and any(cell.accuracy for cell in scored):
         tone = "unknown"
@@ -181,13 +218,13 @@ def _group_lines(group: Group) -> Iterator[str]:
         yield f"{group.name}: no whole set."
         return
     interval = f" (95% interval {percent_span(mean.interval)})" if mean.interval else ""
-    where = "at the scales that each run chose" if summary.adaptive else "at its own best scale"
+    where = "at the scales that each run chose" if summary.adaptive else "at its best scale"
     line = f"{group.name} ({counted(mean.cells, 'cell')}): a cell scores "
     line += f"{percent(mean.mean)} on average {where}{interval}."
-    if summary.best_scale_pa is not None and summary.headline.cells == mean.cells > 1:
+    if summary.best_scale_pa and summary.estimate and summary.headline.cells == mean.cells > 1:
         line += (
             f" The best scale for all, {scale_text(summary.best_scale_pa)} pA, gives "
-            f"{percent(summary.headline.accuracy)} ({percent_span(summary.headline.interval)})."
+            f"{percent(summary.estimate.accuracy)} ({percent_span(summary.estimate.interval)})."
         )
     yield line[0].upper() + line[1:] if group.name == "all" else line
 
@@ -217,8 +254,8 @@ def _study_cautions(scores: Scores) -> Iterator[str]:
     fewest = min(group.means["accuracy"].cells for group in scores.groups or [scores.pooled])
     if fewest < FEW_CELLS:
         yield f"With fewer than {FEW_CELLS} cells in a group, intervals may be too narrow."
-    if len(scores.summary.columns_pa) > 1:
-        yield "A cell's best scale is picked from the sets that score it, which flatters it."
+    if len({collected.run.protocol.seed for collected in scores.runs}) < len(scores.runs):
+        yield "Cells that share a seed share their targets, which widens the intervals."
     if scores.groups_differ:
         yield f"The groups' stimuli differ ({scores.groups_differ}): read each group on its own."
     if empty := [cell.name for cell in scores.cells if cell.accuracy is None]:

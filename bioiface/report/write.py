@@ -2,18 +2,27 @@
 
 from pathlib import Path
 
+from bioiface.base.errors import InputError
 from bioiface.report.run_report import write_run_report
 from bioiface.report.study_report import write_study_report
 from bioiface.scoring.pooling import Runs
 from bioiface.scoring.study import score
 
 
-def write_report(runs: Runs, out: str | Path | None = None) -> Path:
+def write_report(runs: Runs, out: str | Path | None = None, *, timing: bool = False) -> Path:
     """Write one self-contained HTML file, and its figures as SVG in a folder beside it.
 
     `runs` are as for `score`. By default the file is report.html in a single run's folder, or
-    study.html in the working folder. Only an earlier report is ever replaced.
+    study.html in the working folder. Only an earlier report is ever replaced. `timing` adds
+    `spike_timing` to a single run's report, which has it anyway if a current was repeated.
+
+    Examples
+    --------
+    >>> bioiface.write_report("runs/a", "for-lab-meeting.html")
     """
-    scores = score(runs)
-    write = write_run_report if len(scores.cells) == 1 else write_study_report
-    return write(scores, None if out is None else Path(out))
+    scores, path = score(runs), None if out is None else Path(out)
+    if len(scores.cells) == 1:
+        return write_run_report(scores, path, timing)
+    if timing:
+        raise InputError("spike timing is shown for one run at a time. Give one, or leave it out.")
+    return write_study_report(scores, path)

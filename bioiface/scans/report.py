@@ -9,7 +9,7 @@ import numpy as np
 from bioiface.report import tables
 from bioiface.report.page import Block, Plot, Section, accuracy_blocks, settings_section, write_page
 from bioiface.report.tables import MISSING, Table, counted, number, percent, scale_text
-from bioiface.report.verdict import FEW_CELLS, FEW_SETS, Tone, Verdict, cell_verdict
+from bioiface.report.verdict import FEW_CELLS, FEW_TARGETS, Tone, Verdict, cell_verdict
 from bioiface.scans import figures
 from bioiface.scans.folder import REPORT_FILE
 from bioiface.scans.grid import as_text, describe
@@ -169,9 +169,9 @@ def _across_cells(cells: CellMaps, summary: Summary, headline: Tally) -> Verdict
     if len(summary.scales) > 1:
         findings += _cell_findings(cells)
     cautions = []
-    if (sets := headline.sets // count) < FEW_SETS:
-        cautions.append(f"A cell has only {counted(sets, 'set')} at each scale. Add --seeds.")
-    is_sure = decoding / count >= DECODES and sets >= FEW_SETS
+    if headline.targets < FEW_TARGETS:
+        cautions.append(f"This rests on {counted(headline.targets, 'target')}. Add --seeds.")
+    is_sure = decoding / count >= DECODES and not cautions
     title = f"{decoding:,} of {counted(count, 'model cell')} reached 95% at some scale."
     tone: Tone = "good" if is_sure else "fair" if headline.accuracy else "poor"
     return Verdict(tone, title, findings, cautions)

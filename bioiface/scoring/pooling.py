@@ -9,13 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from bioiface.base.errors import InputError
+from bioiface.base.files import natural_order
 from bioiface.base.settings import differences
-from bioiface.store.run import HEADER_FILE, Run, load_run
+from bioiface.store.run import HEADER_FILE, JOURNAL_FILE, Run, load_run
 
 log = logging.getLogger(__name__)
 
 MAX_RUNS = 2000
 MAX_GROUPS = 12
+_MAX_FOLDERS = 20_000
 OneRun = str | os.PathLike[str] | Run
 Runs = OneRun | Iterable[OneRun] | Mapping[str, OneRun | Iterable[OneRun]]
 
@@ -35,7 +37,7 @@ class Member:
 def open_members(runs: Runs) -> list[Member]:
     """A mapping names the groups. Runs with no name for theirs are "living" or "model"."""
     given = runs if isinstance(runs, Mapping) else {"": runs}
-    listed = [(str(group), run) for group, some in given.items() for run in _listed(some)]
+    listed = [(str(group), run) for group, some in given.items() for run in listed_runs(some)]
     if empty := [group for group in map(str, given) if group not in dict(listed)]:
         where = f" in group {empty[0]!r}" if empty[0] else ""
         raise InputError(f"no run was given{where}. Give one run folder or more.")
@@ -47,25 +49,42 @@ def open_members(runs: Runs) -> list[Member]:
     opened = [load_run(run) for _, run in listed]
     members = [
         Member(name, group or run.header.cell, run)
-        for name, (group, _), run in zip(_names(opened), listed, opened, strict=True)
+        for name, (group, _), run in zip(run_names(opened), listed, opened, strict=True)
     ]
     _refuse_copies(members)
     _refuse_other_experiments(members)
     return members
 
 
-def _listed(runs: Any) -> Iterator[Path | Run]:
+def listed_runs(runs: Any) -> Iterator[Path | Run]:
+    """Each run that is given, and each that lies at any depth in a folder that is."""
     for run in [runs] if isinstance(runs, str | os.PathLike | Run) else runs:
         if isinstance(run, Run):
             yield run
-        elif (Path(run) / HEADER_FILE).exists():
-            yield Path(run)
         else:
-            within = sorted(header.parent for header in Path(run).glob(f"*/{HEADER_FILE}"))
-            yield from within or [Path(run)]
+            yield from list(_runs_within(Path(run), set())) or [Path(run)]
 
 
-def _names(runs: list[Run]) -> list[str]:
+def _runs_within(folder: Path, seen: set[Path]) -> Iterator[Path]:
+    # A run that has lost its header is still named, by the error that opening it gives.
+    try:
+        if any((folder / name).exists() for name in (HEADER_FILE, JOURNAL_FILE)):
+            yield folder
+            return
+        if not folder.is_dir() or folder.resolve() in seen:
+            return
+        seen.add(folder.resolve())
+        inner = [entry.name for entry in os.scandir(folder) if entry.is_dir()]
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be searched for runs: {error.strerror}.") from None
+    if len(seen) > _MAX_FOLDERS:
+        raise InputError(f"over {_MAX_FOLDERS:,} folders were searched. Give one nearer the runs.")
+    for name in sorted(inner, key=natural_order):
+        if not name.startswith("."):
+            yield from _runs_within(folder / name, seen)
+
+
+def run_names(runs: list[Run]) -> list[str]:
     """Each folder's name, with as many of its parents as tell it from the others."""
     parts = [Path(os.path.abspath(run.path)).parts for run in runs]  # noqa: PTH100
     depths = range(1, max(map(len, parts)) + 1)

@@ -1,14 +1,16 @@
 """The scores of a run, from its journal alone, in the shape that a study's have too."""
 
+import html
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bioiface.base.arrays import Floats
+from bioiface.base.errors import InputError
 from bioiface.scoring import statistics
 from bioiface.scoring.sets import Collected, Sets, as_sets
 from bioiface.scoring.statistics import Interval
@@ -24,14 +26,28 @@ from bioiface.scoring.summary import (
 from bioiface.store.run import Run
 from bioiface.tasks.task import Task
 
+if TYPE_CHECKING:
+    import pandas
+
 FORMAT_VERSION = 1
 MEASURES = ("accuracy", "firing_scale_pa", "window_ratio")
 _BINS_PER_OCTAVE = 2
+_GROUP_TABLES = ("scales", "overall", "control", "items", "epochs", "multiples")
+_STUDY_TABLES = ("cells", "comparisons", "responses")
+_PAIRS = {
+    "interval": ("interval_low", "interval_high"),
+    "winner_interval": ("winner_interval_low", "winner_interval_high"),
+    "latency_quartiles_s": ("latency_lower_quartile_s", "latency_upper_quartile_s"),
+    "groups": ("first_group", "second_group"),
+}
+_SHOWN_IN_NOTEBOOKS = (
+    "^(name|group|item|sets|trials|scale_pa|rate_hz|interval_.*|.*accuracy|.*_rate)$"
+)
 
 
 @dataclass(frozen=True)
 class CellScore:
-    """`accuracy` is at the cell's own best scale, or over all sets with automatic scales."""
+    """`accuracy` is the cell's own `Estimate`."""
 
     name: str
     group: str
@@ -43,6 +59,7 @@ class CellScore:
     accuracy: float | None
     interval: Interval | None
     p_value: float | None
+    winner_p_value: float | None
     best_scale_pa: float | None
     firing_scale_pa: float | None
     window: ScaleWindow | None
@@ -93,10 +110,23 @@ class Group:
     summary: Summary
     multiples: list[MultipleScore]
     means: dict[str, Mean]
+    duration_s: float
+
+    @property
+    def bits_per_minute(self) -> float | None:
+        """The information in all the answers, over the time that the cells took to give them."""
+        overall = self.summary.overall
+        if overall is None or overall.information_bits is None or not self.duration_s:
+            return None
+        answers = int(np.sum(overall.confusion.counts))
+        return max(0.0, overall.information_bits) * answers / (self.duration_s / 60)
 
     def to_json(self) -> dict[str, Any]:
+        document = self.summary.to_json()
+        if document["overall"]:
+            document["overall"]["bits_per_minute"] = self.bits_per_minute
         return {
-            **self.summary.to_json(),
+            **document,
             "multiples": [json_ready(row) for row in self.multiples],
             "means": {measure: json_ready(mean) for measure, mean in self.means.items()},
         }
@@ -134,7 +164,45 @@ class Scores:
     groups_differ: str = ""  # a setting of the stimulus that differs between groups, if any
 
     def __repr__(self) -> str:
-        return f"<Scores of {self.task}: {sum(cell.sets for cell in self.cells)} sets>"
+        parts = [f"{sum(cell.sets for cell in self.cells):,} sets"]
+        if len(self.cells) > 1:
+            parts.insert(0, f"{len(self.cells):,} cells")
+        mean = self.pooled.means["accuracy"]
+        if mean.mean is not None:
+            low, high = mean.interval or next(c.interval for c in self.cells if c.interval)
+            parts.append(f"accuracy {mean.mean:.1%} (95% interval {low:.0%} to {high:.0%})")
+        return f"<Scores of {self.task}: {', '.join(parts)}>"
+
+    def _repr_html_(self) -> str:
+        table = "cells" if len(self.cells) > 1 else "scales" if self.summary.scales else "responses"
+        frame = self.to_dataframe(table).filter(regex=_SHOWN_IN_NOTEBOOKS)
+        return f"<p>{html.escape(repr(self)[1:-1])}</p>{frame.to_html(index=False, max_rows=40)}"
+
+    def to_dataframe(self, table: str = "scales") -> "pandas.DataFrame":
+        """One of the JSON's tables, with each interval as two columns.
+
+        Parameters
+        ----------
+        table
+            "scales", "overall", "control", "items", "epochs" or "multiples": each group's rows
+            where there are groups. Or "cells", "comparisons" or "responses".
+
+        Examples
+        --------
+        >>> bioiface.score("runs/a").to_dataframe().plot("scale_pa", "accuracy")
+        """
+        if not isinstance(table, str) or table not in _GROUP_TABLES + _STUDY_TABLES:
+            listed = ", ".join(_GROUP_TABLES + _STUDY_TABLES)
+            raise InputError(f"there is no table {table!r}. Choose one of {listed}.")
+        document = self.to_json()
+        if table in _STUDY_TABLES:
+            return as_dataframe(document[table])
+        rows = []
+        for group in document["groups"] or [document]:
+            found = group[table] if isinstance(group[table], list) else filter(None, [group[table]])
+            named = {"group": group["name"]} if self.groups else {}
+            rows += [named | row for row in found]
+        return as_dataframe(rows)
 
     @property
     def protocol(self) -> Task:
@@ -210,11 +278,27 @@ class Scores:
         }
 
 
+def as_dataframe(rows: Iterable[Mapping[str, Any]]) -> "pandas.DataFrame":
+    """Rows of JSON, with a column for each value of a pair or a table. Confusion is left out."""
+    import pandas
+
+    def flat(row: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+        for key, value in row.items():
+            if key in _PAIRS:
+                yield from zip(_PAIRS[key], value or (math.nan, math.nan), strict=True)
+            elif key == "window":
+                yield from flat(value or dict.fromkeys(ScaleWindow.__match_args__), "window_")
+            elif key != "confusion":
+                yield prefix + key, math.nan if value is None else value
+
+    return pandas.DataFrame([dict(flat(row)) for row in rows])
+
+
 def score_run(run: Run, name: str = "", group: str = "") -> Scores:
     """Score one run. `name` and `group` are those that a study gives it."""
     collected = Collected(run)
     sets, summary = summarise_runs([collected])
-    headline, firing_pa = summary.headline, None
+    estimate, firing_pa = summary.estimate, None
     if collected.calibrated_pa:
         firing_pa = float(np.median(collected.calibrated_pa))
     elif not summary.adaptive:
@@ -228,16 +312,19 @@ def score_run(run: Run, name: str = "", group: str = "") -> Scores:
         sets=len(collected.scored),
         sets_left_out=len(collected.left_out),
         sets_not_played=collected.not_played,
-        accuracy=headline.accuracy if headline else None,
-        interval=headline.interval if headline else None,
+        accuracy=estimate.accuracy if estimate else None,
+        interval=estimate.interval if estimate else None,
         p_value=summary.chance.p_value if summary.chance else None,
+        winner_p_value=summary.winner_chance.p_value if summary.winner_chance else None,
         best_scale_pa=summary.best_scale_pa,
         firing_scale_pa=firing_pa,
         window=summary.window,
     )
     multiples = by_multiple(sets, firing_scales_pa(collected, cell))
-    means = {measure: mean_over([cell], measure, len(sets)) for measure in MEASURES}
-    return Scores([collected], Group("all", [cell], summary, multiples, means))
+    means = {measure: mean_over([cell], measure, sets) for measure in MEASURES}
+    return Scores(
+        [collected], Group("all", [cell], summary, multiples, means, collected.duration_s)
+    )
 
 
 def summarise_runs(runs: Sequence[Collected]) -> tuple[Sets, Summary]:
@@ -269,17 +356,13 @@ def measured(cells: Sequence[CellScore], measure: str) -> Floats:
     return np.array([value for value in values if value is not None], float)
 
 
-def mean_over(cells: Sequence[CellScore], measure: str, sets: int) -> Mean:
-    """`sets` is how many sets the cells' accuracies rest on."""
+def mean_over(cells: Sequence[CellScore], measure: str, sets: Sets) -> Mean:
+    """`sets` are those that the cells' accuracies rest on."""
     values = measured(cells, measure)
     if len(values) < 2:
         return Mean(len(values), float(values[0]) if len(values) else None, None)
+    mean = float(values.mean())
     if measure == "accuracy":
-        interval = statistics.accuracy_interval(values, sets)
-    elif np.ptp(values) == 0:
-        # Cells agree like this only on a coarse grid of scales, which is no certainty.
-        return Mean(len(values), float(values[0]), None)
-    else:
-        means = statistics.resampled_means(values, statistics.seeded_rng())
-        interval = statistics.expanded_percentiles(means, len(values))
-    return Mean(len(values), float(values.mean()), interval)
+        interval = statistics.accuracy_interval(values, statistics.target_count(sets))
+        return Mean(len(values), mean, interval)
+    return Mean(len(values), mean, statistics.positive_mean_interval(values))

@@ -4,17 +4,20 @@ Scores, scans, exports and the running display all count and judge spikes here.
 """
 
 import bisect
+import contextlib
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bioiface.base.arrays import Bools, Floats, Ints
+from bioiface.base.errors import InputError
 from bioiface.store.records import TrialRecord
 from bioiface.store.run import Run
 from bioiface.tasks.trial import Scoring, Slot
@@ -128,10 +131,15 @@ class Sets:
         return self.wrong.sum(axis=(1, 2)) == 0
 
     @cached_property
-    def winner_right(self) -> Bools:
-        """For each set: in every window, each trial that should fire outfired all the others."""
-        rival = np.where(self.should_fire, 0, self.counts).max(axis=1, keepdims=True, initial=0)
-        return ~(self.should_fire & (self.counts <= rival)).any(axis=(1, 2))
+    def winners(self) -> "Sets":
+        """These sets with only their winners firing: as many trials in a window as should fire.
+
+        Where the last of those ties with the next, or is silent, no trial wins.
+        """
+        wanted = self.should_fire.sum(axis=1, keepdims=True)
+        falling = np.pad(-np.sort(-self.counts, axis=1), ((0, 0), (0, 1), (0, 0)))
+        wins = self.counts > np.take_along_axis(falling, wanted, axis=1)
+        return replace(self, counts=(wins & (wins.sum(axis=1, keepdims=True) == wanted)).view("i1"))
 
 
 _ARRAYS = Sets.__match_args__[:-1]
@@ -196,6 +204,30 @@ class Collected:
         judged = [records for records in self.whole if any(r.trial.slot.windows for r in records)]
         self.scored = [records for records in judged if not records[0].trial.control]
         self.controls = [records for records in judged if records[0].trial.control]
+
+    @cached_property
+    def repeated(self) -> list[tuple[TrialRecord, TrialRecord]]:
+        """Successive trials with the very same current, which should fire or are not judged."""
+        alike = defaultdict(list)
+        # Where the designs are lost, nothing shows that two currents were the same.
+        with contextlib.suppress(InputError):
+            design = cache(lambda *key: hash(self.run.plan.design(*key).tobytes()))
+            for record in (record for record in self.run.trials if not record.rejected):
+                trial = record.trial
+                if not trial.control and (should_fire(record) or not trial.slot.windows):
+                    sent = trial.slot, trial.timeline, trial.scale_pa, record.bias_pa
+                    key = trial.condition, design(trial.condition, trial.repeat), *sent
+                    alike[key].append(record)
+        return [pair for same in alike.values() for pair in itertools.pairwise(same)]
+
+    @property
+    def duration_s(self) -> float:
+        """From the first sweep, test pulses included, to the end of the last; less any break."""
+        sittings = defaultdict(list)
+        for sweep in (*self.run.probes, *self.run.attempts):
+            end_s = sweep.start_s + sweep.samples / self.run.header.rate_hz
+            sittings[sweep.sitting] += [sweep.start_s, end_s]
+        return sum(max(times_s) - min(times_s) for times_s in sittings.values())
 
     @cached_property
     def calibrated_pa(self) -> list[float]:

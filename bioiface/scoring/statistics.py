@@ -6,6 +6,7 @@ takes longer than the scoring.
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -17,7 +18,7 @@ from bioiface.scoring.sets import Sets
 
 Interval = tuple[float, float]
 SIGNIFICANCE = 0.05
-RESAMPLES = 4000
+_RESAMPLES, _FEWEST_RESAMPLES = 2000, 50
 _SHUFFLES, _FEWER_SHUFFLES = 9999, 999
 _MANY_PATTERNS = 5000
 _BLOCK_VALUES = 1_000_000
@@ -37,40 +38,92 @@ def wilson_low(share: ArrayLike, count: ArrayLike) -> Floats:
     return p**2 / (p + _Z**2 / (2 * n) + spread)
 
 
-def wilson_interval(share: float, count: int) -> Interval:
+def wilson_interval(share: float, count: float) -> Interval:
     return float(wilson_low(share, count)), 1 - float(wilson_low(1 - share, count))
 
 
-def resampled_means(values: Floats, rng: np.random.Generator) -> Floats:
-    """The mean of each of many resamplings, with replacement."""
-    levels, counts = np.unique(values, return_counts=True)
-    blocks = [
-        rng.multinomial(len(values), counts / len(values), RESAMPLES // 20) @ levels
-        for _ in range(20)
-    ]
-    return np.concatenate(blocks) / len(values)
+def target_count(sets: Sets) -> float:
+    """How many targets some sets rest on. One that has less weight than others counts for less.
+
+    Sets that share a target can be right or wrong together, in one cell or in many, so the target
+    is the unit. This is Kish's effective count.
+    """
+    weight = np.bincount(sets.stimulus, _weights(sets.cell, np.zeros(len(sets), int)))
+    return round(float(1 / (weight @ weight)), 9)
 
 
-def expanded_percentiles(resampled: Floats, cells: int) -> Interval:
-    """A 95% interval. Plain percentiles are too narrow for few cells (Hesterberg's expansion)."""
+def effective_count(cell_accuracies: Floats, targets: float) -> float:
+    """How many independent sets would pin a mean accuracy down as well as these cells do.
+
+    The variances from drawing targets and from drawing cells add up. A few cells can agree by
+    luck, so their spread is taken with one more, as far off as any could be.
+    """
+    cells, mean = len(cell_accuracies), float(cell_accuracies.mean())
+    if cells == 1:
+        return targets
+    spread = cells * float(cell_accuracies.var()) / (mean * (1 - mean)) if 0 < mean < 1 else 0.0
+    return 1 / (1 / targets + min(1.0, (spread + 1) / cells) / cells)
+
+
+def accuracy_interval(cell_accuracies: Floats, targets: float) -> Interval:
+    """Wilson's 95% interval of the mean over cells, at their effective count."""
+    return wilson_interval(float(cell_accuracies.mean()), effective_count(cell_accuracies, targets))
+
+
+def student_interval(centre: float, *samples: Floats) -> Interval | None:
+    """The 95% interval of one sample's mean, or of a difference of two, by Welch's method.
+
+    None where the spread is unknown: values agree exactly only on a coarse grid of scales.
+    """
+    if min(map(len, samples)) < 2 or not any(map(np.ptp, samples)):
+        return None
     from scipy.special import stdtrit
 
-    tail = _NORMAL.cdf(-math.sqrt(cells / (cells - 1)) * stdtrit(cells - 1, 0.975))
-    low, high = np.quantile(resampled, [tail, 1 - tail])
-    return float(low), float(high)
+    parts = np.array([values.var(ddof=1) / len(values) for values in samples])
+    freedom = parts.sum() ** 2 / np.sum(parts**2 / [len(values) - 1 for values in samples])
+    half = float(stdtrit(freedom, 0.975) * np.sqrt(parts.sum()))
+    return centre - half, centre + half
 
 
-def accuracy_interval(cell_accuracies: Floats, sets: int) -> Interval:
-    """Wilson's over the sets of one cell; for several, widened by resampling the cells.
+def positive_mean_interval(values: Floats) -> Interval | None:
+    """Student's, on a log axis: scales and ratios are positive, and skewed to the right."""
+    mean = float(values.mean())
+    ends = student_interval(math.log(mean), values / mean)
+    return (math.exp(ends[0]), math.exp(ends[1])) if ends else None
 
-    Resampling alone would give no width at all to cells that happen to agree.
+
+def held_out_accuracy(sets: Sets, scale: Ints) -> float | None:
+    """The accuracy of the best scale, on targets that had no part in choosing it.
+
+    Each resampling of the targets picks its own best scale, which is then judged on the targets
+    that it left out. `scale` numbers each set's scale from 0. None with only one target.
     """
-    low, high = wilson_interval(float(cell_accuracies.mean()), sets)
-    if np.ptp(cell_accuracies) == 0:
-        return low, high
-    means = resampled_means(cell_accuracies, seeded_rng())
-    lowest, highest = expanded_percentiles(means, len(cell_accuracies))
-    return min(low, lowest), min(1.0, max(high, highest))
+    _, target = np.unique(sets.stimulus, return_inverse=True)
+    targets, sizes, weight = target.max() + 1, np.bincount(scale), _weights(sets.cell, scale)
+    played, right = np.zeros((2, targets, len(sizes)))
+    np.add.at(played, (target, scale), weight)
+    np.add.at(right, (target, scale), weight * sets.right)
+    resamples = int(np.clip(_BLOCK_VALUES // max(played.shape), _FEWEST_RESAMPLES, _RESAMPLES))
+    drawn = seeded_rng().multinomial(targets, np.full(targets, 1 / targets), resamples)
+    with np.errstate(invalid="ignore"):
+        merit = wilson_low(drawn @ right / (drawn @ played), sizes)
+    merit = np.nan_to_num(merit, nan=-1).round(9)
+    # As for the run itself, the middle one of equals is taken.
+    equals = merit == merit.max(axis=1, keepdims=True)
+    picked = equals & (equals.cumsum(axis=1) == (equals.sum(axis=1, keepdims=True) + 1) // 2)
+    left_out = (drawn == 0).astype(float)
+    chosen = left_out.T @ picked / np.maximum(left_out.sum(axis=0), 1)[:, None]
+    judged = float(np.sum(chosen * played))
+    return round(float(np.sum(chosen * right)) / judged, 9) if judged else None
+
+
+def upper_tail(share: float, count: float, true_share: float) -> float:
+    """The chance of scoring `share` or more of `count` sets, which need not be a whole number."""
+    if share == 1:
+        return float(true_share**count)
+    from scipy.special import betainc
+
+    return float(betainc(share * count, (1 - share) * count + 1, true_share)) if share else 1.0
 
 
 def d_prime(hit_rate: float, signals: int, false_alarm_rate: float, blanks: int) -> float:
@@ -204,9 +257,27 @@ def _row_codes(sets: Sets) -> tuple[Ints, Ints]:
 
 
 def control_test(sets: Sets, control: Sets) -> Chance:
-    """Shuffle which sets were the controls, in every way: Fisher's one-sided test."""
+    """Shuffle which targets were the controls, in every way: Fisher's one-sided test.
+
+    A target counts as right when at least half of its sets are.
+    """
     from scipy.stats import hypergeom
 
-    right, control_right = int(sets.right.sum()), int(control.right.sum())
-    p_value = hypergeom.sf(right - 1, len(sets) + len(control), right + control_right, len(sets))
-    return Chance(control_right / len(control), min(1.0, float(p_value)), None, 1)
+    played, cut = (
+        [part.right.mean() >= 0.5 for _, part in some.split(some.stimulus)]
+        for some in (sets, control)
+    )
+    p_value = hypergeom.sf(sum(played) - 1, len(played + cut), sum(played + cut), len(played))
+    return Chance(float(control.right.mean()), min(1.0, float(p_value)), None, 1)
+
+
+def combined_p(*p_values: float | None) -> float | None:
+    """That of the claim that any of some tests is passed, by Bonferroni's rule."""
+    known = [p_value for p_value in p_values if p_value is not None]
+    return min(1.0, len(known) * min(known)) if known else None
+
+
+def discoveries(p_values: Sequence[float]) -> int:
+    """How many tests pass by Benjamini and Hochberg's rule, which allows for their number."""
+    passed = np.sort(p_values) <= SIGNIFICANCE * np.arange(1, len(p_values) + 1) / len(p_values)
+    return int(np.flatnonzero(passed).max(initial=-1)) + 1

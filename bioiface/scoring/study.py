@@ -23,7 +23,6 @@ from bioiface.scoring.scores import (
     score_run,
     summarise_runs,
 )
-from bioiface.scoring.statistics import Interval
 
 _SHUFFLES = 9999
 
@@ -31,7 +30,13 @@ _SHUFFLES = 9999
 def score(runs: Runs) -> Scores:
     """Score a run, or many with each as one cell. A mapping of names to runs compares groups.
 
-    A run is a run folder's path or a `Run`. A folder of run folders stands for all of them.
+    A run is a run folder's path or a `Run`. A folder of run folders stands for all of them,
+    at any depth.
+
+    Examples
+    --------
+    >>> bioiface.score("runs/a").to_dataframe()
+    >>> bioiface.score({"wild type": "cells/wt", "knockout": "cells/ko"}).to_dataframe("cells")
     """
     members = open_members(runs)
     if (run := members[0].run).protocol.feedback == "stream":
@@ -59,9 +64,9 @@ def _pool(name: str, alone: Sequence[Scores]) -> Group:
     runs, cells = [s.runs[0] for s in alone], [s.cells[0] for s in alone]
     sets, summary = summarise_runs(runs)
     firing_pa = np.concatenate(list(map(firing_scales_pa, runs, cells)))
-    quoted = sum(s.summary.headline.sets for s in alone if s.summary.headline)
-    means = {measure: mean_over(cells, measure, quoted) for measure in MEASURES}
-    return Group(name, cells, summary, by_multiple(sets, firing_pa), means)
+    means = {measure: mean_over(cells, measure, sets) for measure in MEASURES}
+    duration_s = sum(scores.pooled.duration_s for scores in alone)
+    return Group(name, cells, summary, by_multiple(sets, firing_pa), means, duration_s)
 
 
 def compare_groups(cells: Sequence[CellScore]) -> list[Comparison]:
@@ -71,19 +76,12 @@ def compare_groups(cells: Sequence[CellScore]) -> list[Comparison]:
         first, second = (measured([c for c in cells if c.group == g], measure) for g in pair)
         if len(first) and len(second):
             difference = float(second.mean() - first.mean())
-            interval = _difference_interval(first, second)
+            interval = statistics.student_interval(difference, first, second)
+            if interval and measure == "accuracy":
+                interval = max(-1.0, interval[0]), min(1.0, interval[1])
             tests.append((pair, measure, difference, interval, permutation_p(first, second)))
     adjusted = holm([test[-1] for test in tests])
     return [Comparison(*test, p_value) for test, p_value in zip(tests, adjusted, strict=True)]
-
-
-def _difference_interval(first: Floats, second: Floats) -> Interval | None:
-    fewest = min(len(first), len(second))
-    if fewest < 2 or np.ptp(first) == np.ptp(second) == 0:
-        return None
-    rng = statistics.seeded_rng()
-    before, after = (statistics.resampled_means(values, rng) for values in (first, second))
-    return statistics.expanded_percentiles(after - before, fewest)
 
 
 def permutation_p(first: Floats, second: Floats) -> float:

@@ -13,6 +13,8 @@ from bioiface.scoring.sets import Sets
 from bioiface.scoring.statistics import Chance, Interval, control_test, shuffle_test, wilson_low
 
 DECODES = 0.95
+# A cell is said to decode only if one of this accuracy would do as well at most this often.
+SHORT_OF_DECODING, _BY_LUCK = 0.85, 0.08
 HARMFUL_VM_MV = -120.0
 _FIRES = 0.5
 
@@ -31,6 +33,7 @@ class Tally:
 
     sets: int
     cells: int
+    targets: int
     accuracy: float
     interval: Interval
     winner_accuracy: float
@@ -84,6 +87,15 @@ class ScaleWindow:
 
 
 @dataclass(frozen=True)
+class Estimate:
+    """The accuracy to quote. It allows for the choice of the best scale, where there was one."""
+
+    accuracy: float
+    interval: Interval
+    decodes: bool  # at least 95%, on enough targets to rule out 85%
+
+
+@dataclass(frozen=True)
 class Summary:
     """`adaptive` scales were chosen by the runner: no best one is picked, and `overall` leads."""
 
@@ -94,12 +106,14 @@ class Summary:
     epochs: list[EpochScore]
     best_scale_pa: float | None
     window: ScaleWindow | None
+    estimate: Estimate | None
     chance: Chance | None
+    winner_chance: Chance | None
     control: Tally | None
 
     @property
     def headline(self) -> Tally | None:
-        """The scores to quote: those of the best scale, or of all sets where there is none."""
+        """The scores as counted at the best scale, or over all sets where there is none."""
         return self.overall if self.best_scale_pa is None else self.scales[self.best_scale_pa]
 
     @property
@@ -140,14 +154,16 @@ def summarise(sets: Sets, *, adaptive: bool = False, control: Sets | None = None
         epochs=epochs,
         best_scale_pa=best_pa,
         window=None if adaptive else scale_window(list(scales), accuracies),
+        estimate=_estimate(sets, scales, best_pa) if sets else None,
         chance=_chance(sets, list(scales), best_pa, control),
+        winner_chance=_winner_chance(sets, scales, adaptive),
         control=tally(control) if control else None,
     )
 
 
 def tally(sets: Sets) -> Tally:
     """Score one set or more."""
-    accuracies, winners = (cell_shares(sets.cell, r) for r in (sets.right, sets.winner_right))
+    accuracies, winners = (cell_shares(sets.cell, r) for r in (sets.right, sets.winners.right))
     hit_rate = firing_rate(sets, sets.should_fire)
     false_alarm_rate = firing_rate(sets, ~sets.should_fire)
     d_prime = None
@@ -157,13 +173,15 @@ def tally(sets: Sets) -> Tally:
     labels, confusion = _confusion(sets)
     latencies_s = _latency_quartiles_s(sets)
     known_mv = sets.lowest_vm_mv[np.isfinite(sets.lowest_vm_mv)]
+    targets = statistics.target_count(sets)
     return Tally(
         sets=len(sets),
         cells=len(accuracies),
+        targets=len(np.unique(sets.stimulus)),
         accuracy=float(accuracies.mean()),
-        interval=statistics.accuracy_interval(accuracies, len(sets)),
+        interval=statistics.accuracy_interval(accuracies, targets),
         winner_accuracy=float(winners.mean()),
-        winner_interval=statistics.accuracy_interval(winners, len(sets)),
+        winner_interval=statistics.accuracy_interval(winners, targets),
         hit_rate=hit_rate,
         false_alarm_rate=false_alarm_rate,
         d_prime=d_prime,
@@ -243,9 +261,15 @@ def _epochs(sets: Sets, scale_pa: float) -> Iterator[EpochScore]:
         yield EpochScore(epoch + 1, item, scale_pa, *_share_right(sets, within))
 
 
+def _rivals_pa(scales: dict[float, Tally]) -> list[float]:
+    """The scales that can be the best: those that the most cells share."""
+    most_cells = max(row.cells for row in scales.values())
+    return [scale_pa for scale_pa, row in scales.items() if row.cells == most_cells]
+
+
 def _best_scale_pa(scales: dict[float, Tally]) -> float:
     """By the interval's lower end, so that one lucky set does not win; of equals, the middle."""
-    most_cells = max(row.cells for row in scales.values())
+    rivals_pa = _rivals_pa(scales)
     merits = {
         scale_pa: (
             round(float(wilson_low(row.accuracy, row.sets)), 12),
@@ -254,11 +278,37 @@ def _best_scale_pa(scales: dict[float, Tally]) -> float:
             not row.over_hyperpolarised,
         )
         for scale_pa, row in scales.items()
-        if row.cells == most_cells
+        if scale_pa in rivals_pa
     }
     best = max(merits.values())
     equals = [scale_pa for scale_pa, merit in merits.items() if merit == best]
     return equals[(len(equals) - 1) // 2]
+
+
+def _estimate(sets: Sets, scales: dict[float, Tally], best_pa: float | None) -> Estimate:
+    best = sets if best_pa is None else sets[sets.scale_pa == best_pa]
+    accuracies = cell_shares(best.cell, best.right)
+    accuracy = float(accuracies.mean())
+    rivals_pa = [] if best_pa is None else _rivals_pa(scales)
+    if len(rivals_pa) > 1:
+        rivals = sets[np.isin(sets.scale_pa, rivals_pa)]
+        held_out = statistics.held_out_accuracy(rivals, np.searchsorted(rivals_pa, rivals.scale_pa))
+        accuracy = accuracy if held_out is None else min(accuracy, held_out)
+    count = statistics.effective_count(accuracies, statistics.target_count(best))
+    is_high = accuracy >= DECODES
+    decodes = is_high and statistics.upper_tail(accuracy, count, SHORT_OF_DECODING) <= _BY_LUCK
+    return Estimate(accuracy, statistics.wilson_interval(accuracy, count), decodes)
+
+
+def best_winner_pa(scales: dict[float, Tally]) -> float:
+    """The scale at which the winner did best; of equals, the lowest."""
+    return max(scales, key=lambda s: float(wilson_low(scales[s].winner_accuracy, scales[s].sets)))
+
+
+def _winner_chance(sets: Sets, scales: dict[float, Tally], adaptive: bool) -> Chance | None:
+    if not sets or sets.scoring.chance != "shuffle":
+        return None
+    return _chance(sets.winners, list(scales), None if adaptive else best_winner_pa(scales), None)
 
 
 def _chance(

@@ -95,18 +95,23 @@ def test_a_one_sample_spike_survives_thinning():
     assert (times_s[kept_mv.argmax()], kept_mv.max(), kept_mv.min()) == (0.0777, 30, -130)
 
 
-def test_rates_and_reliability(run):
+def test_rates(run):
     trials = [record for record in bioiface.load_run(run).trials if record.trial.scale_pa == 8]
-    assert run_report.firing(trials)[0] == pytest.approx(2 / 3.25)
-    assert run_report.firing(trials)[1] == 0
+    assert run_report.rates_hz(trials)[0] == pytest.approx(2 / 3.25)
+    assert run_report.rates_hz(trials)[1] == 0
     edges_s, rates_hz = mean_rates(trials, 5.25)
     assert np.diff(edges_s) @ rates_hz == pytest.approx(2 / 4)
     assert edges_s[rates_hz.argmax()] == pytest.approx(1.6)
-    assert run_report.firing(trials)[2] == pytest.approx(1)
-    late = [
-        replace(r, spike_times_s=tuple(t + r.trial.repeat for t in r.spike_times_s)) for r in trials
-    ]
-    assert abs(run_report.firing(late)[2]) < 0.05
+
+
+def test_the_figures_are_public(run):
+    scores = bioiface.score(run)
+    figure = bioiface.plot_accuracy(scores)
+    assert figure.axes[0].lines[0].get_xydata().tolist() == [[4, 0], [8, 1], [20, 0]]
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    assert bioiface.plot_spikes(str(run)).axes[0].get_title("left") == "Trials that should fire"
+    with pytest.raises(bioiface.InputError, match=r"nothing for a figure of groups.*phases"):
+        bioiface.plot_groups(scores)
 
 
 def with_handover(record):

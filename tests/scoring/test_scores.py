@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import bioiface
 from bioiface.report.verdict import verdict
@@ -42,7 +43,6 @@ def test_scores_by_scale_and_item(run):
     assert found["chance"]["accuracy"] == pytest.approx(0.25)
     assert found["chance"]["p_value"] < 0.001
     assert found == bioiface.score(bioiface.load_run(run)).to_json()
-    assert verdict(bioiface.score(run)).tone == "good"
 
 
 def test_scoring_needs_no_traces_and_no_heavy_library(run, tmp_path):
@@ -96,7 +96,10 @@ def test_sets_left_out_and_sets_not_played(tmp_path):
         ({"played": 0}, "unknown", "No whole set"),
         ({"played": 3}, "unknown", "No whole set"),
         ({"played": 4}, "unknown", "cannot rule out chance"),
-        ({"repeats": 1}, "fair", "on few sets"),
+        ({"repeats": 1}, "fair", "too few targets"),
+        ({"repeats": 4}, "good", "decoded the task"),
+        ({"repeats": 4, "frozen": True}, "fair", "too few targets"),
+        ({"counts": decoder(0, 1)}, "fair", "picked the winner better than chance"),
         ({"counts": decoder(99)}, "poor", "never fired"),
         ({"counts": lambda trial: [trial.patch == 2]}, "poor", "did not decode"),
         ({"counts": lambda t: [t.patch == t.item and t.set > 1]}, "fair", "under 95%"),
@@ -167,3 +170,32 @@ def test_score_command(cli, run):
     assert text.isascii()
     assert "from 6 to 10 pA" in text
     assert "no such run" in cli("score", run / "b", status=2).stderr
+
+
+@pytest.mark.parametrize(("frozen", "targets"), [(False, 12), (True, 4)])
+def test_the_target_is_the_unit(tmp_path, frozen, targets):
+    found = scored(make_run(tmp_path / "a", scales_pa=[6, 8], repeats=3, frozen=frozen))
+    expected = list(stats.binomtest(targets, targets).proportion_ci(method="wilson"))
+    for row in (found["overall"], *found["scales"]):
+        assert (row["targets"], row["interval"]) == (targets, pytest.approx(expected))
+
+
+def test_bits_per_minute(tmp_path):
+    # 8 right sets of 2 bits. Trials start 6 s apart, and last 5.25 s.
+    found = scored(make_run(tmp_path / "a"))["overall"]["bits_per_minute"]
+    assert found == pytest.approx(16 / ((31 * 6 + 5.25) / 60))
+    assert scored(make_run(tmp_path / "dead", decoder(99)))["overall"]["bits_per_minute"] == 0
+
+
+def test_scores_as_tables(run):
+    scores = bioiface.score(run)
+    frame = scores.to_dataframe()
+    assert frame[["scale_pa", "accuracy"]].values.tolist() == [[4, 0], [6, 1], [10, 1], [20, 0]]
+    assert frame.interval_low[1] == scores.summary.scales[6].interval[0]
+    assert frame.latency_s.isna().tolist() == [True, False, False, False]
+    assert scores.to_dataframe("cells").window_high_pa.tolist() == [10]
+    assert scores.to_dataframe("control").empty
+    assert "48 sets, accuracy 100.0%" in repr(scores)
+    assert "<th>winner_accuracy</th>" in scores._repr_html_()
+    with pytest.raises(bioiface.InputError, match="Choose one of scales"):
+        scores.to_dataframe("scale")

@@ -60,26 +60,43 @@ def test_d_prime():
     assert statistics.d_prime(0, 16, 0, 112) == statistics.d_prime(1, 16, 1, 112) == 0
 
 
-@pytest.mark.parametrize("cells", [2, 5, 8, 9, 12, 40])
-def test_percentiles_expand_by_students_t(cells):
-    tail = stats.norm.cdf(-math.sqrt(cells / (cells - 1)) * stats.t.ppf(0.975, cells - 1))
-    found = statistics.expanded_percentiles(np.array([0.0, 1.0]), cells)
-    assert found == pytest.approx((tail, 1 - tail), abs=2e-4)
+def test_student_intervals_are_scipys():
+    first, second = np.split(np.random.default_rng(1).normal(size=10) * np.arange(10), [3])
+    alone = stats.ttest_1samp(first, 0).confidence_interval()
+    assert statistics.student_interval(first.mean(), first) == pytest.approx(tuple(alone))
+    apart = stats.ttest_ind(second, first, equal_var=False).confidence_interval()
+    found = statistics.student_interval(second.mean() - first.mean(), first, second)
+    assert found == pytest.approx(tuple(apart))
 
 
-def test_intervals_across_unlike_cells_cover_the_population_mean():
-    studies = np.random.default_rng(2).beta(2, 1, size=(300, 8))
+@pytest.mark.parametrize("right", [0, 13, 16])
+def test_the_upper_tail_is_the_binomials(right):
+    expected = stats.binom.sf(right - 1, 16, 0.85)
+    assert statistics.upper_tail(right / 16, 16, 0.85) == pytest.approx(expected)
+
+
+@given(st.lists(st.floats(0.0001, 0.2), min_size=1, max_size=12))
+def test_discoveries_are_scipys(p_values):
+    adjusted = stats.false_discovery_control(p_values)
+    found = statistics.discoveries(p_values)
+    assert np.sum(adjusted <= 0.05 - 1e-12) <= found <= np.sum(adjusted <= 0.05 + 1e-12)
+
+
+@pytest.mark.parametrize("count", [3, 8])
+def test_intervals_across_unlike_cells_cover_the_population_mean(count):
+    studies = np.random.default_rng(2).beta(2, 1, size=(300, count))
     scored = np.random.default_rng(3).binomial(16, studies) / 16
 
     def coverage(intervals):
         return np.mean([low <= 2 / 3 <= high for low, high in intervals])
 
-    assert coverage(statistics.accuracy_interval(cells, 128) for cells in scored) > 0.9
-    assert coverage(statistics.wilson_interval(cells.mean(), 128) for cells in scored) < 0.75
+    assert coverage(statistics.accuracy_interval(cells, 16 * count) for cells in scored) > 0.92
+    assert coverage(statistics.wilson_interval(cells.mean(), 16 * count) for cells in scored) < 0.75
 
 
 def test_cells_that_agree_still_get_an_interval():
-    assert statistics.accuracy_interval(np.ones(3), 48) == statistics.wilson_interval(1, 48)
+    three, thirty = (statistics.accuracy_interval(np.ones(n), 16 * n)[0] for n in (3, 30))
+    assert three < 0.7 < 0.98 < thirty < statistics.wilson_interval(1, 480)[0]
 
 
 @pytest.mark.parametrize(("sizes", "tolerance"), [((3, 5), 1e-12), ((8, 9), 0.02)])

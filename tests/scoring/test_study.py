@@ -1,10 +1,12 @@
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import bioiface
+from bioiface.cli.results import _grouped
 from bioiface.report.verdict import verdict
 from tests.support.made_runs import decoder, make_run
 
@@ -26,7 +28,8 @@ def test_the_cell_is_the_unit(tmp_path):
     good = make_run(tmp_path / "good", repeats=9)
     dead = make_run(tmp_path / "dead", decoder(99), repeats=1, seed=2, scales_pa=[8, 9])
     row = bioiface.score([good, dead]).summary.scales[8]
-    assert (row.cells, row.sets, row.accuracy, row.interval) == (2, 40, 0.5, (0, 1))
+    assert (row.cells, row.sets, row.accuracy) == (2, 40, 0.5)
+    assert row.interval[0] < 0.1 and row.interval[1] > 0.9
 
 
 def test_multiples_of_the_firing_scale_line_cells_up(cells):
@@ -107,3 +110,23 @@ def test_a_cell_cannot_count_twice(cells, tmp_path):
 def test_no_runs(runs):
     with pytest.raises(bioiface.InputError, match="Give"):
         bioiface.score(runs)
+
+
+def test_runs_are_found_at_any_depth(tmp_path):
+    for seed, place in enumerate(["c2", "day/slice/c1", "day/slice/deeper/c3"]):
+        make_run(tmp_path / place, seed=seed, repeats=1)
+    (tmp_path / "day/figures").mkdir()
+    assert [cell.name for cell in bioiface.score(tmp_path).cells] == ["c2", "c1", "c3"]
+    (tmp_path / "day/slice/c1/run.json").unlink()
+    with pytest.raises(bioiface.InputError, match="c1"):
+        bioiface.score(tmp_path)
+
+
+def test_a_groups_name_and_its_folder_may_hold_an_equals_sign(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for folder in ("cells/b", "Ca=2/c", "0=d", "d"):
+        (tmp_path / folder).mkdir(parents=True)
+    found = _grouped(None, ["Mg=0=cells/b", "high=Ca=2/c"])
+    assert found == {"Mg=0": [Path("cells/b")], "high": [Path("Ca=2/c")]}
+    with pytest.raises(bioiface.InputError, match="more than one way"):
+        _grouped(None, ["Mg=0=d"])

@@ -12,6 +12,7 @@ from bioiface.scoring.statistics import control_test, shuffle_test
 from bioiface.scoring.summary import cell_grid, firing_scale_pa, scale_window, summarise, tally
 from bioiface.tasks.trial import Scoring
 
+UNTESTED = Scoring("chain", "none")
 SEEDS = st.integers(0, 2**32)
 
 
@@ -76,7 +77,7 @@ def test_a_truth_table_has_a_winner_when_every_one_outfires_every_zero():
     counts = np.array([[0, 2, 1, 0], [1, 3, 2, 0], [0, 3, 1, 1], [0, 0, 0, 0]])[..., None]
     sets = make_sets(counts, [[0], [1], [1], [0]], [[1], [2], [3], [4]], 1.0, Scoring("table"))
     assert sets.right.tolist() == [True, False, False, False]
-    assert sets.winner_right.tolist() == [True, True, False, False]
+    assert sets.winners.right.tolist() == [True, True, False, False]
     assert tally(sets).confusion.counts == [[6, 2], [2, 6]]
     assert summarise(sets[np.array([0])]).chance.accuracy == pytest.approx(1 / 6)
 
@@ -146,3 +147,45 @@ def test_window_and_firing_scale():
     assert scale_window([2, 4], [0.94, np.nan]) is None
     assert firing_scale_pa([2, 4, 16], [0, 0, 1]) == pytest.approx(8)
     assert firing_scale_pa([2, 4], [1, 1]) is firing_scale_pa([2, 4], [0, 0.4]) is None
+
+
+@given(SEEDS, st.integers(2, 4))
+def test_the_winners_test_matches_every_relabelling(seed, slots):
+    rng = np.random.default_rng(seed)
+    counts, fires = rng.poisson(1.5, (2, slots, 2)), rng.random((2, slots, 2)) < 0.4
+
+    def wins(spikes, should):
+        epochs = zip(spikes.T, should.T, strict=True)
+        return all(min(n[f], default=np.inf) > max(n[~f], default=0) for n, f in epochs)
+
+    orders = list(map(list, itertools.permutations(range(slots))))
+    sets = make_sets(counts, fires, 1, 1.0, Scoring("table"))
+    assert sets.winners.right.tolist() == list(map(wins, counts, fires))
+    null = [wins(n[order], f) for n, f in zip(counts, fires, strict=True) for order in orders]
+    assert summarise(sets).winner_chance.accuracy == pytest.approx(np.mean(null))
+
+
+def test_the_estimate_is_not_flattered_by_the_best_of_equal_scales():
+    rng, best, estimates = np.random.default_rng(6), [], []
+    target, scale = np.indices((16, 6)).reshape(2, -1)
+    for right in rng.random((100, 96)) < 0.85:
+        sets = make_sets(right.reshape(-1, 1, 1) + 0, True, 1, scale + 1, UNTESTED, stimulus=target)
+        summary = summarise(sets)
+        best.append(summary.headline.accuracy)
+        estimates.append((summary.estimate.accuracy, summary.estimate.decodes))
+    accuracy, decodes = np.mean(estimates, axis=0)
+    assert np.mean(best) > 0.94
+    assert accuracy == pytest.approx(0.85, abs=0.025)
+    assert decodes <= 0.1
+
+
+def test_a_scale_that_stands_out_keeps_its_accuracy():
+    target, scale = np.indices((16, 3)).reshape(2, -1)
+    right = target < np.array([0, 14, 3])[scale]
+    sets = make_sets(right.reshape(-1, 1, 1) + 0, True, 1, scale + 1, UNTESTED, stimulus=target)
+    assert summarise(sets).estimate.accuracy == pytest.approx(14 / 16)
+
+
+def test_frozen_chains_are_one_piece_of_evidence():
+    chains = [make_sets(np.full((10, 1, 1), n), True, 1, 1.0, stimulus=0) for n in (1, 0)]
+    assert control_test(*chains).p_value == pytest.approx(0.5)

@@ -53,6 +53,15 @@ def house_style() -> Iterator[None]:
         yield
 
 
+class ShownFigure(Figure):
+    """A figure that a notebook shows, though pyplot knows nothing of it."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=100)
+        return buffer.getvalue()
+
+
 def panels(
     height_in: float,
     rows: int = 1,
@@ -65,7 +74,7 @@ def panels(
 
     Fixed margins, because an automatic layout draws every figure twice more.
     """
-    figure = Figure(figsize=(WIDTH_IN, height_in))
+    figure = ShownFigure(figsize=(WIDTH_IN, height_in))
     left, right, bottom, top = margins_in
     figure.subplots_adjust(
         left / WIDTH_IN, bottom / height_in, 1 - right / WIDTH_IN, 1 - top / height_in

@@ -1,0 +1,105 @@
+"""A report's figures on their own, to edit or to save. Each takes what `score` takes, or gives."""
+
+from matplotlib.figure import Figure
+
+from bioiface.base.errors import InputError
+from bioiface.base.inputs import checked
+from bioiface.report.figures.style import house_style
+from bioiface.report.page import Plot
+from bioiface.report.run_report import run_sections
+from bioiface.report.study_report import study_sections
+from bioiface.scoring.pooling import Runs
+from bioiface.scoring.scores import Scores
+from bioiface.scoring.study import score
+
+
+@checked
+def plot_accuracy(runs: Runs | Scores) -> Figure:
+    """Accuracy against scale, of a run or of many. For one with automatic scales, against time.
+
+    Examples
+    --------
+    >>> bioiface.plot_accuracy("runs/a").savefig("accuracy.pdf")
+    """
+    return _figure(runs, "accuracy", "scales")
+
+
+@checked
+def plot_items(runs: Runs | Scores) -> Figure:
+    """Accuracy by item and scale, beside the confusion matrix. Of groups, the first one's.
+
+    Examples
+    --------
+    >>> bioiface.plot_items("runs/a").savefig("items.pdf")
+    """
+    return _figure(runs, "items", "items-1")
+
+
+@checked
+def plot_groups(runs: Runs | Scores) -> Figure:
+    """Each cell's accuracy, firing scale and window, beside its group's mean.
+
+    Examples
+    --------
+    >>> bioiface.plot_groups({"wt": "cells/wt", "ko": "cells/ko"}).savefig("groups.pdf")
+    """
+    return _figure(runs, "groups")
+
+
+@checked
+def plot_phases(run: Runs | Scores) -> Figure:
+    """The network's phases and its patches' coherence, in the first whole set at the best scale.
+
+    Examples
+    --------
+    >>> bioiface.plot_phases("runs/a").savefig("phases.pdf")
+    """
+    return _figure(run, "phases")
+
+
+@checked
+def plot_traces(run: Runs | Scores) -> Figure:
+    """The current and Vm of up to four trials of the first whole set at the best scale.
+
+    Examples
+    --------
+    >>> bioiface.plot_traces("runs/a").savefig("traces.pdf")
+    """
+    return _figure(run, "traces")
+
+
+@checked
+def plot_spikes(run: Runs | Scores) -> Figure:
+    """A raster of each kind of trial, above its mean rate.
+
+    Examples
+    --------
+    >>> bioiface.plot_spikes("runs/a").savefig("spikes.pdf")
+    """
+    return _figure(run, "spikes")
+
+
+@checked
+def plot_health(run: Runs | Scores) -> Figure:
+    """Rest, input resistance and time constant over a run, where they were measured.
+
+    Examples
+    --------
+    >>> bioiface.plot_health("runs/a").savefig("health.pdf")
+    """
+    return _figure(run, "health")
+
+
+def _figure(runs: Runs | Scores, *names: str) -> Figure:
+    scores = runs if isinstance(runs, Scores) else score(runs)
+    is_study = len(scores.cells) > 1
+    sections = study_sections(scores) if is_study else run_sections(scores)
+    plots = {b.name: b for section in sections for b in section.blocks if isinstance(b, Plot)}
+    for name in names:
+        if name in plots:
+            with house_style():
+                return plots[name].draw()
+    subject = "these runs together have" if is_study else f"{scores.runs[0].run.path} has"
+    raise InputError(
+        f"{subject} nothing for a figure of {names[0]}. There is: {', '.join(plots) or 'none'}."
+    )
