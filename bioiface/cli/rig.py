@@ -21,7 +21,7 @@ def rig_test(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Play small pulses, and check the mode, gains, polarity, rest and noise."""
+    """Play small pulses, and check the mode, gains, polarity, rest and noise. Time the loops."""
     result = bioiface.check_rig(rig, model_cell_mohm)
     if as_json:
         print_json(asdict(result))
@@ -33,6 +33,18 @@ def rig_test(
         print(f"Bridge error      {response.access_mohm:.0f} MOhm")
         print(f"Time constant     {response.tau_ms:.1f} ms")
         print(f"Noise             {response.noise_mv:.2f} mV RMS")
+        if state := result.amplifier:
+            source = "confirmed by telegraph" if state.gain_vouched else "as the rig file says"
+            print(f"Command           {state.command_pa_per_v:g} pA/V, {source}")
+            print(f"Holding           {state.holding_pa:g} pA")
+        if loops := result.loops:
+            if loops.switch_ms is not None:
+                worst = f"{loops.worst_switch_ms:.3g} at worst"
+                print(f"Relay's switch    {loops.switch_ms:.3g} ms, {worst}")
+            if loops.lead_ms is not None:
+                print(f"Controller's lead {loops.lead_ms:.3g} ms held")
+            for line in loops.advice:
+                print(line)
         print("Failed." if result.problems else "Passed.")
     if result.problems:
         raise RigError(f"{rig}: " + "\nAlso, ".join(result.problems))

@@ -8,13 +8,15 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.cells.electrode import SteppedCell
+from bioiface.ephys.amplifier_state import Mode
 from bioiface.rig.amplifiers.amplifier import Amplifier
 from bioiface.rig.hardware import Emulator
 
 # The MultiClamp's defaults in voltage clamp.
-_CLAMP_MV_PER_V, _CLAMP_OUTPUT_V_PER_NA = 20.0, 0.5
+CLAMP_MV_PER_V, CLAMP_OUTPUT_V_PER_NA = 20.0, 0.5
 _PIPETTE_MOHM = 5.0
 _OUTPUT_FACTORS = {"gain-times-ten": 10.0, "gain-tenth": 0.1}
+_COMMAND_FACTORS = {"command-times-five": 5.0, "inverted": -1.0}
 # By then any cell has settled, so a longer wait need not be simulated.
 _LONGEST_IDLE_S = 1.0
 
@@ -23,10 +25,11 @@ class Bench:
     def __init__(self, emulator: Emulator, amplifier: Amplifier, rate_hz: float) -> None:
         self.swept_s = 0.0
         self._emulator = emulator
-        self._amplifier = amplifier
+        self.amplifier = amplifier
         self._rate_hz = rate_hz
         self._cell = SteppedCell(emulator.cell, rate_hz, emulator.seed)
         self._resistance_mohm = emulator.cell.input_resistance_mohm()
+        self._in_i_zero = False
         self._output_on: bool | None = None
         self.idle(0.0, _LONGEST_IDLE_S)
 
@@ -34,6 +37,30 @@ class Bench:
     def fault(self) -> str | None:
         """The injected fault, once its time has come."""
         return self._emulator.fault if self.swept_s >= self._emulator.fault_after_s else None
+
+    @property
+    def mode(self) -> Mode:
+        if self._in_i_zero:
+            return "i=0"
+        return "voltage-clamp" if self.fault == "voltage-clamp" else "current-clamp"
+
+    @property
+    def command_factor(self) -> float:
+        """How many times the current that the rig file expects the cell really gets."""
+        return 0.0 if self._in_i_zero else _COMMAND_FACTORS.get(self.fault or "", 1.0)
+
+    @property
+    def output_factor(self) -> float:
+        return _OUTPUT_FACTORS.get(self.fault or "", 1.0)
+
+    def set_i_zero(self) -> None:
+        self._in_i_zero = True
+        self._log(np.zeros(1))
+
+    def injected_pa(self, command_v: Floats) -> Floats:
+        """What passes through the electrode, as a current monitor shows it."""
+        holding_pa = 0.0 if self._in_i_zero else self.amplifier.holding_pa
+        return self.amplifier.command_pa(command_v) * self.command_factor + holding_pa
 
     def step(self, command_v: Floats) -> Floats:
         """The amplifier's output during a sweep. Sample k is taken before command k acts."""
@@ -51,19 +78,17 @@ class Bench:
         return float(self._respond(np.full(samples, command_v))[-1])
 
     def _respond(self, command_v: Floats) -> Floats:
-        self._log(self._amplifier.command_pa(command_v))
+        self._log(self.amplifier.command_pa(command_v) * abs(self.command_factor) + 0.0)
         return self._output_v(self._cell, command_v)
 
     def _output_v(self, cell: SteppedCell, command_v: Floats) -> Floats:
-        command_pa = self._amplifier.command_pa(command_v)
-        current_pa = (-command_pa if self.fault == "inverted" else command_pa).astype(float)
-        vm_mv = cell.step(current_pa + self._amplifier.holding_pa)
-        if self.fault == "voltage-clamp":
-            clamp_na = command_v * _CLAMP_MV_PER_V / self._resistance_mohm
-            return clamp_na * _CLAMP_OUTPUT_V_PER_NA
+        vm_mv = cell.step(self.injected_pa(command_v).astype(float))
+        if self.mode == "voltage-clamp":
+            clamp_na = command_v * CLAMP_MV_PER_V / self._resistance_mohm
+            return clamp_na * CLAMP_OUTPUT_V_PER_NA
         if self.fault == "lost-seal":
-            vm_mv = 0.03 * vm_mv + current_pa * _PIPETTE_MOHM / 1000
-        return self._amplifier.output_v(vm_mv) * _OUTPUT_FACTORS.get(self.fault or "", 1.0)
+            vm_mv = 0.03 * vm_mv + self.amplifier.command_pa(command_v) * _PIPETTE_MOHM / 1000
+        return self.amplifier.output_v(vm_mv) * self.output_factor
 
     def _log(self, command_pa: Floats) -> None:
         if self._emulator.output_log is None:

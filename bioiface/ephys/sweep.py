@@ -16,3 +16,12 @@ class Sweep:
     @property
     def duration_s(self) -> float:
         return len(self.vm_mv) / self.rate_hz
+
+
+@dataclass(frozen=True, eq=False)
+class ExtraSignal:
+    """An input recorded beside Vm, sample for sample, such as the bath's temperature."""
+
+    name: str
+    unit: str  # as `quantities` spells it
+    values: Floats

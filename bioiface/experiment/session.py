@@ -158,7 +158,8 @@ class Session:
         drive = self._drive(trial)
         self._clock.wait(self._observer.waiting)
         key = (trial.number, attempt) if attempt else (trial.number,)
-        moment = Moment(self._plan.noise_seed(*key), self._clock.book(self._plan.period_s))
+        at_s = self._clock.book(self._plan.period_s)
+        moment = Moment(self._plan.noise_seed(*key), at_s, is_trial=True)
         self._rig.expect(self._stimuli(following, self._clock.model_s))
         capture, start_s = self._sweep(trial, drive, moment)
         self._clock.due(capture.sweep.duration_s + self._interval_s)
@@ -182,7 +183,9 @@ class Session:
         for index in indices:
             trial = self.cell.at_its_scale(self._plan.trials[index])
             current_pa = self.cell.biased(self._plan.current_pa(trial, self._rig.rate_hz))
-            yield Stimulus(current_pa, Moment(self._plan.noise_seed(trial.number), at_s))
+            yield Stimulus(
+                current_pa, Moment(self._plan.noise_seed(trial.number), at_s, is_trial=True)
+            )
             at_s += self._plan.period_s
 
     def _between_sets(self, probing: Probing[object]) -> None:

@@ -1,11 +1,12 @@
 """What an adapter provides. Only `Rig` calls one, with currents that it has checked."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from bioiface.base.arrays import Floats
-from bioiface.ephys.sweep import Sweep
+from bioiface.ephys.amplifier_state import AmplifierState
+from bioiface.ephys.sweep import ExtraSignal, Sweep
 from bioiface.rig.chain import Chain, ChainFollower, Switch
 
 # Called with each block of Vm as it arrives, at least every 20 ms. Raising stops the sweep.
@@ -25,6 +26,7 @@ class Moment:
 
     seed: int = 0
     at_s: float = 0.0
+    is_trial: bool = False  # and not a test pulse: only a trial has TTL lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +51,8 @@ class Capture:
     monitor_pa: Floats | None = None
     switches: tuple[Switch, ...] = ()
     fault: str | None = None  # why a closed loop ended early
-    # What the amplifier itself reported, as in holding_pa or bridge_mohm. It is stored.
-    amplifier: Mapping[str, bool | float | str] = field(default_factory=dict)
+    amplifier: AmplifierState | None = None  # as read just before; `Rig` fills it in
+    extra: tuple[ExtraSignal, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,14 @@ class Adapter(ABC):
     @abstractmethod
     def play(self, stimulus: Stimulus, watch: Watch) -> Capture:
         """Play a whole sweep, and return one sample of Vm for each sample of current."""
+
+    def amplifier_states(self) -> list[AmplifierState]:
+        """Read each electrode's amplifier, if the rig has any. Called before every sweep."""
+        return []
+
+    def set_i_zero(self) -> bool:
+        """The last resort when `zero` fails. Returns whether every amplifier is now in I=0."""
+        return False
 
     def expect(self, coming: Iterator[Stimulus]) -> None:  # noqa: B027
         """A hint of the sweeps that may come, for a model to work ahead. None may reach a cell."""

@@ -37,6 +37,10 @@ class Switch:
     spike_sample: int
     input_sample: int
 
+    @property
+    def samples(self) -> int:
+        return self.input_sample - self.spike_sample
+
 
 class ChainFollower:
     """Follows a chain block by block, with its output `lead` samples ahead of Vm."""

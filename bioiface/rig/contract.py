@@ -28,6 +28,8 @@ class RigContract(unittest.TestCase):
         The passive cell on the electrode.
     tolerance_mv, dac_step_pa : float
         How far Vm may be from that cell's, in RMS, and the step of the command.
+    switch_ms : float
+        How soon a chain must switch.
 
     Examples
     --------
@@ -40,6 +42,7 @@ class RigContract(unittest.TestCase):
     opened: Rig
     rest_mv, resistance_mohm, tau_ms = -70.0, 100.0, 20.0
     tolerance_mv, dac_step_pa = 0.05, 0.6
+    switch_ms = 50.0
 
     @classmethod
     def setUpClass(cls) -> None:
@@ -48,7 +51,7 @@ class RigContract(unittest.TestCase):
         settings = load_rig(cls.rig)
         limits = settings.limits.model_copy(update={"min_vm_mv": cls.rest_mv - 60})
         # The long lead keeps a controller in time on a busy PC.
-        loop = settings.loop.model_copy(update={"lead_ms": 500.0})
+        loop = settings.loop.model_copy(update={"lead_ms": 500.0, "switch_ms": cls.switch_ms})
         settings = settings.model_copy(update={"limits": limits, "loop": loop})
         cls.opened = cls.enterClassContext(open_rig(settings))
 

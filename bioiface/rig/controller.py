@@ -2,6 +2,7 @@
 
 import time
 import typing
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -27,15 +28,23 @@ class Controller(typing.Protocol):
 
 
 class Supervisor:
-    """Asks a controller for `samples` of current. Its first fault ends the stream."""
+    """Asks a controller for `samples` of current. Its first fault ends the stream.
+
+    A reply must be within the limit with each of `holdings_pa`: the file's and the amplifier's.
+    """
 
     def __init__(
-        self, controller: Controller, samples: int, settings: RigSettings, watch: Watch
+        self,
+        controller: Controller,
+        samples: int,
+        settings: RigSettings,
+        holdings_pa: Sequence[float],
+        watch: Watch,
     ) -> None:
         self.fault: str | None = None
         self._controller = controller
         self._samples_left = samples
-        self._limits, self._holding_pa = settings.limits, settings.holding_pa
+        self._limits, self._holdings_pa = settings.limits, set(holdings_pa)
         self._watch = watch
         self._deadline_s = (settings.loop.lead_ms - settings.loop.block_ms) / 1000
         if settings.waits_for_host:
@@ -66,7 +75,8 @@ class Supervisor:
         took_s = time.perf_counter() - asked_at
         if reply_pa.shape != vm_mv.shape:
             raise InputError(f"it has shape {reply_pa.shape}. Return {len(vm_mv)} samples.")
-        self._limits.check_current(reply_pa, self._holding_pa)
+        for holding_pa in self._holdings_pa:
+            self._limits.check_current(reply_pa, holding_pa)
         if took_s > self._deadline_s:
             raise InputError(
                 f"it came late, after {took_s * 1000:.1f} ms of the {self._deadline_s * 1000:g} ms "

@@ -13,13 +13,17 @@ from bioiface.base.registry import CELLS, EMULATORS
 from bioiface.base.settings import Settings
 from bioiface.cells.integrate_and_fire import LifCell
 from bioiface.cells.model import Cell
+from bioiface.ephys.amplifier_state import AmplifierState
 from bioiface.rig.adapter import Adapter
 from bioiface.rig.amplifiers.amplifier import Amplifier
+from bioiface.rig.amplifiers.panel import Panel, set_i_zero
 from bioiface.rig.settings import RigSettings
 
 log = logging.getLogger(__name__)
 
-BenchFault = Literal["voltage-clamp", "gain-times-ten", "gain-tenth", "inverted", "lost-seal"]
+BenchFault = Literal[
+    "voltage-clamp", "gain-times-ten", "gain-tenth", "command-times-five", "inverted", "lost-seal"
+]
 DeviceFault = Literal["underflow", "overflow", "unplug", "corrupt-byte", "drop-byte", "in-use"]
 
 
@@ -35,6 +39,11 @@ class Emulator(Settings):
     fault_after_s: float = Field(0.0, ge=0)
     # Gets a line of "<seconds since the epoch> <pA>" when the output leaves or comes to zero.
     output_log: str | None = None
+    # The rest is for NI boards.
+    board: Literal["pcie-6363", "usb-6343", "usb-6211"] = "pcie-6363"
+    start_ttl_after_s: float = Field(0.0, ge=0)
+    # What an extra input's channel sees: so many volts, or a counter's output, as in "ctr0".
+    inputs: dict[str, float | str] = {}
 
     @model_validator(mode="after")
     def _cell_is_known_to_another_process(self) -> Self:
@@ -47,9 +56,17 @@ class Emulator(Settings):
 
 
 class DeviceAdapter(Adapter):
+    panels: list[Panel]  # one for each electrode, once open
+
     @abstractmethod
-    def open(self, address: str | None = None) -> None:
-        """Connect to the device that the rig file names, or else to the one at `address`."""
+    def open(self, address: str | None = None, commander_at: str | None = None) -> None:
+        """Connect to what the rig file names, or else to a device and a Commander at addresses."""
+
+    def amplifier_states(self) -> list[AmplifierState]:
+        return [panel.read() for panel in self.panels]
+
+    def set_i_zero(self) -> bool:
+        return set_i_zero(self.panels)
 
 
 class HardwareSettings(RigSettings):
@@ -75,17 +92,17 @@ class HardwareSettings(RigSettings):
             if self.emulator is None:
                 adapter.open()
             else:
-                adapter.open(stack.enter_context(self.emulated_device()))
+                adapter.open(*stack.enter_context(self.emulated_device()))
             yield stack.enter_context(contextlib.closing(adapter))
 
     @contextlib.contextmanager
-    def emulated_device(self) -> Iterator[str]:
-        """Start the [emulator] in a process of its own, and give its address."""
+    def emulated_device(self) -> Iterator[list[str]]:
+        """Start the [emulator] in a process of its own, and give what `open` takes."""
         log.warning("This rig is emulated. To use the real one, delete its file's [emulator].")
         helper = Helper(EMULATORS[self.kind], "emulator", shares_stderr=False)
         with contextlib.closing(helper):
             try:
-                yield helper.start(self.model_dump(mode="json"))
+                yield helper.start(self.model_dump(mode="json")).split()
             finally:
                 # A byte tells an orderly end from our death, and a forked child cannot hold it up.
                 with contextlib.suppress(OSError):

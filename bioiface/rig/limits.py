@@ -8,6 +8,13 @@ from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError, RigError
 from bioiface.base.settings import Settings
 
+# What to do when the output cannot be set to zero.
+SWITCH_TO_I_ZERO = "Switch the amplifier to I=0 or turn its external command off, now."
+I_ZERO_IS_SET = (
+    "The amplifier was set to I=0 instead, which also ends its holding current. See that Commander "
+    "shows I=0, and leave it there until `bioiface rig test` has opened the rig again."
+)
+
 
 class VmLimitError(RigError):
     """Vm left the allowed range, and the stimulus was stopped."""

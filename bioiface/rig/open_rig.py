@@ -12,17 +12,24 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError, RigError
 from bioiface.base.process import STOP_SIGNALS
+from bioiface.ephys.amplifier_state import AmplifierState
 from bioiface.rig.adapter import Adapter, Capture, Moment, Stimulus, Watch
+from bioiface.rig.cell_check import CellCheckError
 from bioiface.rig.chain import Chain
 from bioiface.rig.controller import Controller, Supervisor
+from bioiface.rig.limits import I_ZERO_IS_SET, SWITCH_TO_I_ZERO
 from bioiface.rig.settings import RigSettings, RigSource, load_rig
 
 log = logging.getLogger(__name__)
 
 _ES_CONTINUOUS, _ES_SYSTEM_REQUIRED = 0x80000000, 0x00000001
+# A switch is late at this many times switch_ms, or the last that was warned of.
+_LATE_FACTOR = 2
 
 
 class ZeroingError(RigError):
@@ -119,31 +126,30 @@ class Rig:
         self.block, self.lead = settings.loop.samples(adapter.rate_hz)
         self.switch_lead = settings.loop.switch_samples(adapter.rate_hz)
         self._adapter = adapter
-        self._told_of_failure = False
+        self._alarm: str | None = None
+        self._latest_switch = _LATE_FACTOR * self.switch_lead
 
     def zero(self) -> None:
         with uninterrupted():
             try:
                 self._adapter.zero()
             except Exception as error:
-                warning = (
-                    "THE OUTPUT COULD NOT BE SET TO ZERO, AND CURRENT MAY STILL FLOW. Switch the "
-                    "amplifier to I=0 or turn its external command off, now."
-                )
-                if not self._told_of_failure:
-                    # Said at once: closing a lost device can take seconds.
-                    log.critical(warning)
-                self._told_of_failure = True
-                raise ZeroingError(f"{warning} Cause: {error}") from error
+                self._alarm = self._alarm or self._raise_the_alarm()
+                raise ZeroingError(f"{self._alarm} Cause: {error}") from error
+
+    def amplifier_states(self) -> list[AmplifierState]:
+        """How each electrode's amplifier is set now, in any mode. Empty if the rig has none."""
+        return self._adapter.amplifier_states()
 
     def expect(self, coming: Iterator[Stimulus]) -> None:
         """Hint at the sweeps that may follow. Each is still checked when it is played."""
         self._adapter.expect(coming)
 
     def play(self, stimulus: Stimulus, watch: Watch | None = None) -> Capture:
-        _check(stimulus.current_pa, self.settings)
+        (state,) = self._cleared([[stimulus.current_pa]], [self.settings])
         with self._zero_on_error():
-            return self._adapter.play(stimulus, _guarded(watch, self.settings))
+            capture = self._adapter.play(stimulus, _guarded(watch, self.settings))
+        return _with(capture, state)
 
     def play_together(
         self, stimuli: Sequence[Stimulus], watches: Sequence[Watch | None] | None = None
@@ -152,32 +158,70 @@ class Rig:
         electrodes = self.settings.per_electrode
         if len(stimuli) != len(electrodes) or len({len(s.current_pa) for s in stimuli}) != 1:
             raise InputError(f"give {len(electrodes)} currents of one length, one an electrode.")
-        for stimulus, electrode in zip(stimuli, electrodes, strict=True):
-            _check(stimulus.current_pa, electrode)
+        states = self._cleared([[stimulus.current_pa] for stimulus in stimuli], electrodes)
         guarded = list(map(_guarded, watches or [None] * len(electrodes), electrodes))
         with self._zero_on_error():
-            return self._adapter.play_together(stimuli, guarded)
+            return list(map(_with, self._adapter.play_together(stimuli, guarded), states))
 
     def play_chain(self, chain: Chain, moment: Moment, watch: Watch | None = None) -> Capture:
-        for branch in chain.branches:
-            _check(branch.current_pa, self.settings)
+        (state,) = self._cleared([[b.current_pa for b in chain.branches]], [self.settings])
         with self._zero_on_error():
             guarded = _guarded(watch, self.settings)
-            return self._adapter.play_chain(chain, guarded, self.block, self.switch_lead, moment)
+            capture = self._adapter.play_chain(chain, guarded, self.block, self.switch_lead, moment)
+        if moment.is_trial:
+            self._warn_if_late(max((switch.samples for switch in capture.switches), default=0))
+        return _with(capture, state)
 
     def control(
         self, controller: Controller, samples: int, moment: Moment, watch: Watch | None = None
     ) -> Capture:
         """Let a controller drive the cell for about `samples`, to the end of a block."""
+        (state,) = self._cleared([[np.zeros(1)]], [self.settings])
+        holdings_pa = [self.settings.holding_pa, *([state.holding_pa] if state else [])]
+        guarded = _guarded(watch, self.settings)
         supervisor = Supervisor(
-            controller, samples - self.lead, self.settings, _guarded(watch, self.settings)
+            controller, samples - self.lead, self.settings, holdings_pa, guarded
         )
         supervisor.start(self.rate_hz)
         try:
             capture = self._adapter.stream(supervisor, self.block, self.lead, moment)
         finally:
             self.zero()
-        return replace(capture, fault=supervisor.fault or capture.fault)
+        return _with(replace(capture, fault=supervisor.fault or capture.fault), state)
+
+    def _cleared(
+        self, currents_pa: Sequence[Sequence[Floats]], electrodes: Sequence[RigSettings]
+    ) -> Sequence[AmplifierState | None]:
+        """Refuse what each electrode must not get, by its file and by its amplifier's state."""
+        for own_pa, electrode in zip(currents_pa, electrodes, strict=True):
+            for current_pa in own_pa:
+                _check(current_pa, electrode)
+        with self._zero_on_error():
+            states = self.amplifier_states()
+        for own_pa, electrode, state in zip(currents_pa, electrodes, states, strict=False):
+            _check_amplifier(state, own_pa, electrode)
+        return states[: len(electrodes)] or [None] * len(electrodes)
+
+    def _warn_if_late(self, samples: int) -> None:
+        if samples > self._latest_switch:
+            self._latest_switch = _LATE_FACTOR * samples
+            log.warning(
+                "A switch came %.0f ms after its spike, and switch_ms under [loop] is %g. Each "
+                "real latency is stored. `bioiface rig test` shows what this rig can do.",
+                samples * 1000 / self.rate_hz,
+                self.settings.loop.switch_ms,
+            )
+
+    def _raise_the_alarm(self) -> str:
+        alarm = (
+            f"THE OUTPUT COULD NOT BE SET TO ZERO, AND CURRENT MAY STILL FLOW. {SWITCH_TO_I_ZERO}"
+        )
+        # Said at once: reaching the amplifier, or closing a lost device, can take seconds.
+        log.critical(alarm)
+        if self._adapter.set_i_zero():
+            log.critical(I_ZERO_IS_SET)
+            return f"THE OUTPUT COULD NOT BE SET TO ZERO. {I_ZERO_IS_SET}"
+        return alarm
 
     @contextlib.contextmanager
     def _zero_on_error(self) -> Iterator[None]:
@@ -192,6 +236,24 @@ def _check(current_pa: Floats, electrode: RigSettings) -> None:
     if current_pa.ndim != 1 or not len(current_pa) or current_pa[-1] != 0:
         raise InputError("a current must be one row of samples that ends at 0 pA.")
     electrode.limits.check_current(current_pa, electrode.holding_pa)
+
+
+def _check_amplifier(
+    state: AmplifierState, currents_pa: Sequence[Floats], electrode: RigSettings
+) -> None:
+    if state.problem:
+        raise CellCheckError(f"the sweep was not played, because {state.problem}")
+    if state.holding_pa == electrode.holding_pa:
+        return
+    try:
+        for current_pa in currents_pa:
+            electrode.limits.check_current(current_pa, state.holding_pa)
+    except InputError as error:
+        raise RigError(f"the amplifier's holding current is not the rig file's: {error}") from None
+
+
+def _with(capture: Capture, state: AmplifierState | None) -> Capture:
+    return capture if state is None else replace(capture, amplifier=state)
 
 
 def _guarded(watch: Watch | None, electrode: RigSettings) -> Watch:

@@ -7,10 +7,12 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
+from bioiface.ephys.amplifier_state import AmplifierState
 from bioiface.ephys.properties import PulseResponse
 from bioiface.ephys.sweep import Sweep
 from bioiface.rig.adapter import Capture, Moment, Stimulus
-from bioiface.rig.cell_check import PULSES_TO_BE_SURE
+from bioiface.rig.cell_check import PULSES_TO_BE_SURE, CellCheck
+from bioiface.rig.loop_test import LoopTest, time_loops
 from bioiface.rig.open_rig import open_rig
 from bioiface.rig.settings import RigSource, load_rig
 
@@ -22,6 +24,8 @@ class RigTest:
     rate_hz: float
     response: PulseResponse
     problems: tuple[str, ...]
+    amplifier: AmplifierState | None = None
+    loops: LoopTest | None = None  # None for a simulation, and after a problem
 
 
 def check_rig(rig: RigSource, model_cell_mohm: float | None = None) -> RigTest:
@@ -38,15 +42,21 @@ def check_rig(rig: RigSource, model_cell_mohm: float | None = None) -> RigTest:
             return captures[-1].sweep
 
         response = check.measure(play, opened.rate_hz, PULSES_TO_BE_SURE)
+        found = [*_cell_problems(check, response, model_cell_mohm), _monitor_problem(captures)]
+        problems = tuple(filter(None, found))
+        loops = time_loops(opened) if settings.real_time and not problems else None
+    return RigTest(opened.rate_hz, response, problems, captures[-1].amplifier, loops)
+
+
+def _cell_problems(
+    check: CellCheck, response: PulseResponse, model_cell_mohm: float | None
+) -> list[str | None]:
     if model_cell_mohm is None:
-        problems = [check.problem(response)]
-    else:
-        # A model cell rests at 0 mV, so only the scaling and the noise can be judged.
-        scaling = _scaling_problem(response, model_cell_mohm)
-        wiring = check.wiring_problem(response) if scaling else None
-        problems = [scaling, wiring, check.noise_problem(response)]
-    problems.append(_monitor_problem(captures))
-    return RigTest(opened.rate_hz, response, tuple(filter(None, problems)))
+        return [check.problem(response)]
+    # A model cell rests at 0 mV, so only the scaling and the noise can be judged.
+    scaling = _scaling_problem(response, model_cell_mohm)
+    wiring = check.wiring_problem(response) if scaling else None
+    return [scaling, wiring, check.noise_problem(response)]
 
 
 def _scaling_problem(response: PulseResponse, known_mohm: float) -> str | None:

@@ -12,6 +12,7 @@ QUIET = {"cell": {"noise_pa": 0}}
 
 class TestSimulated(bioiface.RigContract):
     rig = small.rig("lif", **QUIET)
+    switch_ms = 5.0
 
     def test_spikes_come_when_the_analytic_cell_fires(self):
         sweep = self.opened.play(self.steps((0, 0.05), (30, 0.2), (0, 0.02))).sweep
@@ -41,8 +42,19 @@ class TestSimulated(bioiface.RigContract):
 @small.needs_ni
 class TestNi(TestSimulated):
     rig = small.rig("ni-emulated", emulator=QUIET)
+    switch_ms = 11.0  # the shortest FIFO, and a block
 
 
 @small.needs_emulator
 class TestSerial(TestSimulated):
     rig = small.rig("serial-emulated", emulator=QUIET)
+
+
+@small.needs_ni
+class TestUsb6343(TestSimulated):
+    rig = small.rig("ni-emulated", emulator=QUIET | {"board": "usb-6343"})
+    switch_ms = 50.0
+
+
+class TestUsb6211(TestUsb6343):
+    rig = small.rig("ni-emulated", emulator=QUIET | {"board": "usb-6211"})

@@ -76,7 +76,7 @@ def test_a_step_gives_the_passive_response_and_is_watched_every_20_ms(rig):
     assert_really_sent(capture, step(-150, 2001).current_pa)
 
 
-def test_a_sweep_past_the_message_cap_is_aligned_to_one_sample(rig):
+def test_a_sweep_written_in_pieces_is_aligned_to_one_sample(rig):
     current_pa = np.append(np.random.default_rng(1).choice([-300.0, 300.0], 300_000), 0)
     capture = rig.play(Stimulus(current_pa))
     assert_really_sent(capture, current_pa)
@@ -143,27 +143,19 @@ def test_a_chain_with_no_spike_ends_with_its_first_branch(rig):
     assert_really_sent(capture, chain.branches[0].current_pa)
 
 
-def test_a_board_that_keeps_its_fifo_full_switches_late_but_truthfully(rig, monkeypatch):
-    def refuse(channel, value):
-        raise nidaqmx.DaqError("", -200077)
-
-    refusing = property(fset=refuse, fdel=lambda channel: None)
-    monkeypatch.setattr(nidaqmx.task.channels.AOChannel, "ao_data_xfer_req_cond", refusing)
-    chain = three_branches()
-    capture = rig.play_chain(chain, Moment())
-    assert capture.switches[0].input_sample - capture.switches[0].spike_sample > 2000
-    assert_really_sent(capture, expected_pa(chain, capture))
-
-
-@pytest.mark.parametrize("code", [-200557, -200452, -200077])
-def test_a_board_whose_queue_cannot_be_rewritten_switches_at_its_end(rig, monkeypatch, code):
+@pytest.mark.parametrize(
+    ("setting", "code"),
+    [("output_onbrd_buf_size", -200077), ("offset", -200557), ("offset", -200277)],
+)
+def test_a_board_that_refuses_a_setting_falls_back_on_a_short_queue(monkeypatch, setting, code):
     def refuse(stream, value):
         raise nidaqmx.DaqError("", code)
 
-    monkeypatch.setattr(nidaqmx.task.OutStream, "offset", property(fset=refuse))
-    chain = three_branches()
-    capture = rig.play_chain(chain, Moment())
-    assert capture.switches[0].input_sample - capture.switches[0].spike_sample > 2000
+    refusing = property(fset=refuse, fdel=lambda stream: None)
+    monkeypatch.setattr(nidaqmx.task.OutStream, setting, refusing)
+    with open_rig(ni_settings()) as rig:
+        capture = rig.play_chain(chain := three_branches(), Moment())
+    assert [400 < switch.samples <= 500 for switch in capture.switches] == [True, True]
     assert_really_sent(capture, expected_pa(chain, capture))
 
 

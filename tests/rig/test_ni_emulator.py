@@ -14,19 +14,22 @@ from nidaqmx.stream_readers import AnalogMultiChannelReader  # noqa: E402
 from nidaqmx.stream_writers import AnalogMultiChannelWriter  # noqa: E402
 
 from bioiface.base.errors import RigError  # noqa: E402
+from bioiface.base.remote import Server  # noqa: E402
 from bioiface.emulators.ni.board import EmulatedBoard  # noqa: E402
 from bioiface.emulators.ni.server import Service  # noqa: E402
+from bioiface.rig.adapter import Moment  # noqa: E402
 from bioiface.rig.amplifiers.amplifier import Amplifier  # noqa: E402
-from bioiface.rig.amplifiers.axopatch import telegraphed  # noqa: E402
+from bioiface.rig.amplifiers.axopatch import Axopatch  # noqa: E402
 from bioiface.rig.ni.board import Board  # noqa: E402
+from bioiface.rig.ni.clocking import Converters  # noqa: E402
 from bioiface.rig.ni.errors import explained  # noqa: E402
-from bioiface.rig.ni.transfer import Converters, Transfer  # noqa: E402
+from bioiface.rig.ni.transfer import Transfer  # noqa: E402
 
 
 @pytest.fixture
 def board(tmp_path):
     settings = ni_settings(tmp_path / "log")
-    address = Service(EmulatedBoard(settings)).listen()
+    address = Server(Service(EmulatedBoard(settings)).answer).address
     with contextlib.closing(Board(settings.board, address)) as board:
         yield board
 
@@ -135,7 +138,7 @@ def test_writes_are_checked(board):
 
 
 @pytest.mark.parametrize(
-    ("channel", "message"), [("ai16", "lacks a channel"), ("ai8", "ranges and terminals")]
+    ("channel", "message"), [("ai32", "lacks a channel"), ("ai8", "ranges and terminals")]
 )
 def test_a_channel_that_cannot_be_used_is_explained(board, channel, message):
     with pytest.raises(RigError, match=message), explained("Dev1"):
@@ -148,7 +151,9 @@ def test_the_sync_pulse_fills_the_first_millisecond(board, monkeypatch):
         AnalogMultiChannelWriter, "write_many_sample", lambda _, v, timeout: written.append(v[1])
     )
     board.wiring = board.wiring.model_copy(update={"sync_channel": "ao1"})
-    transfer = Transfer(board, Converters.of(board, 10_000), ni_settings().amplifier, None, None)
+    transfer = Transfer(
+        board, Converters.of(board, 10_000), ni_settings().amplifier, None, None, Moment()
+    )
     for samples in (4, 20, 20):
         transfer.write(np.zeros(samples))
     assert list(np.concatenate(written)) == [5] * 10 + [0] * 34
@@ -169,9 +174,11 @@ def test_the_sync_pulse_fills_the_first_millisecond(board, monkeypatch):
 )
 def test_telegraph_voltages_follow_the_manual(mode_v, gain_v, outcome):
     amplifier = Amplifier(command_pa_per_v=2000, vm_output_mv_per_mv=1)
-    arguments = amplifier, {"ai2": gain_v, "ai3": mode_v}.get, "ai3", "ai2"
-    if isinstance(outcome, str):
-        with pytest.raises(RigError, match=outcome):
-            telegraphed(*arguments)
+    axopatch = Axopatch({"ai2": gain_v, "ai3": mode_v}.get, "ai3", "ai2")
+    try:
+        state = axopatch.read(amplifier.state())
+    except RigError as error:
+        assert outcome in str(error)
     else:
-        assert telegraphed(*arguments).vm_output_mv_per_mv == outcome
+        assert not state.gain_vouched
+        assert outcome in state.problem if state.problem else state.vm_output_mv_per_mv == outcome

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from bioiface.base.errors import InputError, RigError
+from bioiface.ephys.amplifier_state import AmplifierState
 from bioiface.ephys.sweep import Sweep
 from bioiface.rig.adapter import Abilities, Adapter, Capture, Stimulus
 from bioiface.rig.limits import Limits
@@ -139,3 +140,13 @@ def test_each_electrode_is_held_to_its_own_limits():
         assert [c.sweep.current_pa[1] for c in rig.play_together([PULSE, small])] == [10, 1]
         with pytest.raises(InputError, match="limit of 5 pA"):
             rig.play_together([small, PULSE])
+
+
+def test_the_holding_current_that_the_amplifier_reports_counts_toward_the_limit():
+    adapter = Scripted()
+    adapter.amplifier_states = lambda: [AmplifierState(400, 10, holding_pa=985)]
+    with open_rig(settings_for(adapter)) as rig:
+        assert rig.play(PULSE).amplifier.holding_pa == 985
+        with pytest.raises(RigError, match="holding current of 985 pA"):
+            rig.play(Stimulus(2 * PULSE.current_pa))
+    assert adapter.calls.count("play") == 1

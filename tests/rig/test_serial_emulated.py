@@ -194,7 +194,7 @@ def test_calibration_finds_the_circuit(tmp_path):
         answers = iter(["yes", *(answer for each in readings for answer in ("", *each.split()))])
         return lambda prompt: next(answers)
 
-    with settings.emulated_device() as port:
+    with settings.emulated_device() as (port, _):
         with pytest.raises(InputError, match="nothing was played"):
             calibrate(port, lambda prompt: "")
         with pytest.raises(InputError, match="not on a line"):

@@ -15,6 +15,7 @@ def ni_values(log=None, **changes):
     """`ni-emulated` on the host's clock, with a noiseless cell and a 5 ms lead. Tables merge."""
     values = read_toml(locate("rig", "ni-emulated"))
     values["loop"]["lead_ms"] = 5
+    values["board"]["busy_wait_s"] = 0
     values["emulator"]["clock"] = "host"
     values["emulator"]["cell"]["noise_pa"] = 0
     if log is not None:

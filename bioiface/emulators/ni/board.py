@@ -1,4 +1,4 @@
-"""An emulated NI board, after an X Series PCIe card, wired to the bench as the rig file says."""
+"""An emulated NI board, of the profile chosen, wired to the bench as the rig file says."""
 
 import contextlib
 import itertools
@@ -12,20 +12,16 @@ import numpy as np
 from nidaqmx.constants import AcquisitionType
 from nidaqmx.error_codes import DAQmxErrors as Code
 
-from bioiface.base.arrays import Floats
+from bioiface.base.arrays import Floats, Ints
 from bioiface.emulators.bench import Bench
 from bioiface.emulators.ni.clock import TICK_S, SampleClock
-from bioiface.emulators.ni.tasks import (
-    INPUT_RANGES_V,
-    OUTPUT_RANGES_V,
-    Channel,
-    Task,
-    coerced_rate_hz,
-    require,
-)
+from bioiface.emulators.ni.profiles import FIFO_SAMPLES, PROFILES
+from bioiface.emulators.ni.tasks import Channel, Task, require
 from bioiface.rig.ni.settings import NiSettings
 
-_CHANNEL_COUNTS = {"ao": 2, "ai": 16}
+_OUTPUT_CLOCK, _INPUT_START = "ao/sampleclock", "ai/starttrigger"
+_TTL_V = 5.0
+_MODE_TELEGRAPH_V = {"current-clamp": 2.0, "i=0": 3.0, "voltage-clamp": 6.0}
 _UNATTENDED_STEP_S = 0.005
 _PAUSE_ON_HOST_CLOCK_S = 0.5
 _ALPHAS = (0.5, 1, 2, 5, 10, 20, 50, 100, 200, 500)
@@ -39,8 +35,9 @@ class EmulatedBoard:
         self._emulator = settings.emulator
         self._wiring = settings.board
         self._amplifier = settings.amplifier
-        self._rate_hz = coerced_rate_hz(settings.rate_hz)
-        self._bench = Bench(self._emulator, self._amplifier, self._rate_hz)
+        self.profile = PROFILES[self._emulator.board]
+        self._rate_hz = self.profile.coerced_rate_hz(settings.rate_hz)
+        self.bench = Bench(self._emulator, self._amplifier, self._rate_hz)
         self._real_time = self._emulator.clock == "real"
         self._lock = threading.Lock()
         self._playing = threading.Event()
@@ -52,6 +49,7 @@ class EmulatedBoard:
         self._clock = SampleClock(self._rate_hz)
         self._stepped_at = time.perf_counter()
         self._glitched = False
+        self._delivery = max(1, round(self.profile.delivery_s * self._rate_hz))
         if self._real_time:
             threading.Thread(target=self._keep_time, daemon=True).start()
 
@@ -59,6 +57,7 @@ class EmulatedBoard:
     def attended(self, transfers: bool = False) -> Iterator[None]:
         """A read or a write steps the cell only if it must, which halves a closed loop's cost."""
         with self._lock:
+            self._hear_start_ttl()
             self._catch_up(math.inf if transfers else 1)
             yield
 
@@ -77,7 +76,7 @@ class EmulatedBoard:
 
     def reach(self, name: str) -> None:
         require(name.lower() == self._wiring.name.lower(), Code.INVALID_DEVICE_ID)
-        require(self._bench.fault != "unplug", Code.DEV_CANNOT_BE_ACCESSED)
+        require(self.bench.fault != "unplug", Code.DEV_CANNOT_BE_ACCESSED)
 
     def reset(self, name: str) -> None:
         """E and S Series boards keep their outputs through a reset, so this one does too."""
@@ -88,27 +87,43 @@ class EmulatedBoard:
         board, _, name = path.rpartition("/")
         self.reach(board)
         found = re.fullmatch(rf"{kind}(\d+)", name)
-        require(found and int(found[1]) < _CHANNEL_COUNTS[kind], Code.PHYSICAL_CHAN_DOES_NOT_EXIST)
+        exists = found and int(found[1]) < self.profile.channels[kind]
+        require(exists, Code.PHYSICAL_CHAN_DOES_NOT_EXIST)
         require(not task.running, Code.CAN_NOT_PERFORM_OP_WHILE_TASK_RUNNING)
         for other in task.channels:
             require(other.name.startswith(kind), Code.MULTI_CHAN_TYPES_IN_TASK)
             require(other.name != name, Code.CHAN_ALREADY_IN_TASK)
         limit_v = max(-low_v, high_v)
-        ranges_v = [
-            v for v in (OUTPUT_RANGES_V if kind == "ao" else INPUT_RANGES_V) if v >= limit_v
-        ]
+        offered_v = self.profile.input_ranges_v if kind == "ai" else self.profile.output_ranges_v
+        ranges_v = [v for v in offered_v if v >= limit_v]
         require(low_v < high_v and ranges_v, Code.INVALID_ATTRIBUTE_VALUE)
         task.channels.append(Channel(name, limit_v, ranges_v[0]))
+        if self.profile.least_fifo is not None:
+            task.fifo = FIFO_SAMPLES // len(task.channels)
+
+    def set_fifo(self, task: Task, samples: int) -> None:
+        """Unlike most settings, it is refused once the task holds its hardware."""
+        least = self.profile.least_fifo
+        require(least is not None, Code.ATTRIBUTE_NOT_SUPPORTED_IN_TASK_CONTEXT)
+        require(not task.reserved, Code.CANNOT_SET_PROPERTY_WHEN_TASK_RUNNING)
+        task.fifo = max(samples, least or 0)
+
+    def terminal(self, path: str) -> str:
+        board, _, name = path.removeprefix("/").partition("/")
+        require(board.lower() == self._wiring.name.lower(), Code.INVALID_TERM_ROUTING)
+        return name.lower()
 
     def set_clock(
         self, task: Task, rate_hz: float, source: str, mode: AcquisitionType, samples: int
     ) -> None:
-        """The output runs on its own clock at the rig's rate, and the input on the output's."""
+        """Every clock runs at the rig's rate."""
         require(not task.running, Code.CANNOT_SET_PROPERTY_WHEN_TASK_RUNNING)
-        wanted = "" if task.is_output else f"/{self._wiring.name}/ao/SampleClock"
-        require(source.lower() == wanted.lower(), Code.INVALID_ROUTING_SOURCE_TERMINAL_NAME_ROUTING)
         require(rate_hz > 0 and samples >= 2, Code.INVALID_ATTRIBUTE_VALUE)
-        require(coerced_rate_hz(rate_hz) == self._rate_hz, Code.INVALID_ATTRIBUTE_VALUE)
+        is_ours = self.profile.coerced_rate_hz(rate_hz) == self._rate_hz
+        require(is_ours, Code.INVALID_ATTRIBUTE_VALUE)
+        fits = task.is_output or rate_hz * len(task.channels) <= self.profile.most_input_hz
+        require(fits, Code.SAMPLE_RATE_NUM_CHANS_CONVERT_PERIOD_COMBO)
+        task.clock_source = self.terminal(source) if source else ""
         task.rate_hz, task.mode, task.samples = self._rate_hz, mode, samples
 
     def start(self, task: Task) -> None:
@@ -117,13 +132,41 @@ class EmulatedBoard:
         self.reserve(task)
         if task.mode is not None and task.is_output:
             require(task.position > 0, Code.OUTPUT_BUFFER_EMPTY)
-            self._rest(_PAUSE_ON_HOST_CLOCK_S)
             self._generator = task
-            self._clock.restart()
-            self._playing.set()
         elif task.mode is not None:
             self._recorder = task
-        task.running = True
+        task.running, task.waiting_since = True, time.perf_counter()
+        if not task.trigger:
+            self._begin(task)
+
+    def _begin(self, task: Task) -> None:
+        has_clock = task.mode is not None and not task.clock_source
+        if has_clock and not self._generating:
+            self._rest(_PAUSE_ON_HOST_CLOCK_S)
+            self._clock.restart()
+            self._playing.set()
+        task.waiting_since = None
+        if task.mode is not None:
+            signal = _OUTPUT_CLOCK if task.is_output else _INPUT_START
+            for other in self._tasks.values():
+                if other.waiting_since is not None and other.trigger == signal:
+                    self._begin(other)
+
+    def _hear_start_ttl(self) -> None:
+        """It comes start_ttl_after_s after a task begins to wait, on the pin that is wired."""
+        for task in self._tasks.values():
+            if task.waiting_since is None or task.trigger != self._wiring.start_ttl_pin:
+                continue
+            if time.perf_counter() >= task.waiting_since + self._emulator.start_ttl_after_s:
+                self._begin(task)
+                if not self._real_time:
+                    # The host is waiting for these, though not in a read.
+                    self._generate(self._delivery)
+
+    def unread(self, task: Task) -> int:
+        """What has reached the PC. A block that is not full comes only once the clock stops."""
+        on_its_way = task.clocked % self._delivery if self._generating and task.active else 0
+        return max(0, task.clocked - on_its_way - task.position)
 
     def write(self, task: Task, volts: Floats, count: int, auto_start: bool) -> None:
         appends_in_time = task.offset == 0 and task.clocked + self._clock.due < task.position
@@ -163,6 +206,9 @@ class EmulatedBoard:
         ends_in_time = not finite or task.position + count <= task.samples
         require(ends_in_time, Code.SAMPLES_WILL_NEVER_BE_AVAILABLE)
         self.wait(task, task.position + count, timeout_s, Code.SAMPLES_NOT_YET_AVAILABLE)
+        while self.unread(task) < count:
+            self._advance(task, -task.clocked % self._delivery)
+        task.raise_error()
         return task.read(count)
 
     def wait(self, task: Task, clocked: int, timeout_s: float, timeout: Code) -> None:
@@ -173,25 +219,37 @@ class EmulatedBoard:
             missing = clocked - task.clocked
             if missing <= 0:
                 return
-            if not self._real_time:
-                require(self._generating and task.running, timeout)
-                self._generate(missing)
-                continue
-            require(task.running and (timeout_s < 0 or waited_s < timeout_s), timeout)
-            pause_s = _UNATTENDED_STEP_S
-            if self._generating:
-                pause_s = min(pause_s, (missing - self._clock.due) / self._rate_hz)
-            if pause_s > 0:
-                self._clock.awaited = missing
-                self._lock.release()
-                time.sleep(pause_s)
-                self._lock.acquire()
-                waited_s += pause_s
-            self._catch_up(least=clocked - task.clocked)
+            in_time = (
+                (timeout_s < 0 or waited_s < timeout_s) if self._real_time else self._generating
+            )
+            require(task.running and in_time, timeout)
+            waited_s += self._advance(task, missing)
+
+    def _advance(self, task: Task, missing: int) -> float:
+        """Let some of the missing samples pass. Returns the time slept."""
+        if not self._real_time:
+            self._generate(missing)
+            return 0.0
+        wanted, pause_s = task.clocked + missing, _UNATTENDED_STEP_S
+        if self._generating:
+            pause_s = min(pause_s, (missing - self._clock.due) / self._rate_hz)
+        if pause_s > 0:
+            self._clock.awaited = missing
+            self._lock.release()
+            time.sleep(pause_s)
+            self._lock.acquire()
+        self._catch_up(least=wanted - task.clocked)
+        return max(pause_s, 0.0)
 
     @property
     def _generating(self) -> bool:
-        return self._generator is not None and self._generator.active
+        """Whether a clock runs."""
+        return (self._generator is not None and self._generator.active) or self._records_alone
+
+    @property
+    def _records_alone(self) -> bool:
+        recorder = self._recorder
+        return recorder is not None and recorder.active and not recorder.clock_source
 
     @property
     def _command_v(self) -> float:
@@ -201,14 +259,23 @@ class EmulatedBoard:
         if task.reserved:
             return
         self.reach(self._wiring.name)
-        require(self._bench.fault != "in-use", Code.PAL_RESOURCE_RESERVED)
+        require(self.bench.fault != "in-use", Code.PAL_RESOURCE_RESERVED)
+        self._require_routes(task)
         for other in self._tasks.values():
-            if other.reserved and other.is_output == task.is_output:
+            if other.reserved and other.kind == task.kind:
                 # There is one ADC, and one clock for the outputs.
                 shared = {c.name for c in task.channels} & {c.name for c in other.channels}
-                clash = not task.is_output or shared or (task.mode and other.mode)
+                clash = task.kind == "ai" or shared or (task.mode and other.mode)
                 require(not clash, Code.PAL_RESOURCE_RESERVED)
         task.reserved = True
+
+    def _require_routes(self, task: Task) -> None:
+        """As on a real board, a missing route shows only when the task takes its hardware."""
+        may_follow = task.kind == "ai" and self.profile.routes_output_clock
+        has_clock = not task.clock_source or (may_follow and task.clock_source == _OUTPUT_CLOCK)
+        inner = {"ao": _INPUT_START, "ctr": _OUTPUT_CLOCK}.get(task.kind)
+        has_trigger = task.trigger in ("", inner) or re.fullmatch(r"pfi[0-3]", task.trigger)
+        require(has_clock and has_trigger, Code.ROUTE_NOT_SUPPORTED_BY_HW_ROUTING)
 
     def _abort_tasks(self) -> None:
         for task in self._tasks.values():
@@ -233,36 +300,36 @@ class EmulatedBoard:
 
     def _generate(self, count: int) -> None:
         while count > 0 and self._generating and not self._inject_fault():
-            assert self._generator is not None
             step = count
-            if self._emulator.fault and not self._bench.fault:
-                until_fault_s = self._emulator.fault_after_s - self._bench.swept_s
+            if self._emulator.fault and not self.bench.fault:
+                until_fault_s = self._emulator.fault_after_s - self.bench.swept_s
                 step = min(count, math.ceil(until_fault_s * self._rate_hz))
-            self._play(self._generator, self._generator.generate(step))
+            self._play(step)
             count -= step
 
     def _inject_fault(self) -> bool:
-        """True if the output has stopped."""
-        assert self._generator is not None
-        fault = self._bench.fault
+        """True if the clock has stopped."""
+        fault = self.bench.fault
         if fault == "unplug":
             self._abort_tasks()
-        elif fault == "underflow" and not self._glitched:
+        elif fault == "underflow" and not self._glitched and self._generator is not None:
             self._glitched, self._generator.error = True, Code.OUTPUT_FIFO_UNDERFLOW_2
         elif fault == "overflow" and not self._glitched and self._recorder is not None:
             self._glitched, self._recorder.error = True, Code.INPUT_FIFO_OVERFLOW_2
         return not self._generating
 
-    def _play(self, task: Task, rows_v: Floats) -> None:
-        if not rows_v.shape[1]:
+    def _play(self, count: int) -> None:
+        task, wired, command_v = self._generator, self._wiring.command_channel, np.empty(0)
+        if task is not None and task.active and (rows_v := task.generate(count)).shape[1]:
+            self._hold(task, rows_v)
+            played_v = dict(zip((channel.name for channel in task.channels), rows_v, strict=True))
+            command_v = played_v.get(wired, np.full(rows_v.shape[1], self._command_v))
+        if self._records_alone:
+            # The output keeps its last value, and the inputs go on without it.
+            command_v = np.append(command_v, np.full(count - len(command_v), self._command_v))
+        if not len(command_v):
             return
-        self._hold(task, rows_v)
-        names, wired = [channel.name for channel in task.channels], self._wiring.command_channel
-        if wired in names:
-            command_v = rows_v[names.index(wired)]
-        else:
-            command_v = np.full(rows_v.shape[1], self._command_v)
-        amplifier_v = self._bench.step(command_v)
+        amplifier_v = self.bench.step(command_v)
         self._stepped_at = time.perf_counter()
         if self._recorder is not None and self._recorder.active:
             self._recorder.acquire(self._inputs_v(self._recorder, amplifier_v, command_v))
@@ -276,7 +343,7 @@ class EmulatedBoard:
         now = time.perf_counter()
         duration_s = now - self._stepped_at if self._real_time else on_host_clock_s
         self._stepped_at = now
-        return self._bench.idle(self._command_v, duration_s)
+        return self.bench.idle(self._command_v, duration_s)
 
     def _inputs_v(self, task: Task, amplifier_v: Floats, command_v: Floats) -> Floats:
         rows_v = np.zeros((len(task.channels), len(amplifier_v)))
@@ -285,18 +352,26 @@ class EmulatedBoard:
                 row_v[:] = amplifier_v
             elif channel.name == self._wiring.monitor_channel:
                 # Later in the scan than Vm, so it shows the command of the same sample.
-                current_pa = self._amplifier.command_pa(command_v)
                 pa_per_v = self._amplifier.monitor_pa_per_v or math.inf
-                row_v[:] = (current_pa + self._amplifier.holding_pa) / pa_per_v
+                row_v[:] = self.bench.injected_pa(command_v) / pa_per_v
             elif channel.name == self._wiring.mode_telegraph_channel:
-                row_v[:] = 6.0 if self._bench.fault == "voltage-clamp" else 2.0
+                row_v[:] = _MODE_TELEGRAPH_V[self.bench.mode]
             elif channel.name == self._wiring.gain_telegraph_channel:
                 row_v[:] = self._gain_telegraph_v()
+            elif (source := self._emulator.inputs.get(channel.name)) is not None:
+                row_v[:] = self._extra_v(source, task.clocked + np.arange(len(row_v)))
             row_v[:] = channel.converted_v(row_v)
         return rows_v
 
+    def _extra_v(self, source: float | str, samples: Ints) -> Floats | float:
+        if not isinstance(source, str):
+            return source
+        for task in self._tasks.values():
+            if task.active and task.channels[0].name == source:
+                return np.where(samples < task.pulse_s * self._rate_hz, _TTL_V, 0.0)
+        return 0.0
+
     def _gain_telegraph_v(self) -> float:
         """A gain fault is a turn of the knob. A gain that the knob lacks gives no voltage."""
-        turn = {"gain-times-ten": 10.0, "gain-tenth": 0.1}.get(self._bench.fault or "", 1.0)
-        alpha = round(self._amplifier.vm_output_mv_per_mv * turn, 6)
+        alpha = round(self._amplifier.vm_output_mv_per_mv * self.bench.output_factor, 6)
         return 2.0 + 0.5 * _ALPHAS.index(alpha) if alpha in _ALPHAS else 0.0

@@ -1,10 +1,7 @@
 """Serves the emulated board on loopback, answering the real nidaqmx as NI's Device Server would."""
 
-import contextlib
 import os
-import socket
 import sys
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +10,6 @@ from nidaqmx._stubs import nidaqmx_pb2
 from nidaqmx.constants import (
     AcquisitionType,
     FillMode,
-    OutputDataTransferCondition,
     RegenerationMode,
     TaskMode,
     TerminalConfiguration,
@@ -23,9 +19,10 @@ from nidaqmx.constants import (
 from nidaqmx.error_codes import DAQmxErrors as Code
 
 from bioiface.base.process import report_ready, taking_orders
+from bioiface.base.remote import Server
+from bioiface.emulators.commander import serve_commander
 from bioiface.emulators.ni.board import EmulatedBoard
 from bioiface.emulators.ni.tasks import Channel, DriverError, Task, require
-from bioiface.rig.ni.remote import receive, send
 from bioiface.rig.ni.settings import NiSettings
 
 Reply = dict[str, Any] | None
@@ -33,33 +30,30 @@ Reply = dict[str, Any] | None
 # NI-DAQmx's numbers for its attributes.
 _DRIVER_VERSION = {0x1272: 24, 0x1923: 5, 0x2F22: 0}
 _TASK_NAME, _PRODUCT_TYPE, _WRITE_OFFSET = 0x1276, 0x0631, 0x190D
+_UNREAD, _FIFO_SIZE = 0x1223, 0x230B
 _TASK_VALUES: dict[int, Callable[[Task], Any]] = {
     0x1344: lambda task: task.rate_hz,
     0x217B: lambda task: len(task.channels),
     0x217E: lambda task: len(task.channels),
-    0x1223: lambda task: task.clocked - task.position,
     0x192B: lambda task: task.clocked,
 }
 _CHANNEL_VALUES: dict[int, Callable[[Channel], Any]] = {
     0x17DD: lambda channel: channel.range_v,
     0x1931: lambda channel: [0.0, 1 / channel.step_v],
-    0x187F: lambda channel: 10102 if channel.name.startswith("ao") else 10100,
+    0x187F: lambda channel: {"ao": 10102, "ai": 10100, "ct": 10132}[channel.name[:2]],
 }
 _SETTABLE: dict[int, tuple[str, Callable[[int], Any]]] = {
     0x186D: ("buffer_size", int),
     0x1453: ("regeneration", RegenerationMode),
-    0x183C: ("transfer", OutputDataTransferCondition),
     0x2232: ("wait_mode", WaitMode),
     _WRITE_OFFSET: ("offset", int),
 }
-_DIFFERENTIAL_INPUTS = [f"ai{number}" for number in range(8)]
 
 
 class Service:
     """Tasks outlive their client, as on NI's server, so a killed run leaves its current on."""
 
     def __init__(self, board: EmulatedBoard) -> None:
-        self.clients: list[threading.Thread] = []
         self._board = board
         self._calls: dict[str, Callable[[Any], Reply]] = {
             "GetSystemInfoAttributeUInt32": lambda r: {"value": _DRIVER_VERSION[r.attribute_raw]},
@@ -74,6 +68,8 @@ class Service:
             "WaitUntilTaskDone": self._wait_until_done,
             "CreateAOVoltageChan": lambda r: self._add_channel(r, "ao"),
             "CreateAIVoltageChan": self._add_input,
+            "CreateCOPulseChanTime": self._add_pulse,
+            "CfgDigEdgeStartTrig": self._set_trigger,
             "CfgSampClkTiming": self._set_clock,
             "WriteAnalogF64": self._write,
             "ReadAnalogF64": self._read,
@@ -91,35 +87,18 @@ class Service:
             "SetChanAttributeInt32": lambda r: self._set(r, r.value_raw),
         }
 
-    def listen(self) -> str:
-        """Serve each client in a thread of its own. Returns the address."""
-        listener = socket.create_server(("127.0.0.1", 0))
-
-        def accept() -> None:
-            while True:
-                client = threading.Thread(target=self._serve, args=listener.accept()[:1])
-                client.start()
-                self.clients.append(client)
-
-        threading.Thread(target=accept, daemon=True).start()
-        return f"127.0.0.1:{listener.getsockname()[1]}"
-
-    def _serve(self, link: socket.socket) -> None:
-        with link, contextlib.suppress(OSError):
-            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            while True:
-                path, _, message = receive(link)[0].partition(b"\n")
-                try:
-                    send(link, self._answer(path.decode().rpartition("/")[2], message))
-                except DriverError as error:
-                    send(link, str(error).encode(), error.code.value)
-
-    def _answer(self, name: str, message: bytes) -> bytes:
-        require(name in self._calls, Code.ATTR_NOT_SUPPORTED)
-        request = getattr(nidaqmx_pb2, f"{name}Request").FromString(message)
-        with self._board.attended(transfers=name.endswith("AnalogF64")):
-            fields = self._calls[name](request) or {}
-        return bytes(getattr(nidaqmx_pb2, f"{name}Response")(**fields).SerializeToString())
+    def answer(self, call: bytes) -> tuple[bytes, int]:
+        """The reply to a method's path and its request, or an error's text and code."""
+        path, _, message = call.partition(b"\n")
+        name = path.decode().rpartition("/")[2]
+        try:
+            require(name in self._calls, Code.ATTR_NOT_SUPPORTED)
+            request = getattr(nidaqmx_pb2, f"{name}Request").FromString(message)
+            with self._board.attended(transfers=name.endswith("AnalogF64")):
+                fields = self._calls[name](request) or {}
+        except DriverError as error:
+            return str(error).encode(), error.code.value
+        return getattr(nidaqmx_pb2, f"{name}Response")(**fields).SerializeToString(), 0
 
     def _task(self, request: Any) -> Task:
         return self._board.task(request.task.name)
@@ -127,7 +106,7 @@ class Service:
     def _describe_device(self, request: Any) -> Reply:
         self._board.reach(request.device_name)
         require(request.attribute_raw == _PRODUCT_TYPE, Code.ATTR_NOT_SUPPORTED)
-        return {"value": "Emulated X Series"}
+        return {"value": f"Emulated {self._board.profile.product}"}
 
     def _create_task(self, request: Any) -> Reply:
         return {"task": {"name": self._board.create_task()}, "new_session_initialized": True}
@@ -147,7 +126,7 @@ class Service:
     def _is_done(self, request: Any) -> Reply:
         task = self._task(request)
         task.raise_error()
-        return {"is_task_done": not task.active}
+        return {"is_task_done": task.done or not task.running}
 
     def _wait_until_done(self, request: Any) -> None:
         task, timeout = self._task(request), Code.WAIT_UNTIL_DONE_DOES_NOT_INDICATE_DONE
@@ -165,9 +144,16 @@ class Service:
         terminals = TerminalConfiguration(request.terminal_config_raw)
         require(terminals is not TerminalConfiguration.PSEUDO_DIFF, Code.INVALID_ATTRIBUTE_VALUE)
         if terminals is TerminalConfiguration.DIFF:
-            # The upper eight pins are the negative sides of the lower eight.
-            name = self._task(request).channels[-1].name
-            require(name in _DIFFERENTIAL_INPUTS, Code.INVALID_ATTRIBUTE_VALUE)
+            # In each sixteen, the upper eight pins are the negative sides of the lower eight.
+            number = int(self._task(request).channels[-1].name.removeprefix("ai"))
+            require(number % 16 < 8, Code.INVALID_ATTRIBUTE_VALUE)
+
+    def _add_pulse(self, request: Any) -> None:
+        self._board.add_channel(self._task(request), "ctr", request.counter, 0.0, 5.0)
+        self._task(request).pulse_s = request.high_time
+
+    def _set_trigger(self, request: Any) -> None:
+        self._task(request).trigger = self._board.terminal(request.trigger_source)
 
     def _set_clock(self, request: Any) -> None:
         mode = AcquisitionType(request.sample_mode_raw)
@@ -193,9 +179,11 @@ class Service:
         return {"read_array": rows_v.ravel().tolist(), "samps_per_chan_read": count}
 
     def _get_of_task(self, request: Any) -> Reply:
-        require(request.attribute_raw in _TASK_VALUES, Code.ATTR_NOT_SUPPORTED)
         task = self._task(request)
         task.raise_error()
+        if request.attribute_raw == _UNREAD:
+            return {"value": self._board.unread(task)}
+        require(request.attribute_raw in _TASK_VALUES, Code.ATTR_NOT_SUPPORTED)
         return {"value": _TASK_VALUES[request.attribute_raw](task)}
 
     def _get_of_channel(self, request: Any) -> Reply:
@@ -207,6 +195,8 @@ class Service:
         return {"value_raw" if isinstance(value, int) else "value": value}
 
     def _set(self, request: Any, value: int) -> None:
+        if request.attribute_raw == _FIFO_SIZE:
+            return self._board.set_fifo(self._task(request), value)
         require(request.attribute_raw in _SETTABLE, Code.ATTR_NOT_SUPPORTED)
         task = self._task(request)
         allowed = not task.running or request.attribute_raw == _WRITE_OFFSET
@@ -217,12 +207,12 @@ class Service:
 
 def main() -> None:
     with taking_orders() as orders:
-        service = Service(EmulatedBoard(NiSettings.model_validate(orders)))
-    report_ready(service.listen())
+        board = EmulatedBoard(NiSettings.model_validate(orders))
+    server = Server(Service(board).answer)
+    report_ready(f"{server.address} {serve_commander([board.bench], board.attended)}")
     if not sys.stdin.buffer.read(1):
         # The run died. The guard is a client too, and has its turn now.
-        for client in service.clients:
-            client.join()
+        server.wait_for_clients_to_leave()
     # Unloading numba takes half a second.
     os._exit(0)
 

@@ -1,11 +1,11 @@
 """The tasks of an emulated NI board: their channels, clocks and buffers, under NI's rules."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 from nidaqmx.constants import (
     AcquisitionType,
-    OutputDataTransferCondition,
     RegenerationMode,
     WaitMode,
 )
@@ -13,11 +13,6 @@ from nidaqmx.error_codes import DAQmxErrors as Code
 
 from bioiface.base.arrays import Floats, Ints
 
-TIMEBASE_HZ = 100e6
-FIFO_SAMPLES = 8191
-# NI gives no figure for what a board holds when it asks for data only once its FIFO is empty.
-SHORT_FIFO_SAMPLES = 8
-OUTPUT_RANGES_V, INPUT_RANGES_V = (5.0, 10.0), (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
 # A 16-bit converter reaches a little past its nominal range.
 _OVERRANGE, _STEPS = 1.01, 32768
 
@@ -31,10 +26,6 @@ class DriverError(Exception):
 def require(condition: object, code: Code) -> None:
     if not condition:
         raise DriverError(code)
-
-
-def coerced_rate_hz(rate_hz: float) -> float:
-    return TIMEBASE_HZ / round(TIMEBASE_HZ / rate_hz)
 
 
 @dataclass(frozen=True)
@@ -60,22 +51,28 @@ class Task:
     samples: int = 0
     buffer_size: int | None = None
     regeneration: RegenerationMode = RegenerationMode.ALLOW_REGENERATION
-    transfer: OutputDataTransferCondition = (
-        OutputDataTransferCondition.ON_BOARD_MEMORY_LESS_THAN_FULL
-    )
+    clock_source: str = ""  # without the board's name, as is the trigger's
+    trigger: str = ""
+    pulse_s: float = 0.0
+    fifo: float = math.inf  # how many samples ahead of the output cannot be overwritten
     wait_mode: WaitMode = WaitMode.SLEEP
     offset: int = 0
     reserved: bool = False
     running: bool = False
+    waiting_since: float | None = None  # for its trigger
     error: Code | None = None
     clocked: int = 0  # samples generated or acquired
     position: int = 0  # samples written or read
     _buffer_v: Floats | None = None
 
     @property
-    def is_output(self) -> bool:
+    def kind(self) -> str:
         require(self.channels, Code.CAN_NOT_PERFORM_OP_WHEN_NO_CHANS_IN_TASK)
-        return self.channels[0].name.startswith("ao")
+        return self.channels[0].name.rstrip("0123456789")
+
+    @property
+    def is_output(self) -> bool:
+        return self.kind == "ao"
 
     @property
     def done(self) -> bool:
@@ -83,7 +80,8 @@ class Task:
 
     @property
     def active(self) -> bool:
-        return self.running and self.error is None and not self.done
+        is_started = self.running and self.waiting_since is None
+        return is_started and self.error is None and not self.done
 
     def raise_error(self) -> None:
         if self.error is not None:
@@ -92,7 +90,7 @@ class Task:
     def stop(self) -> None:
         self.reserved = self.running = False
         self.clocked = self.position = 0
-        self._buffer_v = self.error = None
+        self._buffer_v = self.error = self.waiting_since = None
 
     def write(self, rows_v: Floats) -> None:
         count = rows_v.shape[1]
@@ -103,9 +101,7 @@ class Task:
         require(size >= 2, Code.OUTPUT_BUF_SIZE_TOO_SMALL_TO_START_GEN)
         require(first >= 0, Code.NEGATIVE_WRITE_SAMPLE_NUMBER)
         if self.running:
-            short = self.transfer is OutputDataTransferCondition.ON_BOARD_MEMORY_EMPTY
-            fifo = SHORT_FIFO_SAMPLES if short else FIFO_SAMPLES // len(self.channels)
-            on_board = min(self.position, self.clocked + fifo)
+            on_board = min(self.position, self.clocked + self.fifo)
             require(first >= on_board, Code.SAMPLES_NO_LONGER_WRITEABLE)
         elif sized_by_first_write:
             require(first + count <= size, Code.WRITE_FAILS_BUFFER_SIZE_AUTO_CONFIGURED)

@@ -59,7 +59,7 @@ class Board:
         rate_hz = 1e6 / round(1e6 / settings.rate_hz)
         self.cable = Cable()
         self._core = core
-        self._bench = Bench(settings.emulator, settings.amplifier, rate_hz)
+        self.bench = Bench(settings.emulator, settings.amplifier, rate_hz)
         self._calibration = settings.calibration
         self._rate_hz = rate_hz
         self._host_clock = settings.emulator.clock == "host"
@@ -68,7 +68,7 @@ class Board:
         self._damage: str | None = None
         self._due = 0.0
         self._idle_since: float | None = time.monotonic()
-        if self._bench.fault == "in-use":
+        if self.bench.fault == "in-use":
             fcntl.flock(self.cable.host_end, fcntl.LOCK_EX)
 
     def serve(self, lifeline: int) -> None:
@@ -121,15 +121,15 @@ class Board:
 
     def _play(self, command_v: Floats) -> int:
         if not self._core.c.emulator_armed_within(len(command_v)):
-            return self._core.tick(self._adc_codes(self._bench.step(command_v)))
+            return self._core.tick(self._adc_codes(self.bench.step(command_v)))
         # A spike may change the codes at any sample, so the cell gets only those really played.
-        ticks = self._core.tick(self._adc_codes(self._bench.preview(command_v)))
-        self._bench.step(command_v[:ticks])
+        ticks = self._core.tick(self._adc_codes(self.bench.preview(command_v)))
+        self.bench.step(command_v[:ticks])
         return ticks
 
     def _inject_fault(self) -> bool:
         """Returns whether the fault has ended the sweep."""
-        fault = self._bench.fault
+        fault = self.bench.fault
         if fault is None or self._fault_spent:
             return False
         self._fault_spent = True
@@ -150,10 +150,10 @@ class Board:
         now, code = time.monotonic(), self._core.output_code
         command_v = 0.0 if code is None else float(self._command_v(np.array(code)))
         if self._idle_since is None:
-            self._bench.idle(command_v, 0.0)
+            self.bench.idle(command_v, 0.0)
             self._idle_since = now
         else:
-            self._bench.idle(command_v, _SETTLED_S if self._host_clock else now - self._idle_since)
+            self.bench.idle(command_v, _SETTLED_S if self._host_clock else now - self._idle_since)
             self._idle_since = None
 
     def _command_v(self, codes: Ints) -> Floats:

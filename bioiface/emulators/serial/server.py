@@ -5,6 +5,7 @@ import sys
 
 from bioiface.base.errors import RigError
 from bioiface.base.process import report_ready, taking_orders
+from bioiface.emulators.commander import serve_commander
 from bioiface.emulators.serial.core import OTHER_RIGS, Core, build
 from bioiface.rig.serial.settings import SerialSettings
 
@@ -19,7 +20,7 @@ def main() -> None:
         from bioiface.emulators.serial.board import Board
 
         board = Board(SerialSettings.model_validate(orders), Core(build()))
-    report_ready(os.ttyname(board.cable.host_end))
+    report_ready(f"{os.ttyname(board.cable.host_end)} {serve_commander([board.bench])}")
     board.serve(sys.stdin.fileno())
     # The host is waiting, and tearing the interpreter down takes longer than a short sweep.
     os._exit(0)

@@ -1,9 +1,12 @@
 """The one place where pA become volts, and volts become mV."""
 
-from pydantic import Field
+from typing import Self
+
+from pydantic import Field, model_validator
 
 from bioiface.base.arrays import Floats
 from bioiface.base.settings import Settings
+from bioiface.ephys.amplifier_state import AmplifierState
 
 
 class Amplifier(Settings):
@@ -21,6 +24,21 @@ class Amplifier(Settings):
     monitor_pa_per_v: float | None = Field(None, gt=0, le=1e6)
     holding_pa: float = Field(0.0, ge=-5000, le=5000)
     junction_potential_mv: float = Field(0.0, ge=-30, le=30)
+    # With a channel, MultiClamp Commander is asked for its state before every sweep.
+    commander_channel: int | None = Field(None, ge=1, le=2)
+    commander_serial: str | None = Field(None, min_length=1, max_length=15)
+    commander_dll: str | None = Field(None, min_length=1)
+
+    @model_validator(mode="after")
+    def _names_a_channel(self) -> Self:
+        if (self.commander_serial or self.commander_dll) and not self.commander_channel:
+            raise ValueError("Commander is not read without commander_channel: add it, as 1 or 2.")
+        return self
+
+    def state(self) -> AmplifierState:
+        """The rig file's word, which nothing has confirmed."""
+        scalings = self.command_pa_per_v, self.vm_output_mv_per_mv, self.monitor_pa_per_v
+        return AmplifierState(*scalings, self.holding_pa, self.junction_potential_mv)
 
     def command_v(self, current_pa: Floats) -> Floats:
         return current_pa / self.command_pa_per_v

@@ -2,27 +2,38 @@
 
 import contextlib
 import logging
+import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from bioiface.base.errors import InputError
+from bioiface.base.errors import InputError, RigError
 from bioiface.rig.adapter import Capture, Moment, Respond, Stimulus, Watch
-from bioiface.rig.amplifiers.axopatch import telegraphed
+from bioiface.rig.amplifiers.axopatch import Axopatch
+from bioiface.rig.amplifiers.panel import Panel
 from bioiface.rig.chain import Chain, ChainFollower
 from bioiface.rig.hardware import DeviceAdapter, HardwareSettings
 from bioiface.rig.ni.board import Board
-from bioiface.rig.ni.errors import LateError, explained
+from bioiface.rig.ni.clocking import Converters
+from bioiface.rig.ni.errors import BusyError, LateError, explained
 from bioiface.rig.ni.guard import Guard
-from bioiface.rig.ni.loops import ChainPlayer, StreamPlayer
-from bioiface.rig.ni.transfer import SYNC_PULSE_S, Converters, Transfer
+from bioiface.rig.ni.loops import ChainPlayer, OverwritingPlayer, StreamPlayer, overwrite_reach
+from bioiface.rig.ni.transfer import SYNC_PULSE_S, Transfer
 from bioiface.rig.ni.wiring import Wiring
 
 log = logging.getLogger(__name__)
 
 MAX_SWEEP_SAMPLES = 30_000_000
 _WATCH_EVERY_S = 0.02
+_RETRY_AFTER_S = 0.25
+# The shortest FIFO that other rig software is known to run a board with.
+_SHORT_FIFO = 100
+_PROBE_QUEUE_S, _PROBE_STEP_S = 2.0, 0.002
+
+_Result = TypeVar("_Result")
 
 
 class NiAdapter(DeviceAdapter):
@@ -31,25 +42,36 @@ class NiAdapter(DeviceAdapter):
     def __init__(self, settings: HardwareSettings, wiring: Wiring) -> None:
         self._settings = settings
         self._wiring = wiring
-        self._amplifier = settings.amplifier
         self._opened = contextlib.ExitStack()
+        self._is_at_zero = False
 
-    def open(self, address: str | None = None) -> None:
-        with contextlib.ExitStack() as stack, explained(self._wiring.name):
+    def open(self, address: str | None = None, commander_at: str | None = None) -> None:
+        wiring, amplifier = self._wiring, self._settings.amplifier
+        with contextlib.ExitStack() as stack, explained(wiring.name):
             self._guard = Guard()
             stack.callback(self._guard.close)
-            self._board = Board(self._wiring, address)
+            self._board = Board(wiring, address)
             stack.callback(self._board.close)
-            self._board.zero()
-            self._converters = Converters.of(self._board, self._settings.rate_hz)
+            self._when_free(self._board.zero)
+            self._is_at_zero = True
+            asked_hz = self._settings.rate_hz
+            self._converters = self._when_free(lambda: Converters.of(self._board, asked_hz))
             self.rate_hz = self._converters.rate_hz
-            self._guard.start(self._wiring, address)
+            telegraphs = wiring.mode_telegraph_channel, wiring.gain_telegraph_channel
+            self.panels = [Panel(amplifier, commander_at, Axopatch(self._read_v, *telegraphs))]
+            stack.callback(self.panels[0].close)
+            self._guard.start(wiring, address, [amplifier], commander_at)
             self._opened = stack.pop_all()
 
     def zero(self) -> None:
-        with explained(self._wiring.name), self._board.tasks():
-            self._board.zero()
-        self._guard.stand_down()
+        try:
+            with explained(self._wiring.name), self._board.tasks():
+                self._board.zero()
+        except BusyError:
+            # Another program took the board while we had it at zero, so no current of ours flows.
+            if not self._is_at_zero:
+                raise
+        self._stand_down()
 
     def close(self) -> None:
         self._opened.close()
@@ -65,23 +87,20 @@ class NiAdapter(DeviceAdapter):
         padded = max(samples, self._samples(SYNC_PULSE_S) + 1)
         padded += padded % 2
         block = self._samples(_WATCH_EVERY_S)
+        transfer = self._transfer(padded, stimulus.moment)
         with explained(self._wiring.name):
-            transfer = self._transfer(padded)
             transfer.write(np.pad(stimulus.current_pa, (0, padded - samples)))
             transfer.start()
             while transfer.received < samples:
                 transfer.read(min(block, samples - transfer.received), watch)
             transfer.finish()
         self._board.release()
-        self._guard.stand_down()
+        self._stand_down()
         return transfer.capture(samples)
 
     def stream(self, respond: Respond, block: int, lead: int, moment: Moment) -> Capture:
-        with explained(self._wiring.name):
-            transfer = self._transfer(None)
-        player = StreamPlayer(
-            transfer, rate_hz=self.rate_hz, block=block, lead=lead, tail=self._queue_samples()
-        )
+        transfer, tail = self._transfer(None, moment), self._samples(self._wiring.queue_ms / 1000)
+        player = StreamPlayer(transfer, rate_hz=self.rate_hz, block=block, lead=lead, tail=tail)
         check_vm = self._settings.limits.check_vm
         capture = self._close_loop(transfer, lambda: player.play(respond, check_vm))
         return replace(capture, fault=player.refusal or capture.fault)
@@ -90,22 +109,40 @@ class NiAdapter(DeviceAdapter):
         self, chain: Chain, watch: Watch, block: int, lead: int, moment: Moment
     ) -> Capture:
         for branch in chain.branches:
-            self._converters.command_v(branch.current_pa, self._amplifier)
-        with explained(self._wiring.name):
-            transfer = self._transfer(None)
-        follower = ChainFollower(chain, lead)
-        player = ChainPlayer(
-            transfer,
-            follower,
-            block=block,
-            lead=lead,
-            longest_read=self._samples(_WATCH_EVERY_S),
-            queue=self._queue_samples(),
-        )
-        capture = self._close_loop(transfer, lambda: player.play(watch))
+            self._converters.command_v(branch.current_pa, self._settings.amplifier)
+        follower, reach = ChainFollower(chain, lead), self._overwrite_reach
+        transfer = self._transfer(None, moment, None if reach is None else _SHORT_FIFO)
+        queue = max(self._samples(self._wiring.queue_ms / 1000), 2 * lead)
+        lengths = {"block": block, "longest_read": self._samples(_WATCH_EVERY_S), "queue": queue}
+
+        def play() -> int:
+            if reach is None:
+                short = max(self._samples(self._wiring.short_queue_ms / 1000), lead, 2 * block)
+                return ChainPlayer(transfer, follower, **lengths, short_queue=short).play(watch)
+            ahead = max(lead - block, reach)
+            return OverwritingPlayer(transfer, follower, **lengths, ahead=ahead).play(watch)
+
+        capture = self._close_loop(transfer, play)
         played = len(capture.sweep.vm_mv)
         switches = tuple(switch for switch in follower.switches if switch.input_sample < played)
         return replace(capture, switches=switches)
+
+    @cached_property
+    def _overwrite_reach(self) -> int | None:
+        """How near the queue can be overwritten, or None if a short queue would switch sooner."""
+        farthest = self._samples(self._wiring.short_queue_ms / 1000)
+        distances = range(_SHORT_FIFO, farthest, self._samples(_PROBE_STEP_S))
+        try:
+            transfer = self._transfer(None, None, _SHORT_FIFO)
+            with explained(self._wiring.name):
+                reach = overwrite_reach(transfer, self._samples(_PROBE_QUEUE_S), distances)
+        except BusyError:
+            raise
+        except RigError:
+            # Whatever the objection, appending asks less of the board. A dead one fails that too.
+            reach = None
+        self.zero()
+        return reach
 
     def _close_loop(self, transfer: Transfer, play: Callable[[], int]) -> Capture:
         """`play` returns the sweep's length. If it runs late, what was played is kept."""
@@ -120,21 +157,37 @@ class NiAdapter(DeviceAdapter):
         self.zero()
         return replace(transfer.capture(samples), fault=fault)
 
-    def _queue_samples(self) -> int:
-        return self._samples(self._wiring.queue_ms / 1000)
+    def _transfer(
+        self, samples: int | None, moment: Moment | None, fifo: int | None = None
+    ) -> Transfer:
+        parts = self._board, self._converters, self.panels[0].amplifier, self._guard
+        transfer = self._when_free(lambda: Transfer(*parts, samples, moment, fifo))
+        self._is_at_zero = False
+        return transfer
 
-    def _transfer(self, samples: int | None) -> Transfer:
-        wiring = self._wiring
-        channels = wiring.mode_telegraph_channel, wiring.gain_telegraph_channel
-        amplifier = telegraphed(self._amplifier, self._board.read_v, *channels)
-        if amplifier != self._amplifier:
-            log.warning(
-                "The gain telegraph shows %g, not %g. Vm is scaled by the telegraph.",
-                amplifier.vm_output_mv_per_mv,
-                self._amplifier.vm_output_mv_per_mv,
-            )
-            self._amplifier = amplifier
-        return Transfer(self._board, self._converters, amplifier, self._guard, samples)
+    def _stand_down(self) -> None:
+        self._is_at_zero = True
+        self._guard.stand_down()
+
+    def _read_v(self, channel: str) -> float:
+        return self._when_free(lambda: self._board.read_v(channel))
+
+    def _when_free(self, action: Callable[[], _Result]) -> _Result:
+        """Wait for a board that another program holds, since a cell is on the pipette."""
+        name, patience_s = self._wiring.name, self._wiring.busy_wait_s
+        deadline, has_said = time.perf_counter() + patience_s, False
+        while True:
+            try:
+                with explained(name):
+                    return action()
+            except BusyError as error:
+                self._board.release()
+                if time.perf_counter() >= deadline:
+                    raise
+                if not has_said:
+                    log.warning("Waiting for up to %g s, because %s", patience_s, error)
+                has_said = True
+            time.sleep(_RETRY_AFTER_S)
 
     def _samples(self, duration_s: float) -> int:
         return int(duration_s * self.rate_hz + 1e-6)

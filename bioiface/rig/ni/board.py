@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import nidaqmx
 import numpy as np
-from nidaqmx.constants import TerminalConfiguration
+from nidaqmx.constants import TaskMode, TerminalConfiguration
 from nidaqmx.stream_readers import AnalogMultiChannelReader
 from nidaqmx.stream_writers import AnalogMultiChannelWriter
 from nidaqmx.system import Device
@@ -64,6 +64,21 @@ class Board:
                 max_val=range_v,
             )
         return task
+
+    def trial_pulse_task(self) -> nidaqmx.Task:
+        """One pulse from a counter, at the output's first sample. Every series has this route."""
+        task, wiring = self._new_task(self._outputs), self.wiring
+        pulse_s = wiring.trial_ttl_ms / 1000
+        task.co_channels.add_co_pulse_chan_time(
+            f"{wiring.name}/{wiring.trial_ttl_counter}", low_time=pulse_s, high_time=pulse_s
+        )
+        task.triggers.start_trigger.cfg_dig_edge_start_trig(f"/{wiring.name}/ao/SampleClock")
+        return task
+
+    def rehearse_zero(self) -> None:
+        """Have the driver load all that `zero` needs, without taking the board from anyone."""
+        with self.tasks():
+            self.output_task().control(TaskMode.TASK_VERIFY)
 
     def read_v(self, channel: str) -> float:
         volts = np.empty(1)

@@ -9,6 +9,10 @@ from nidaqmx.error_codes import DAQmxErrors as Code
 from bioiface.base.errors import RigError, SweepLostError
 
 
+class BusyError(RigError):
+    """Another program holds the board."""
+
+
 class LateError(SweepLostError):
     """The PC did not keep up with the output. The samples before that point are sound."""
 
@@ -21,8 +25,8 @@ _EXPLANATIONS: list[tuple[set[Code], type[RigError], str]] = [
         },
         LateError,
         "the output of {board} ran out of samples (underflow), because the PC was late. Close "
-        "other programs, or raise lead_ms under [loop] for a controller, or queue_ms under "
-        "[board] for a chain.",
+        "other programs, or raise lead_ms under [loop] for a controller, or queue_ms and "
+        "short_queue_ms under [board] for a chain.",
     ),
     (
         {Code.OUTPUT_FIFO_UNDERFLOW, Code.OUTPUT_FIFO_UNDERFLOW_2, Code.DAC_UNDERFLOW},
@@ -59,7 +63,7 @@ _EXPLANATIONS: list[tuple[set[Code], type[RigError], str]] = [
     ),
     (
         {Code.PAL_RESOURCE_RESERVED},
-        RigError,
+        BusyError,
         "{board} is in use by another program. Close it (and any NI MAX test panel), then try "
         "again.",
     ),
@@ -76,6 +80,12 @@ _EXPLANATIONS: list[tuple[set[Code], type[RigError], str]] = [
         RigError,
         "{board} cannot be reached. Check that it is plugged in and powered, and that name under "
         "[board] is the one that NI MAX shows.",
+    ),
+    (
+        {Code.ROUTE_NOT_SUPPORTED_BY_HW_ROUTING, Code.INVALID_ROUTING_SOURCE_TERMINAL_NAME_ROUTING},
+        RigError,
+        "{board} cannot route a clock or a trigger that it needs. Check start_ttl_pin and "
+        "trial_ttl_counter under [board], and that docs/ni.md lists the board.",
     ),
     (
         {Code.PHYSICAL_CHAN_DOES_NOT_EXIST},

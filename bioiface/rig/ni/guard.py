@@ -8,11 +8,16 @@ import queue
 import sys
 import threading
 import time
+from collections.abc import Sequence
 
 import nidaqmx
 
 from bioiface.base.errors import RigError
 from bioiface.base.process import Helper, report_ready, taking_orders
+from bioiface.rig.amplifiers.amplifier import Amplifier
+from bioiface.rig.amplifiers.panel import Panel, set_i_zero
+from bioiface.rig.limits import I_ZERO_IS_SET, SWITCH_TO_I_ZERO
+from bioiface.rig.ni.alarm import announce, console_processes
 from bioiface.rig.ni.board import Board
 from bioiface.rig.ni.errors import explained
 from bioiface.rig.ni.wiring import Wiring
@@ -30,8 +35,22 @@ class Guard:
         self._helper = Helper(__name__, "guard process")
         self._next_beat_at = 0.0
 
-    def start(self, wiring: Wiring, address: str | None) -> None:
-        self._helper.start({"wiring": wiring.model_dump(), "address": address})
+    def start(
+        self,
+        wiring: Wiring,
+        address: str | None,
+        amplifiers: Sequence[Amplifier],
+        commander_at: str | None,
+    ) -> None:
+        self._helper.start(
+            {
+                "wiring": wiring.model_dump(),
+                "address": address,
+                "amplifiers": [amplifier.model_dump() for amplifier in amplifiers],
+                "commander_at": commander_at,
+                "console": console_processes(),
+            }
+        )
 
     def beat(self) -> None:
         """Say that current may be flowing, and that we are watching it."""
@@ -60,8 +79,10 @@ class Guard:
 def main() -> None:
     with taking_orders() as orders:
         board = Board(Wiring(**orders["wiring"]), orders["address"])
-    # Loads the driver now, not when time matters.
-    board.model()
+        panels = [Panel(Amplifier(**each), orders["commander_at"]) for each in orders["amplifiers"]]
+        # The driver's first task is slow to make, so it is made now, not when time matters.
+        with explained(board.wiring.name):
+            board.rehearse_zero()
     messages: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(messages,), daemon=True).start()
     report_ready()
@@ -69,7 +90,10 @@ def main() -> None:
     while True:
         message = _next_in_time(messages, board) if playing else messages.get()
         if playing and not message:
-            _rescue(board, "stalled" if message is None else "ended")
+            cause = "stalled" if message is None else "ended"
+            is_zero, outcome = _rescue(board, panels)
+            is_urgent = not is_zero and orders["address"] is None
+            announce(f"bioiface {cause} during a sweep. {outcome}", orders["console"], is_urgent)
         if message == _GONE:
             return board.close()
         playing = message == _PLAYING
@@ -93,23 +117,18 @@ def _next_in_time(messages: queue.SimpleQueue[bytes], board: Board) -> bytes | N
     return None
 
 
-def _rescue(board: Board, cause: str) -> None:
+def _rescue(board: Board, panels: list[Panel]) -> tuple[bool, str]:
+    """Returns whether the output is at zero, and what to tell the user."""
     for _ in range(_ATTEMPTS):
         try:
             with explained(board.wiring.name):
                 _take_over(board)
+            return True, "The guard set the output to zero."
         except RigError as error:
-            outcome = (
-                "THE GUARD COULD NOT SET THE OUTPUT TO ZERO. Switch the amplifier to I=0 or turn "
-                f"its external command off, now. Cause: {error}"
-            )
+            cause = error
             time.sleep(_RETRY_AFTER_S)
-        else:
-            outcome = "The guard set the output to zero."
-            break
-    # The console may have closed with the run.
-    with contextlib.suppress(OSError):
-        print(f"bioiface {cause} during a sweep. {outcome}", file=sys.stderr, flush=True)
+    advice = I_ZERO_IS_SET if set_i_zero(panels) else SWITCH_TO_I_ZERO
+    return False, f"THE GUARD COULD NOT SET THE OUTPUT TO ZERO. {advice} Cause: {cause}"
 
 
 def _take_over(board: Board) -> None:

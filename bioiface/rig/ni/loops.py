@@ -1,4 +1,4 @@
-"""Closed loops through the host: a stream of replies, and a chain from a deep queue."""
+"""Closed loops through the host: a stream of replies, and two ways to play a chain."""
 
 import time
 
@@ -14,6 +14,7 @@ _READS_PER_CHECK = 8
 # A read's own cost is hidden by its wait, so a round is costed from its write, with some to spare.
 _WRITES_PER_ROUND = 2.5
 _LONGEST_ROUND_S = 0.01
+_READS_PER_SHORT_QUEUE = 10
 
 
 class StreamPlayer:
@@ -71,8 +72,22 @@ class StreamPlayer:
             blocks = min(int((round_s + overrun_s) / block_s) + 1, most_blocks)
 
 
+def overwrite_reach(transfer: Transfer, queue: int, distances: range) -> int | None:
+    """Play zeros, and find the least of these distances ahead at which they can be overwritten."""
+    transfer.write(np.zeros(queue))
+    transfer.start()
+    for distance in distances:
+        position = transfer.generated + distance
+        if position < queue and transfer.rewrite(position, np.zeros(queue - position)):
+            return distance
+    return None
+
+
 class ChainPlayer:
-    """A spike rewrites the queue, so a late PC only delays the switch. Lengths are in samples."""
+    """Plays a chain by appending alone. All lengths are in samples.
+
+    While a spike would count, only `short_queue` is queued, and the next branch follows that.
+    """
 
     def __init__(
         self,
@@ -80,45 +95,84 @@ class ChainPlayer:
         follower: ChainFollower,
         *,
         block: int,
-        lead: int,
         longest_read: int,
         queue: int,
+        short_queue: int,
     ) -> None:
         self._transfer = transfer
         self._follower = follower
         self._block = block
-        self._slack = lead - block
         self._longest_read = max(block, min(longest_read, queue // 4) // block * block)
-        self._queue = max(queue, 2 * lead)
-        self._reads_until_check = 0
+        self._queue, self._short_queue = queue, short_queue
+        self._least_write = max(1, short_queue // _READS_PER_SHORT_QUEUE // block) * block
 
     def play(self, watch: Watch) -> int:
         """Returns the length of the sweep."""
         transfer, follower = self._transfer, self._follower
-        transfer.keep_fifo_short()
         self._fill_queue()
         transfer.start()
         while transfer.received < follower.end:
             spike = follower.spike_in(transfer.read(self._next_read(), watch))
             if spike is not None:
-                self._switch(spike)
+                follower.switches.append(Switch(spike, self._switch()))
             self._fill_queue()
         transfer.finish()
         return follower.end
 
     def _next_read(self) -> int:
-        """Short reads while a spike would count, unless there is a backlog to clear."""
         position = self._transfer.received - self._follower.start
         armed = self._follower.branch.armed
         if position < armed.start:
             wanted = armed.start - position
         elif position < armed.stop:
-            wanted = self._backlog()
+            wanted = self._armed_read()
         else:
             wanted = self._follower.end - self._transfer.received
         return max(self._block, min(wanted, self._longest_read) // self._block * self._block)
 
-    def _backlog(self) -> int:
+    def _fill_queue(self) -> None:
+        transfer = self._transfer
+        missing = self._queue_end() - transfer.written
+        if missing >= self._least_write:
+            position = transfer.written - self._follower.start
+            transfer.write(self._follower.branch_pa(position, missing))
+
+    def _armed_read(self) -> int:
+        return self._least_write
+
+    def _queue_end(self) -> int:
+        received, start = self._transfer.received, self._follower.start
+        armed = self._follower.branch.armed
+        if not armed or received >= start + armed.stop:
+            return received + self._queue
+        return min(received + self._queue, max(received, start + armed.start) + self._short_queue)
+
+    def _switch(self) -> int:
+        """Returns the sample at which the next branch starts."""
+        return self._transfer.written
+
+
+class OverwritingPlayer(ChainPlayer):
+    """Keeps a deep queue that a spike overwrites, so that a late PC only delays the switch."""
+
+    def __init__(
+        self,
+        transfer: Transfer,
+        follower: ChainFollower,
+        *,
+        block: int,
+        longest_read: int,
+        queue: int,
+        ahead: int,
+    ) -> None:
+        lengths = {"block": block, "longest_read": longest_read, "queue": queue}
+        super().__init__(transfer, follower, **lengths, short_queue=queue)
+        self._ahead = ahead
+        self._least_write = self._longest_read
+        self._reads_until_check = 0
+
+    def _armed_read(self) -> int:
+        """One block, unless there is a backlog to clear."""
         if self._reads_until_check:
             self._reads_until_check -= 1
             return 0
@@ -126,25 +180,13 @@ class ChainPlayer:
         self._reads_until_check = 0 if unread >= 2 * self._block else _READS_PER_CHECK
         return unread
 
-    def _fill_queue(self) -> None:
+    def _switch(self) -> int:
         transfer = self._transfer
-        missing = transfer.received + self._queue - transfer.written
-        if missing >= self._longest_read:
-            position = transfer.written - self._follower.start
-            transfer.write(self._follower.branch_pa(position, missing))
-
-    def _switch(self, spike: int) -> None:
-        transfer = self._transfer
-        soonest, margin = transfer.received + self._slack, max(1, self._slack)
-        while True:
-            position = min(soonest, transfer.written)
+        position, spare = transfer.received + self._ahead, self._block
+        while position < transfer.written:
             # One write replaces all that is queued, so no sample of the old branch can follow.
             samples = max(transfer.written - position, self._longest_read)
-            current_pa = self._follower.branch_pa(0, samples, ahead=1)
-            if position == transfer.written:
-                transfer.write(current_pa)
-                break
-            if transfer.rewrite(position, current_pa):
-                break
-            soonest, margin = transfer.generated + margin, 2 * margin
-        self._follower.switches.append(Switch(spike, position))
+            if transfer.rewrite(position, self._follower.branch_pa(0, samples, ahead=1)):
+                return position
+            position, spare = transfer.generated + self._ahead + spare, 2 * spare
+        return transfer.written

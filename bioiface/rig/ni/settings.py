@@ -22,6 +22,12 @@ class NiSettings(HardwareSettings):
                 "monitor_channel needs the monitor's scaling: add monitor_pa_per_v under "
                 "[amplifier]."
             )
+        has_axopatch = self.board.mode_telegraph_channel or self.board.gain_telegraph_channel
+        if has_axopatch and self.amplifier.commander_channel:
+            raise ValueError(
+                "commander_channel is a MultiClamp's, and the telegraph channels under [board] are "
+                "an Axopatch's. Remove those of the amplifier that you do not have."
+            )
         if self.emulator and self.emulator.fault in ("corrupt-byte", "drop-byte"):
             raise ValueError(
                 f"an NI board has no {self.emulator.fault!r} fault, which is the serial rig's. "

@@ -2,13 +2,11 @@
 
 import contextlib
 import time
-from dataclasses import dataclass
 
 import nidaqmx
 import numpy as np
 from nidaqmx.constants import (
     AcquisitionType,
-    OutputDataTransferCondition,
     RegenerationMode,
     TaskMode,
     WaitMode,
@@ -18,12 +16,12 @@ from nidaqmx.stream_readers import AnalogMultiChannelReader
 from nidaqmx.stream_writers import AnalogMultiChannelWriter
 
 from bioiface.base.arrays import Floats
-from bioiface.base.errors import InputError, RigError
-from bioiface.ephys.sweep import Sweep
-from bioiface.rig.adapter import Capture, Watch
+from bioiface.base.errors import RigError
+from bioiface.ephys.sweep import ExtraSignal, Sweep
+from bioiface.rig.adapter import Capture, Moment, Watch
 from bioiface.rig.amplifiers.amplifier import Amplifier
-from bioiface.rig.limits import extremes
 from bioiface.rig.ni.board import SYNC_V, Board
+from bioiface.rig.ni.clocking import Converters, clocked_tasks, peak
 from bioiface.rig.ni.guard import Guard
 
 SYNC_PULSE_S = 0.001
@@ -32,63 +30,13 @@ _WRITE_SAMPLES = 100_000
 # Shorter than the guard's patience, so that a dead clock is reported as such.
 _TIMEOUT_S = 0.5
 _STREAM_BUFFER_S = 4.0
+_ASK_OUTPUT_EVERY_S, _POLL_FOR_START_S = 0.02, 0.001
 # How the driver says that this board lacks a setting, or cannot change it while it plays.
 _UNSUPPORTED = (
     Code.INVALID_ATTRIBUTE_VALUE,
     Code.ATTRIBUTE_NOT_SUPPORTED_IN_TASK_CONTEXT,
     Code.CANNOT_SET_PROPERTY_WHEN_TASK_RUNNING,
 )
-
-
-@dataclass(frozen=True)
-class Converters:
-    """What the driver made of the rig file's rate and ranges."""
-
-    # Each sweep asks for this again: a coerced rate, asked for, might round to the next divisor.
-    asked_hz: float
-    rate_hz: float
-    command_step_v: float
-    command_range_v: float
-    input_rail_v: float
-
-    @classmethod
-    def of(cls, board: Board, rate_hz: float) -> "Converters":
-        with board.tasks():
-            output, inputs = _clocked_tasks(board, rate_hz, AcquisitionType.FINITE, 2)
-            # The driver gives some properties only for a task that holds its hardware (-200983).
-            output.control(TaskMode.TASK_RESERVE)
-            wiring = board.wiring
-            command = output.ao_channels[f"{wiring.name}/{wiring.command_channel}"]
-            steps_per_v = abs(command.ao_dev_scaling_coeff[1])
-            return cls(
-                rate_hz,
-                output.timing.samp_clk_rate,
-                1 / steps_per_v,
-                wiring.command_range_v,
-                inputs.ai_channels[f"{wiring.name}/{wiring.vm_channel}"].ai_max,
-            )
-
-    def command_v(self, current_pa: Floats, amplifier: Amplifier) -> Floats:
-        """The command on the DAC's steps. Past the range it is refused."""
-        volts = amplifier.command_v(np.asarray(current_pa, dtype=float))
-        peak_v = _peak(volts)
-        if not peak_v <= self.command_range_v:
-            raise InputError(
-                f"{peak_v * amplifier.command_pa_per_v:,.1f} pA needs a command of {peak_v:.3f} V, "
-                f"past the board's range of +/-{self.command_range_v:g} V. Lower the scale, raise "
-                "command_range_v under [board], or set the amplifier to more pA per volt."
-            )
-        steps = np.rint(volts / self.command_step_v)
-        if peak_v + self.command_step_v > self.command_range_v:
-            # The step nearest to full scale may lie just outside the range.
-            top = self.command_range_v // self.command_step_v
-            steps = steps.clip(-top, top)
-        return steps * self.command_step_v
-
-
-def _peak(volts: Floats) -> float:
-    lowest_v, highest_v = extremes(volts)
-    return max(-lowest_v, highest_v)
 
 
 def _took(target: object, setting: str, value: object, task: nidaqmx.Task | None = None) -> bool:
@@ -107,24 +55,11 @@ def _took(target: object, setting: str, value: object, task: nidaqmx.Task | None
     return True
 
 
-def _recorded_channels(board: Board) -> list[str]:
-    # Vm comes first, so that a multiplexed ADC takes it at the clock's edge.
-    return [name for name in (board.wiring.vm_channel, board.wiring.monitor_channel) if name]
-
-
-def _clocked_tasks(
-    board: Board, rate_hz: float, mode: AcquisitionType, samples: int
-) -> tuple[nidaqmx.Task, nidaqmx.Task]:
-    output = board.output_task()
-    output.timing.cfg_samp_clk_timing(rate_hz, sample_mode=mode, samps_per_chan=samples)
-    inputs = board.input_task(_recorded_channels(board), board.wiring.input_range_v)
-    clock = f"/{board.wiring.name}/ao/SampleClock"
-    inputs.timing.cfg_samp_clk_timing(rate_hz, clock, sample_mode=mode, samps_per_chan=samples)
-    return output, inputs
-
-
 class Transfer:
-    """A finite sweep of `samples`, or a stream if that is None. The board closes the tasks."""
+    """A finite sweep of `samples`, or a stream if that is None. The board closes the tasks.
+
+    With no `moment` it is no sweep of the run's, and sends no sync pulse.
+    """
 
     def __init__(
         self,
@@ -133,6 +68,8 @@ class Transfer:
         amplifier: Amplifier,
         guard: Guard,
         samples: int | None,
+        moment: Moment | None = None,
+        fifo: int | None = None,
     ) -> None:
         self.written = self.received = 0
         self._board = board
@@ -140,20 +77,40 @@ class Transfer:
         self._amplifier = amplifier
         self._guard = guard
         self._finite = samples is not None
-        self._channels = _recorded_channels(board)
-        self._sync_samples = round(SYNC_PULSE_S * converters.rate_hz)
+        self._channels = board.wiring.recorded_channels
+        self._sync_samples = round(SYNC_PULSE_S * converters.rate_hz) if moment else 0
+        self._output_asked_at = 0
         self._started_at = time.time()
         self._sent_v, self._received_v = bytearray(), bytearray()
 
         mode = AcquisitionType.FINITE if self._finite else AcquisitionType.CONTINUOUS
         size = samples or 2 * round(_STREAM_BUFFER_S * converters.rate_hz / 2)
-        self._output, self._inputs = _clocked_tasks(board, converters.asked_hz, mode, size)
+        self._output, self._inputs = clocked_tasks(
+            board, converters.asked_hz, converters.shares_clock, mode, size
+        )
+        # Each task is armed before the one whose clock or start it waits for.
+        self._in_order = [self._inputs, self._output]
+        if not converters.shares_clock:
+            self._in_order.reverse()
+        wiring, is_trial = board.wiring, moment is not None and moment.is_trial
+        if is_trial and wiring.trial_ttl_counter:
+            self._in_order.insert(0, board.trial_pulse_task())
+        self._start_pin = wiring.start_ttl_pin if is_trial else None
+        if self._start_pin:
+            pin = f"/{wiring.name}/{self._start_pin.upper()}"
+            self._in_order[-1].triggers.start_trigger.cfg_dig_edge_start_trig(pin)
         # Otherwise the first write would set the buffer's size.
         self._output.out_stream.output_buf_size = size
         if not self._finite:
             self._output.out_stream.regen_mode = RegenerationMode.DONT_ALLOW_REGENERATION
             # A read that sleeps could take a whole tick of Windows, 16 ms, to see its samples.
             _took(self._inputs.in_stream, "wait_mode", WaitMode.YIELD, self._inputs)
+        if fifo is not None:
+            # This leaves queued samples on the PC, where `rewrite` can reach them.
+            _took(self._output.out_stream, "output_onbrd_buf_size", fifo, self._output)
+        # A board in use shows here, before any current, and nobody can take it from here on.
+        for task in self._in_order:
+            task.control(TaskMode.TASK_RESERVE)
         self._writer = AnalogMultiChannelWriter(self._output.out_stream, auto_start=False)
         self._reader = AnalogMultiChannelReader(self._inputs.in_stream)
         # The check asks the driver for the number of channels before every block.
@@ -167,16 +124,28 @@ class Transfer:
     def generated(self) -> int:
         return int(self._output.out_stream.total_samp_per_chan_generated)
 
-    def keep_fifo_short(self) -> None:
-        """Leave queued samples on the PC, where `rewrite` can reach them, if the board can."""
-        when_empty = OutputDataTransferCondition.ON_BOARD_MEMORY_EMPTY
-        _took(self._output.ao_channels.all, "ao_data_xfer_req_cond", when_empty, self._output)
-
     def start(self) -> None:
-        self._inputs.start()
+        for task in self._in_order[:-1]:
+            task.start()
         self._guard.beat()
         self._started_at = time.time()
-        self._output.start()
+        self._in_order[-1].start()
+        if self._start_pin:
+            self._await_start_ttl()
+
+    def _await_start_ttl(self) -> None:
+        wiring = self._board.wiring
+        deadline = time.perf_counter() + wiring.start_wait_s
+        while not (samples := self.unread):
+            if time.perf_counter() > deadline:
+                raise RigError(
+                    f"no TTL came to {self._start_pin} of NI board {wiring.name} within "
+                    f"{wiring.start_wait_s:g} s, so the trial was not played. Check its cable and "
+                    "its source, or raise start_wait_s under [board]."
+                )
+            self._guard.beat()
+            time.sleep(_POLL_FOR_START_S)
+        self._started_at = time.time() - samples / self._converters.rate_hz
 
     def write(self, current_pa: Floats) -> None:
         for first in range(0, len(current_pa), _WRITE_SAMPLES):
@@ -219,9 +188,11 @@ class Transfer:
             raise
         self._guard.beat()
         vm_mv = self._keep(rows_v)
+        if not self._converters.shares_clock:
+            self._ask_output()
         if watch is not None:
             watch(vm_mv)
-        if _peak(rows_v) >= self._converters.input_rail_v:
+        if peak(rows_v) >= self._converters.input_rail_v:
             channel = self._channels[np.abs(rows_v).max(axis=1).argmax()]
             raise RigError(
                 f"the signal on {channel} reached the end of the board's range, "
@@ -230,6 +201,13 @@ class Transfer:
                 "input_range_v under [board]."
             )
         return vm_mv
+
+    def _ask_output(self) -> None:
+        """Inputs with a clock of their own go on after the output has failed with current on."""
+        since_s = (self.received - self._output_asked_at) / self._converters.rate_hz
+        if since_s >= _ASK_OUTPUT_EVERY_S or self.received > self.written:
+            self._output_asked_at = self.received
+            self._output.is_task_done()
 
     def _keep(self, rows_v: Floats) -> Floats:
         self._received_v += rows_v.T.tobytes()
@@ -246,15 +224,21 @@ class Transfer:
     def salvage(self) -> None:
         """Once the output has stopped, take what was recorded and not yet read."""
         with contextlib.suppress(nidaqmx.DaqError):
-            if samples := min(self.unread, self.written - self.received):
+            if (samples := min(self.unread, self.written - self.received)) > 0:
                 rows_v = np.empty((len(self._channels), samples))
                 self._reader.read_many_sample(rows_v, samples, _TIMEOUT_S)
                 self._keep(rows_v)
 
     def capture(self, samples: int) -> Capture:
+        samples, wiring = min(samples, self.written), self._board.wiring
         rows_v = np.frombuffer(self._received_v).reshape(-1, len(self._channels))[:samples].T
+        volts = dict(zip(self._channels, rows_v, strict=True))
         current_pa = self._amplifier.command_pa(np.frombuffer(self._sent_v)[: rows_v.shape[1]])
         sweep = Sweep(self._amplifier.vm_mv(rows_v[0]), self._converters.rate_hz, current_pa)
-        pa_per_v = self._amplifier.monitor_pa_per_v
-        monitor_pa = rows_v[1] * pa_per_v if len(rows_v) > 1 and pa_per_v else None
-        return Capture(sweep, self._started_at, monitor_pa)
+        channel, pa_per_v = wiring.monitor_channel, self._amplifier.monitor_pa_per_v
+        monitor_pa = volts[channel] * pa_per_v if channel and pa_per_v else None
+        extra = tuple(
+            ExtraSignal(name, each.unit, volts[each.channel] * each.per_v + each.at_0_v)
+            for name, each in wiring.inputs.items()
+        )
+        return Capture(sweep, self._started_at, monitor_pa, extra=extra)

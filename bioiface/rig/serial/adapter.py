@@ -5,7 +5,9 @@ import time
 from dataclasses import replace
 
 from bioiface.base.errors import InputError, RigError, SweepLostError
+from bioiface.ephys.amplifier_state import AmplifierState
 from bioiface.rig.adapter import Capture, Moment, Respond, Stimulus, Watch
+from bioiface.rig.amplifiers.panel import Panel
 from bioiface.rig.chain import Branch, Chain
 from bioiface.rig.hardware import DeviceAdapter, HardwareSettings
 from bioiface.rig.limits import VmLimitError
@@ -42,7 +44,7 @@ class SerialAdapter(DeviceAdapter):
         self.rate_hz = 1e6 / self._period_us
         self._opened = contextlib.ExitStack()
 
-    def open(self, address: str | None = None) -> None:
+    def open(self, address: str | None = None, commander_at: str | None = None) -> None:
         port = address or self._port
         assert port is not None
         with contextlib.ExitStack() as stack:
@@ -50,7 +52,20 @@ class SerialAdapter(DeviceAdapter):
             self._info = greet(self._link)
             self._converters = Converters(self._settings, self._calibration, self._info)
             self._check_board_suffices()
+            self.panels = [Panel(self._settings.amplifier, commander_at)]
+            stack.callback(self.panels[0].close)
             self._opened = stack.pop_all()
+
+    def amplifier_states(self) -> list[AmplifierState]:
+        (state,), filed = super().amplifier_states(), self._settings.amplifier.vm_output_mv_per_mv
+        # The limits on Vm were given to the board as codes, at the rig file's gain.
+        if state.problem is None and state.vm_output_mv_per_mv != filed:
+            problem = (
+                f"the amplifier gives {state.vm_output_mv_per_mv:g} mV/mV, and the rig file says "
+                f"vm_output_mv_per_mv = {filed:g}. On a serial rig they must agree: change either."
+            )
+            state = replace(state, problem=problem)
+        return [state]
 
     def zero(self) -> None:
         # It carries the whole setup, so it is right even for a board that has just restarted.

@@ -6,7 +6,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from bioiface.rig.hardware import DeviceAdapter, HardwareSettings
+from bioiface.rig.hardware import DeviceAdapter, Emulator, HardwareSettings
 from bioiface.rig.serial.converters import Calibration
 
 
@@ -22,6 +22,8 @@ class SerialSettings(HardwareSettings):
             raise ValueError("'port' is missing: add the board's, as in port = \"COM5\".")
         if self.port is not None and self.emulator is not None:
             raise ValueError("remove [emulator] to use the board, or 'port' to use the emulator.")
+        if self.emulator and self.emulator.board != Emulator().board:
+            raise ValueError("board under [emulator] names an NI board: remove it.")
         return self
 
     @property
