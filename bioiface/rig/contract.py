@@ -28,8 +28,8 @@ class RigContract(unittest.TestCase):
         The passive cell on the electrode.
     tolerance_mv, dac_step_pa : float
         How far Vm may be from that cell's, in RMS, and the step of the command.
-    switch_ms : float
-        How soon a chain must switch.
+    switch_ms, lead_ms : float
+        How soon a chain must switch, and a lead that keeps a controller in time on a busy PC.
 
     Examples
     --------
@@ -42,7 +42,7 @@ class RigContract(unittest.TestCase):
     opened: Rig
     rest_mv, resistance_mohm, tau_ms = -70.0, 100.0, 20.0
     tolerance_mv, dac_step_pa = 0.05, 0.6
-    switch_ms = 50.0
+    switch_ms, lead_ms = 50.0, 500.0
 
     @classmethod
     def setUpClass(cls) -> None:
@@ -50,8 +50,7 @@ class RigContract(unittest.TestCase):
             raise unittest.SkipTest("only a subclass names a rig")
         settings = load_rig(cls.rig)
         limits = settings.limits.model_copy(update={"min_vm_mv": cls.rest_mv - 60})
-        # The long lead keeps a controller in time on a busy PC.
-        loop = settings.loop.model_copy(update={"lead_ms": 500.0, "switch_ms": cls.switch_ms})
+        loop = settings.loop.model_copy(update={"lead_ms": cls.lead_ms, "switch_ms": cls.switch_ms})
         settings = settings.model_copy(update={"limits": limits, "loop": loop})
         cls.opened = cls.enterClassContext(open_rig(settings))
 
@@ -108,7 +107,7 @@ class RigContract(unittest.TestCase):
             "complex": lambda vm: vm * 0 + 5j,
             "past the rig's limit": lambda vm: vm * 0 + 20_001,
             "shape": lambda vm: vm[1:],
-            "late": lambda vm: (time.sleep(0.6), vm * 0)[1],  # type: ignore[func-returns-value]
+            "late": lambda vm: (time.sleep(self.lead_ms / 1000 + 0.1), vm * 0)[1],  # type: ignore[func-returns-value]
         }
         for cause, failure in failures.items():
             capture = self._control(_Counter(self._pa(0.1), failure))

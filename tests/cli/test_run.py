@@ -66,7 +66,9 @@ def test_a_run_on_a_legacy_console_in_a_folder_with_spaces_and_accents(cli, tmp_
 def test_every_bundled_file_loads_and_can_be_copied_once(cli, tmp_path):
     assert all(load_protocol(name) for name in bundled_names("protocol"))
     # These two hold blanks on purpose: a guessed scaling could be tenfold wrong.
-    assert all(map(load_rig, set(bundled_names("rig")) - {"generic-amplifier", "teensy"}))
+    assert all(
+        map(load_rig, set(bundled_names("rig")) - {"generic-amplifier", "teensy", "itsybitsy-m4"})
+    )
     assert (
         "command_pa_per_v" in cli("check", "memory", "--rig", "generic-amplifier", status=2).stderr
     )

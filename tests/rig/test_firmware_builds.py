@@ -42,14 +42,26 @@ def test_core_compiles_for_cortex_m_and_fits_a_teensy(cpu, tmp_path):
 
 
 @needs_arm
-def test_teensy_port_compiles_and_defines_all_that_the_core_needs(tmp_path):
+@pytest.mark.parametrize(
+    ("port", "defines", "ram_kb", "uses"),
+    [
+        ("teensy", ["__MK66FX1M0__"], 256, "analogWriteDAC0"),
+        ("samd", ["__SAMD51__", "ADAFRUIT_ITSYBITSY_M4_EXPRESS"], 192, "TC3"),
+    ],
+)
+def test_a_port_compiles_defines_all_that_the_core_needs_and_fits(
+    tmp_path, port, defines, ram_kb, uses
+):
     flags = ["-mcpu=cortex-m4", "-mthumb", "-ffreestanding", "-nostdlib", *STRICT]
-    sketch = ["-D__MK66FX1M0__", "-include", SUPPORT / "teensy_api.h", "-fno-exceptions", "-xc++"]
+    flags += [f"-D{name}" for name in defines]
+    sketch = [f"-I{SUPPORT / port}", "-fno-exceptions", "-xc++"]
     run("arm-none-eabi-g++", *flags, *sketch, "-c", FIRMWARE / "firmware.ino", cwd=tmp_path)
     run("arm-none-eabi-gcc", *flags, "-r", *CORE, "firmware.o", "-o", "all.o", cwd=tmp_path)
     needed = run("arm-none-eabi-nm", "-uj", tmp_path / "all.o")
-    assert "analogWriteDAC0" in needed
+    assert uses in needed
     assert not any(name in needed for name in ("port_", "device_", "sweep_"))
+    _, data, bss = run("arm-none-eabi-size", tmp_path / "all.o").split("\n")[1].split()[:3]
+    assert int(data) + int(bss) < (ram_kb - 48) * 1024
 
 
 @pytest.fixture(scope="module")

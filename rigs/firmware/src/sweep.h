@@ -11,6 +11,10 @@
 #include "port.h"
 
 /* A board with less RAM can set smaller powers of two. The host adapts. */
+#if defined(__SAMD51__) && !defined(LANE_SAMPLES)
+/* The ItsyBitsy M4 has 192 kB, which the usual sizes would fill. */
+#define LANE_SAMPLES 8192u
+#endif
 #ifndef LANE_SAMPLES
 #define LANE_SAMPLES 16384u
 #endif

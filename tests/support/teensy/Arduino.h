@@ -1,4 +1,4 @@
-/* The signatures that firmware.ino uses, as in teensy3/ of github.com/PaulStoffregen/cores.
+/* The signatures that teensy.h uses, as in teensy3/ of github.com/PaulStoffregen/cores.
  * They let a compiler check the port. They prove nothing about a board. */
 #include <stddef.h>
 #include <stdint.h>
