@@ -153,7 +153,10 @@ def commander_open(path, *channels):
     path.write_text(json.dumps(channels))
     command = [sys.executable, stand_in.__file__, path]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
-        assert process.stdout.readline().strip() == b"ready"
+        word = process.stdout.readline().strip()
+        if word == b"no window":
+            pytest.skip("needs a desktop; under Wine, a display or the null graphics driver")
+        assert word == b"ready"
         yield
 
 

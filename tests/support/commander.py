@@ -131,7 +131,7 @@ def serve(path):
         for name in ("Request", "Broadcast", "Id")
     )
     window = user32.CreateWindowExW(0, "STATIC", "Commander", 0, 0, 0, 0, 0, None, None, None, None)
-    print("ready", flush=True)
+    print("ready" if window else "no window", flush=True)
     received = wintypes.MSG()
     while user32.GetMessageW(ctypes.byref(received), None, 0, 0) > 0:
         if received.message not in (request, roll_call):
