@@ -1,6 +1,6 @@
 """How the amplifier was set for a sweep."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Literal
 
 Mode = Literal["current-clamp", "voltage-clamp", "i=0"]
@@ -48,3 +48,7 @@ class AmplifierState:
     clamp_output_pa_per_v: float | None = None
     holding_mv: float | None = None
     problem: str | None = None
+
+    def known(self) -> dict[str, bool | float | str]:
+        """The values that are not None, as they are stored with a sweep."""
+        return {key: value for key, value in asdict(self).items() if value is not None}

@@ -17,7 +17,7 @@ from bioiface.rig.adapter import Capture, Moment, Stimulus
 from bioiface.rig.chain import Chain
 from bioiface.rig.controller import Controller
 from bioiface.rig.open_rig import Rig, uninterrupted
-from bioiface.store.records import Decision, Entry, TrialRecord, amplifier_state
+from bioiface.store.records import Decision, Entry, TrialRecord, amplifier_state, extra_trace
 from bioiface.store.run import Run
 from bioiface.store.writer import RunWriter
 from bioiface.tasks.plan import Plan
@@ -242,11 +242,14 @@ class Session:
         return self._clock.now_s
 
     def store(self, record: RecordT, capture: Capture) -> RecordT:
-        record = replace(record, amplifier={**self._amplifier, **capture.amplifier})
+        reported = capture.amplifier.known() if capture.amplifier else {}
+        units = {signal.name: signal.unit for signal in capture.extra}
+        record = replace(record, amplifier={**self._amplifier, **reported}, extra=units)
+        extra = {extra_trace(signal.name): signal.values for signal in capture.extra}
         if isinstance(record, TrialRecord):
-            record = self._writer.add_trial(record, capture.sweep, capture.monitor_pa)
+            record = self._writer.add_trial(record, capture.sweep, capture.monitor_pa, **extra)
         else:
-            record = self._writer.add_probe(record, capture.sweep, capture.monitor_pa)
+            record = self._writer.add_probe(record, capture.sweep, capture.monitor_pa, **extra)
         self._observer.recorded(record, capture.sweep)
         return record
 

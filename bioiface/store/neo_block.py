@@ -13,8 +13,7 @@ from neo.io.proxyobjects import BaseProxy
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
-from bioiface.ephys.sweep import Sweep
-from bioiface.store.records import Header, TrialRecord
+from bioiface.store.records import Header, TrialRecord, extra_trace
 
 log = logging.getLogger(__name__)
 
@@ -50,19 +49,20 @@ def to_block(
     header: Header,
     annotations: Mapping[str, Any],
     trials: Sequence[TrialRecord],
-    read_sweep: Callable[[TrialRecord], Sweep],
+    read_traces: Callable[[TrialRecord], Mapping[str, Floats]],
     lazy: bool,
 ) -> neo.Block:
     block = neo.Block(
         name=path.name, file_origin=str(path), rec_datetime=header.started_at, **annotations
     )
-    # Both signals of a trial are in one file.
-    read_sweep = functools.lru_cache(maxsize=1)(read_sweep)
+    # All signals of a trial are in one file.
+    read_traces = functools.lru_cache(maxsize=1)(read_traces)
     for record in trials:
         segment = _segment(record, header.rate_hz)
+        extra = [(name, extra_trace(name), _units(unit)) for name, unit in record.extra.items()]
         try:
-            for name, trace, units in _SIGNALS:
-                read = functools.partial(_trace, read_sweep, record, trace)
+            for name, trace, units in (*_SIGNALS, *extra):
+                read = functools.partial(_trace, read_traces, record, trace)
                 signal = SignalOnDisk(name, units, read, record.samples, header.rate_hz)
                 segment.analogsignals.append(signal if lazy else signal.load())
         except InputError as error:
@@ -72,8 +72,16 @@ def to_block(
     return block
 
 
-def _trace(read_sweep: Callable[[TrialRecord], Sweep], record: TrialRecord, name: str) -> Floats:
-    return np.array(getattr(read_sweep(record), name))
+def _units(name: str) -> Any:
+    """By name alone, since quantities would evaluate a file's text."""
+    units = getattr(pq, name, None)
+    return units if isinstance(units, pq.Quantity) else pq.dimensionless
+
+
+def _trace(
+    read_traces: Callable[[TrialRecord], Mapping[str, Floats]], record: TrialRecord, name: str
+) -> Floats:
+    return np.array(read_traces(record)[name])
 
 
 def _segment(record: TrialRecord, rate_hz: float) -> neo.Segment:

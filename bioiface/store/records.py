@@ -40,6 +40,11 @@ def amplifier_state(rig: Mapping[str, Any]) -> AmplifierState:
     return {key: value for key, value in given.items() if isinstance(value, int | float | str)}
 
 
+def extra_trace(name: str) -> str:
+    """What a further input is called among a sweep's traces."""
+    return f"extra_{name}"
+
+
 def checksum(traces: Mapping[str, Floats]) -> str:
     """CRC-32 of the float32 samples of each trace, in the order of their names."""
     crc = 0
@@ -95,6 +100,8 @@ class SweepRecord:
     electrode: int = 1
     sitting: int = 1
     amplifier: AmplifierState = field(default_factory=dict, hash=False)
+    # The unit of each further input that was recorded, by its name.
+    extra: dict[str, str] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True)

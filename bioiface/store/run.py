@@ -199,7 +199,7 @@ class Run:
         about = {"task": self.protocol.task, "seed": self.protocol.seed}
         about["status"] = self.ending.status
         trials = [replace(record, amplifier=self.amplifier(record)) for record in self.trials]
-        return to_block(self.path, self.header, about, trials, self.sweep, lazy)
+        return to_block(self.path, self.header, about, trials, self.traces, lazy)
 
     @cached_property
     def _states_by_rig_file(self) -> dict[str, AmplifierState]:

@@ -12,8 +12,9 @@ import bioiface
 from bioiface.base.errors import InputError, RigError, SweepLostError
 from bioiface.rig.adapter import Moment
 from bioiface.rig.open_rig import ZeroingError, open_rig
+from bioiface.rig.settings import parse_rig
 from tests.rig.test_ni_adapter import assert_really_sent, expected_pa, three_branches
-from tests.support import small
+from tests.support import live_rig, small
 from tests.support.ni_rig import logged_pa, ni_settings, ni_values, step
 
 TRIAL = Moment(is_trial=True)
@@ -129,3 +130,24 @@ def test_an_unplugged_board_has_its_amplifier_set_to_i_zero(tmp_path, capfd):
         rig.play(step(100))
     assert logged_pa(tmp_path / "log") == [0, 50, 0, 100, 0]
     assert "THE GUARD COULD NOT SET THE OUTPUT TO ZERO. The amplifier was" in capfd.readouterr().err
+
+
+def test_the_main_job_on_the_least_able_board_keeps_its_lines(tmp_path):
+    from pynwb import NWBHDF5IO
+
+    emulator = {"board": "usb-6211", "inputs": {"ai4": 3.2, "ai5": "ctr0"}}
+    rig = small.rig_values("ni-emulated", board=LINES, emulator=emulator, amplifier=TELEGRAPH)
+    with live_rig.without_waiting():
+        small.played(tmp_path / "run", small.protocol_values(scales_pa=[9]), parse_rig(rig, "rig"))
+    run = bioiface.load_run(tmp_path / "run")
+    assert bioiface.score(run).to_json()["overall"]["accuracy"] == 1
+    assert run.amplifier(1)["gain_vouched"]
+    *_, bath, ttl = run.to_neo().segments[0].analogsignals
+    assert (bath.name, str(bath.dimensionality), ttl.name) == ("bath", "degC", "ttl")
+    bioiface.export_nwb(run, tmp_path / "run.nwb")
+    with NWBHDF5IO(tmp_path / "run.nwb") as file:
+        series = file.read().acquisition.values()
+        baths = [each for each in series if each.name.startswith("input_bath")]
+        pulses = [each.data[0] > 2.5 for each in series if each.name.startswith("input_ttl")]
+        assert {(each.unit, round(each.data[-1])) for each in baths} == {("degC", 32)}
+    assert (sum(pulses), len(pulses)) == (4, 4 + len(run.probes))

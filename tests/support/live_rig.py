@@ -54,7 +54,10 @@ class _Adapter(bioiface.Adapter):
         started_at = time.time() + _Adapter.ahead_s
         _Adapter.ahead_s += duration_s
         sweep = replace(capture.sweep, vm_mv=vm_mv)
-        return replace(capture, sweep=sweep, started_at=started_at, amplifier=settings.reported)
+        return replace(capture, sweep=sweep, started_at=started_at)
+
+    def amplifier_states(self):
+        return [replace(self._settings.amplifier.state(), **self._settings.reported)]
 
 
 def bench(holding_pa=0.0, junction_potential_mv=0.0, **changes):

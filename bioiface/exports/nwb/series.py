@@ -17,7 +17,13 @@ from pynwb.icephys import CurrentClampSeries, CurrentClampStimulusSeries, Intrac
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.exports.nwb.details import Details
-from bioiface.store.records import AmplifierState, ProbeRecord, SweepRecord, TrialRecord
+from bioiface.store.records import (
+    AmplifierState,
+    ProbeRecord,
+    SweepRecord,
+    TrialRecord,
+    extra_trace,
+)
 from bioiface.store.run import Run
 
 _VM, _CURRENT, _MONITOR = "acquisition/vm", "stimulus/presentation/current", "acquisition/monitor"
@@ -52,7 +58,14 @@ def add_patterns(
     nwb.add_acquisition(
         TimeSeries(name="monitor", description=meaning, unit="amperes", conversion=1e-12, **trace)
     )
+    for name, unit in _extra_units(run).items():
+        about = f"The input {name} of the rig file."
+        nwb.add_acquisition(TimeSeries(name=f"input_{name}", description=about, unit=unit, **trace))
     return stimulus, response
+
+
+def _extra_units(run: Run) -> dict[str, str]:
+    return {name: unit for r in (*run.attempts, *run.probes) for name, unit in r.extra.items()}
 
 
 def write_sweeps(
@@ -67,17 +80,22 @@ def write_sweeps(
     Gives what is wrong with each file that cannot be read. With any, the NWB file is unfinished.
     """
     lost = {}
-    patterns = {name: _Pattern(file[name]) for name in _TRACES}
+    extra = {f"acquisition/input_{name}": name for name in _extra_units(run)}
+    keys = _TRACES | {path: extra_trace(name) for path, name in extra.items()}
+    patterns = {name: _Pattern(file[name]) for name in keys}
     rows: dict[str, list[tuple[int, int, h5py.Reference]]] = {name: [] for name in patterns}
     for number, record in enumerate(records):
         try:
             traces = run.traces(record)
         except InputError as error:
             lost[record.file] = str(error)
-        for name, key in _TRACES.items():
+        for name, key in keys.items():
             if not lost and key in traces:
                 series = patterns[name].copy(number, record, traces[key])
                 rows[name].append((0, len(traces[key]), series.ref))
+                if name in extra:
+                    # The rig file may have changed between sittings.
+                    series["data"].attrs.modify("unit", record.extra[extra[name]])
                 if name == _VM:
                     _fill_in(series, _settings(run, details, record), run.amplifier(record))
         if progress is not None:
