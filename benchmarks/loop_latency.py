@@ -145,22 +145,27 @@ def main() -> None:
     parser.add_argument("--spikes", type=int, default=1000)
     parser.add_argument("--rate", type=float, default=20_000, help="in Hz")
     parser.add_argument("--lead-ms", type=float, default=5, help="for the controller")
+    parser.add_argument("--board", default="pcie-6363", help="for an NI rig")
+    parser.add_argument("--chains-only", action="store_true")
     options = parser.parse_args()
 
-    settings, paced = emulated_rig(options.rig, options.rate, clock="real"), Stopwatch()
+    settings = emulated_rig(options.rig, options.rate, clock="real", board=options.board)
+    paced = Stopwatch()
     settings = settings.model_copy(update={"loop": Loop(lead_ms=options.lead_ms)})
     with open_rig(settings) as rig:
         block_ms, lead_ms = (samples * 1000 / rig.rate_hz for samples in (rig.block, rig.lead))
         print(f"{options.rig} at {rig.rate_hz:g} Hz, block {block_ms:g} ms, lead {lead_ms:g} ms")
         chain = alternating_chain(rig.rate_hz)
         measure("chain", lambda: rig.play_chain(chain, Moment()), options.spikes)
+        if options.chains_only:
+            return
         with paced.on_transport(settings.kind):
             measure("controller", lambda: paced.stream(rig), options.spikes)
 
     # On the host's clock the device never waits, so time in the vendor's library is all transport.
     unpaced = Stopwatch()
     with (
-        open_rig(emulated_rig(options.rig, options.rate, clock="host")) as rig,
+        open_rig(emulated_rig(options.rig, options.rate, clock="host", board=options.board)) as rig,
         unpaced.on_transport(settings.kind),
     ):
         for _ in range(10):

@@ -27,7 +27,9 @@ Edit Protocol
   Inputs      One channel                  Vm, in mV
               Another channel              the amplifier's current output, in pA
                                            (without it, a wrong gain can go unnoticed)
-  Outputs     The command's Holding level  0 pA
+  Outputs     The command's signal         the current-clamp one, in pA. Left on a voltage-clamp
+                                           signal, these files can inject 20 times too much.
+              The command's Holding level  0 pA
   Trigger     Start trial with             Immediate
   Waveform    Analog Waveform              Stimulus file
               Stimulus File...             all sweeps, none skipped; gain 1, offset 0

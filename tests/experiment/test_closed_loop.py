@@ -16,7 +16,8 @@ def test_the_relay_completes_only_with_feedback_and_replays(tmp_path, name):
     assert (is_right(cut), len(cut.handovers)) == (False, 0)
     assert cut.spike_times_s
     assert all(window.start_s < window.stop_s for window in cut.trial.slot.windows)
-    assert all(0 < handover.latency_s <= 0.00501 for handover in chain.handovers)
+    switch_s = small.rig(name).loop.switch_ms / 1000
+    assert all(0 < handover.latency_s <= switch_s + 1e-5 for handover in chain.handovers)
     for record in run.trials:
         replayed_pa = bioiface.replay(run, record.trial.number)
         assert replayed_pa == pytest.approx(run.sweep(record).current_pa, abs=0.31)

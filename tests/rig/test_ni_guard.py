@@ -1,3 +1,4 @@
+import ctypes
 import json
 import os
 import signal
@@ -36,7 +37,9 @@ with open_rig(parse_rig(json.loads(sys.argv[1]), "test rig")) as rig:
 
 
 @pytest.fixture
-def log(tmp_path):
+def log(tmp_path, monkeypatch):
+    for name in ("LOCALAPPDATA", "XDG_STATE_HOME"):
+        monkeypatch.setenv(name, str(tmp_path))
     return tmp_path / "log"
 
 
@@ -79,6 +82,57 @@ def test_after_kill_9_the_guard_zeroes_the_output(run, log):
     _, errors = run.communicate(timeout=120)
     assert logged_pa(log) == [0, 150, 0]
     assert "bioiface ended during a sweep. The guard set the output to zero." in errors
+    assert (
+        "The guard set the output to zero."
+        in log.with_name("bioiface").joinpath("guard.log").read_text()
+    )
+
+
+# A shell: it starts a run in its console, kills it in mid-sweep, and saves what the console shows.
+SHELL = """
+import ctypes, msvcrt, os, subprocess, sys, time
+from pathlib import Path
+
+folder, screen, count = Path(sys.argv[1]), ctypes.create_unicode_buffer(4000), ctypes.c_ulong()
+with open(os.open("CONOUT$", os.O_RDWR), "wb", buffering=0) as console:
+    run = subprocess.Popen([sys.executable, "-c", *sys.argv[2:]], stderr=console)
+    while run.poll() is None and not (
+        (folder / "log").exists() and len((folder / "log").read_text().split()) > 2
+    ):
+        time.sleep(0.05)
+    run.kill()
+    deadline = time.monotonic() + 60
+    handle = ctypes.c_void_p(msvcrt.get_osfhandle(console.fileno()))
+    while "guard.log" not in screen.value and time.monotonic() < deadline:
+        time.sleep(0.1)
+        read = ctypes.windll.kernel32.ReadConsoleOutputCharacterW
+        read(handle, screen, 3999, 0, ctypes.byref(count))
+(folder / "screen").write_text(screen.value, encoding="utf-8")
+"""
+
+
+@pytest.mark.skipif(sys.platform != "win32", reason="needs Windows' consoles")
+def test_on_windows_the_guards_word_shows_in_the_killed_runs_console(log):
+    command = [sys.executable, "-c", SHELL, log.parent, SCRIPT, json.dumps(ni_values(log))]
+    flags = subprocess.CREATE_NEW_CONSOLE
+    shell = subprocess.run(command, creationflags=flags, stderr=subprocess.PIPE, timeout=300)
+    assert shell.returncode == 0, shell.stderr
+    assert logged_pa(log) == [0, 150, 0]
+    assert "bioiface ended during a sweep" in log.with_name("screen").read_text(encoding="utf-8")
+
+
+@pytest.mark.skipif(sys.platform != "win32", reason="needs Windows' consoles")
+def test_on_windows_a_box_makes_up_for_a_closed_console(log):
+    user32 = ctypes.windll.user32
+    if not (window := user32.CreateWindowExW(0, "STATIC", "", *[0] * 5, *[None] * 4)):
+        pytest.skip("needs a desktop; under Wine, a display or the null graphics driver")
+    user32.DestroyWindow(window)
+    # No process has an odd number.
+    script = "from bioiface.rig.ni.alarm import announce; announce('A test.', [3], False)"
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+    wait_for(lambda: user32.FindWindowW("#32770", "bioiface"))
+    user32.PostMessageW(user32.FindWindowW("#32770", "bioiface"), 0x10, 0, 0)
+    wait_for(lambda: not user32.FindWindowW("#32770", "bioiface"))
 
 
 @posix_only
