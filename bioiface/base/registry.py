@@ -118,6 +118,7 @@ CELLS = Registry(
         "lif": "cells.integrate_and_fire:LifCell",
         "adex": "cells.integrate_and_fire:AdexCell",
         "conductance": "cells.conductance:ConductanceCell",
+        "brian2": "cells.brian:BrianCell",
     },
 )
 RIGS = Registry(

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Protocol, Self
+from typing import Annotated, Any, ClassVar, Protocol, Self
 
 import numpy as np
 from pydantic import BeforeValidator, SerializeAsAny
@@ -34,6 +34,9 @@ class CellModel(Settings):
     ...     def stepper(self, rate_hz, seed):
     ...         return types.SimpleNamespace(step=lambda pa: -70 + pa * self.resistance_mohm / 1000)
     """
+
+    # Whether it steps fast enough, and can be copied, to stand behind an emulator.
+    keeps_up_with_a_device: ClassVar[bool] = True
 
     model: str
 

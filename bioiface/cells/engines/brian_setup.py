@@ -24,6 +24,7 @@ def load_brian2() -> ModuleType:
     with patch("signal.signal", install_unless_brian2s), patch("sys.excepthook", sys.excepthook):
         import brian2
     logging.captureWarnings(False)
+    logging.getLogger("brian2").setLevel(logging.WARNING)
     logger = brian2.BrianLogger
     if logger.file_handler is not None:
         logging.getLogger("brian2").removeHandler(logger.file_handler)
