@@ -165,7 +165,7 @@ class FolderKind(Generic[HeaderT]):
             if values["format_version"] > self.newest_version:
                 raise too_new(path, values["format_version"], self.newest_version)
             if "sha256" in values and values.pop("sha256") != digest(values):
-                raise InputError(f"{path}: was changed after it was written. {self.fix}")
+                raise InputError(f"{path}: damaged, or changed since it was written. {self.fix}")
             return self.header.validate_json(text)
         except InputError:
             raise

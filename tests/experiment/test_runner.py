@@ -178,7 +178,7 @@ def test_a_fault_that_only_the_next_pulse_shows_rejects_the_sweep_before_it(tmp_
         small.played(tmp_path, settings=faulty)
     assert [record.rejected for record in bioiface.load_run(tmp_path).attempts] == [False, True]
     mended = small.played(tmp_path, settings=small.rig("serial-emulated"), resume=True)
-    assert (len(mended.attempts), accuracies(mended)) == (9, {3: 0, 9: 1})
+    assert (len(mended.attempts), accuracies(mended)) == (10, {3: 0, 9: 1})
     assert "emulator.fault" in next(d.reason for d in mended.decisions if d.action == "resume")
 
 

@@ -96,7 +96,7 @@ def test_a_changed_manifest_is_refused(tmp_path):
     manifest = json.loads((tmp_path / "manifest.json").read_text(encoding="utf-8"))
     manifest["layout"]["lead_samples"] += 1
     (tmp_path / "manifest.json").write_text(json.dumps(manifest))
-    with pytest.raises(bioiface.InputError, match="was changed"):
+    with pytest.raises(bioiface.InputError, match="changed since"):
         bioiface.import_clampex(tmp_path, "a.abf", tmp_path / "run")
 
 
