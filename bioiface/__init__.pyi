@@ -21,6 +21,7 @@ from .experiment.check import check as check
 from .experiment.recovery import recover as recover
 from .experiment.replay import replay as replay
 from .exports.csv_tables import export_csv as export_csv
+from .exports.csv_tables import to_dataframe as to_dataframe
 from .exports.nwb.writer import export_nwb as export_nwb
 from .fitting.fit import fit as fit
 from .readers.options import ReadOptions as ReadOptions
@@ -68,3 +69,5 @@ from .tasks.trial import Slot as Slot
 from .tasks.trial import Timeline as Timeline
 from .tasks.trial import Trial as Trial
 from .tasks.trial import Window as Window
+
+__version__: str

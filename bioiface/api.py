@@ -5,6 +5,7 @@ import importlib.util
 from pathlib import Path
 
 from bioiface.base.errors import BioifaceError, InputError
+from bioiface.base.inputs import checked
 from bioiface.base.settings import validate
 from bioiface.display.live import LiveDisplay
 from bioiface.display.terminal import TerminalDisplay
@@ -19,6 +20,7 @@ from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name
 from bioiface.tasks.plan import Plan
 
 
+@checked
 def run(
     protocol: ProtocolSource,
     rig: RigSource = "lif",
@@ -64,6 +66,7 @@ def run_and_score(
     return scores
 
 
+@checked
 def run_controller(
     controller: Controller,
     rig: RigSource = "lif",

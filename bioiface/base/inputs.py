@@ -12,6 +12,7 @@ import itertools
 import math
 import numbers
 import os
+import re
 import sys
 import types
 import typing
@@ -158,11 +159,15 @@ def _require_own_rate(given: Mapping[str, Any]) -> None:
 def _parameters(function: Any) -> tuple[list[str], dict[str, Any]]:
     """The positional names, and the annotations that can be resolved at run time."""
     positions, hints = [], {}
-    names = vars(sys.modules[function.__module__])
+    names, package = dict(vars(sys.modules[function.__module__])), sys.modules["bioiface"]
     for name, parameter in inspect.signature(function).parameters.items():
         if parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD):
             positions.append(name)
         if parameter.annotation is not parameter.empty:
+            # A public class that the module imports only for the type checker.
+            for word in re.findall(r"\b[A-Z]\w+", str(parameter.annotation)):
+                if isinstance(parameter.annotation, str) and word in package.__all__:
+                    names.setdefault(word, getattr(package, word))
             alone = types.SimpleNamespace(__annotations__={name: parameter.annotation})
             with contextlib.suppress(NameError):
                 hints |= typing.get_type_hints(alone, names)
@@ -260,4 +265,6 @@ def _describe(hint: Any) -> str:
         return " or ".join(map(repr, parts))
     if kind in _LISTS and parts and parts[0] is not Any:
         return f"a list, each item {_describe(parts[0])}"
+    if kind in (dict, abc.Mapping) and parts and parts[1] is not Any:
+        return f"a dict (for each key, give {_describe(parts[1])})"
     return _WORDS.get(kind) or f"a {getattr(kind, '__name__', kind)}"

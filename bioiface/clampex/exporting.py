@@ -8,6 +8,7 @@ import numpy as np
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.base.files import replacing, write_atomically
+from bioiface.base.inputs import checked
 from bioiface.clampex.layout import Layout, lay_out, split_into_files
 from bioiface.clampex.manifest import (
     ClampexRig,
@@ -21,6 +22,7 @@ from bioiface.clampex.manifest import (
     write_manifest,
 )
 from bioiface.clampex.sheet import SHEET_FILE, settings_sheet
+from bioiface.rig.settings import RigSource
 from bioiface.store.folder import building_folder
 from bioiface.tasks.loading import ProtocolSource, load_protocol, outline_of
 from bioiface.tasks.plan import Plan
@@ -32,11 +34,12 @@ DECIMALS = 3
 _VALUES_AT_ONCE = 200_000
 
 
+@checked
 def export_clampex(
     protocol: ProtocolSource,
     out: str | Path,
     *,
-    rig: str | Path | None = None,
+    rig: RigSource | None = None,
     seed: int | None = None,
     sets_per_file: int | None = None,
     progress: Callable[[int, int], None] | None = None,

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from bioiface.base.errors import InputError
 from bioiface.base.files import require_file
+from bioiface.base.inputs import checked
 from bioiface.base.settings import validate
 from bioiface.clampex.manifest import (
     MANIFEST_FILE,
@@ -30,6 +31,7 @@ from bioiface.experiment.cell import measure_trial
 from bioiface.readers.options import ReadOptions
 from bioiface.readers.raw import MAX_FILE_BYTES
 from bioiface.readers.reader import Recording, read_recording
+from bioiface.rig.settings import RigSource
 from bioiface.store.folder import building_folder
 from bioiface.store.records import Decision, Ending, TrialRecord, amplifier_state
 from bioiface.store.run import Run
@@ -43,13 +45,14 @@ _SWEEPS_THAT_SET_REST = 5
 _AMPLIFIER_KEYS = ("holding_pa", "junction_potential_mv")
 
 
+@checked
 def import_clampex(
     folder: str | Path,
     recordings: str | Path | Sequence[str | Path],
     out: str | Path,
     *,
     options: ReadOptions | None = None,
-    rig: str | Path | None = None,
+    rig: RigSource | None = None,
     gain: float | None = None,
     keep_mismatched: bool = False,
     progress: Callable[[int, int], None] | None = None,

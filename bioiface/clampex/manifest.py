@@ -1,7 +1,7 @@
 """What an export folder says about itself. These classes are a stored format: only add to them."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -17,7 +17,7 @@ from bioiface.base.settings import Settings, read_toml, validate
 from bioiface.clampex.layout import Layout
 from bioiface.ephys.quality import QualityLimits
 from bioiface.rig.limits import Limits
-from bioiface.rig.settings import parse_rig
+from bioiface.rig.settings import RigSettings, RigSource, parse_rig
 from bioiface.store.folder import FolderKind, read_arrays, write_arrays
 from bioiface.store.records import amplifier_state, package_versions
 from bioiface.store.run import DESIGNS_FILE, design_name
@@ -42,13 +42,16 @@ class ClampexRig(Settings):
     quality: QualityLimits = QualityLimits()
 
 
-def load_clampex_rig(rig: str | Path) -> ClampexRig:
-    """A file of any other kind of rig lends its rate, its limits and its amplifier's state."""
-    path = locate("rig", rig)
-    values = read_toml(path)
-    if values.get("kind", "clampex") == "clampex":
-        return validate(ClampexRig, values, path)
-    other = parse_rig(values, path)
+def load_clampex_rig(rig: RigSource) -> ClampexRig:
+    """A rig of any other kind lends its rate, its limits and its amplifier's state."""
+    if isinstance(rig, RigSettings):
+        other = rig
+    else:
+        source = "rig" if isinstance(rig, Mapping) else locate("rig", rig)
+        values = rig if isinstance(rig, Mapping) else read_toml(Path(source))
+        if str(values.get("kind", "clampex")).lower() == "clampex":
+            return validate(ClampexRig, values, source)
+        other = parse_rig(values, source)
     lent = {name: getattr(other, name) for name in ("rate_hz", "limits", "quality", "holding_pa")}
     state = amplifier_state(other.model_dump(mode="json"))
     if "junction_potential_mv" in state:

@@ -15,6 +15,7 @@ import numpy as np
 
 from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
+from bioiface.base.inputs import checked
 from bioiface.cvnn.network import Network
 from bioiface.cvnn.readout import THRESHOLD, order_parameter, patch_slices
 from bioiface.cvnn.targets import ItemStore
@@ -71,6 +72,7 @@ class Letter(NamedTuple):
     clear: bool
 
 
+@checked
 @dataclass(frozen=True, eq=False)
 class MessageKey:
     """The shared secret: ω = 2π `frequency_hz`, and x(0) = exp(i `phases`)."""
@@ -86,6 +88,7 @@ class MessageKey:
             raise InputError(f"a key needs {NODES} finite phases.")
 
     @classmethod
+    @checked
     def generate(cls, seed: int | np.random.Generator | None = None) -> Self:
         rng = np.random.default_rng(seed)
         return cls(rng.uniform(*_FREQUENCIES_HZ), rng.uniform(-np.pi, np.pi, NODES))
@@ -94,6 +97,7 @@ class MessageKey:
     def network(self) -> Network:
         return Network(NODES, epsilon=45.0, phi=1.55, frequency_hz=self.frequency_hz, alpha=1.0)
 
+    @checked
     def encrypt(self, text: str, seed: int | np.random.Generator | None = None) -> Ciphertext:
         items, rng = _items_of(text), np.random.default_rng(seed)
         delays_s = rng.uniform(*_DELAYS_S, len(items))
@@ -109,6 +113,7 @@ class MessageKey:
             state = state * inputs[position]
         return Ciphertext(times_s, inputs)
 
+    @checked
     def decrypt(self, ciphertext: Ciphertext) -> str:
         """The message. Refuses if any letter fails to appear, as under a wrong key."""
         letters = self.letters(ciphertext)
@@ -119,6 +124,7 @@ class MessageKey:
             )
         return "".join(letter.symbol for letter in letters)
 
+    @checked
     def letters(self, ciphertext: Ciphertext) -> list[Letter]:
         """What the receiver finds by watching the network. No target time is known to it."""
         watched_s = [*ciphertext.gaps_s[1:], _LONGEST_S]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bioiface.base.errors import InputError
+from bioiface.base.inputs import checked
 from bioiface.rig.settings import RigSettings, RigSource, load_rig
 from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name
 from bioiface.tasks.network_task import require_small_enough
@@ -51,6 +52,7 @@ class Summary:
         )
 
 
+@checked
 def check(protocol: ProtocolSource, rig: RigSource = "lif") -> Summary:
     """Trials, duration and peak currents. Refuses a plan that the rig must not play."""
     return summarise(Plan(load_protocol(protocol)), load_rig(rig), source_name(protocol))

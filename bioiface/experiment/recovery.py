@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.base.files import patiently, refuse_archive, write_atomically, write_error
+from bioiface.base.inputs import checked
 from bioiface.base.settings import validate
 from bioiface.ephys.quality import QualityLimits
 from bioiface.ephys.sweep import Sweep
@@ -48,6 +49,7 @@ ASIDE = "set-aside"
 _ROUNDING_PA, _ROUNDING_SHARE = 3.0, 0.01
 
 
+@checked
 def recover(run: str | Path | Run) -> list[str]:
     """Check every file of a run, and put back what damage to one of them has cost.
 

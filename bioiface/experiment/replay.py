@@ -6,6 +6,7 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
+from bioiface.base.inputs import checked
 from bioiface.experiment.cell import chain_for
 from bioiface.rig.controller import Controller, ask
 from bioiface.rig.settings import Loop
@@ -14,6 +15,7 @@ from bioiface.store.run import Run, load_run
 from bioiface.tasks.trial import sample_at
 
 
+@checked
 def replay(run: str | Path | Run, trial: int, controller: Controller | None = None) -> Floats:
     """The current in pA that a closed loop gives for a trial's stored Vm.
 

@@ -5,15 +5,21 @@ import csv
 import io
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bioiface.base.errors import InputError
 from bioiface.base.files import refuse_existing, require_name, write_atomically
+from bioiface.base.inputs import checked
+from bioiface.scoring.pooling import Runs, listed_runs, run_names
 from bioiface.scoring.sets import flaw, is_right, obeys, started_sets
 from bioiface.store.records import TrialRecord
 from bioiface.store.run import Run, load_run
 from bioiface.tasks.trial import Trial
+
+if TYPE_CHECKING:
+    import pandas
 
 Value = str | bool | int | float | None
 Row = dict[str, Value]
@@ -124,6 +130,7 @@ _TABLES: dict[str, Callable[[Run], Iterator[Row]]] = {
 }
 
 
+@checked
 def export_csv(
     run: str | Path | Run, path: str | Path, *, table: str = "trials", decimal_comma: bool = False
 ) -> None:
@@ -131,20 +138,61 @@ def export_csv(
 
     `decimal_comma` writes 1,5 and separates with semicolons, as Excel expects in much of Europe.
     """
-    if (table := str(table).lower()) not in _TABLES:
-        raise InputError(f"there is no table {table!r}. Choose one of {', '.join(_TABLES)}.")
-    run, path = load_run(run), Path(path)
+    make_rows, run, path = _rows_of(table), load_run(run), Path(path)
     if path.suffix.lower() in (".xlsx", ".xls", ".nwb"):
         raise InputError(f"{path}: the table is CSV, which Excel opens. End the name in .csv.")
     require_exportable(run, path)
-    name, rows = run.path.resolve().name, _TABLES[table](run)
+    name, rows = run.path.resolve().name, make_rows(run)
     first = next(rows, None)
-    if first is None and table != "spikes":
+    if first is None and make_rows is not _spike_rows:
         raise InputError(f"{run.path}: its trials have no scoring windows. Choose another table.")
     # A silent cell's table of spikes has no row to take its titles from.
     titles = list(first or (*_TRIAL_KEYS, *_SPIKE_KEYS))
     body = ([name, *row.values()] for row in itertools.chain([first] if first else [], rows))
     write_atomically(path, _as_csv(itertools.chain([["run", *titles]], body), decimal_comma))
+
+
+@checked
+def to_dataframe(runs: Runs, table: str = "trials") -> "pandas.DataFrame":
+    """The rows of `export_csv` as a DataFrame, for one run or many.
+
+    Parameters
+    ----------
+    runs
+        Run folders, folders of them, or `Run` objects. A dict of them adds a column `group`.
+    table
+        "trials", "sets", "windows" or "spikes".
+
+    Examples
+    --------
+    >>> bioiface.to_dataframe("cells", "spikes").groupby(["run", "patch"]).size()
+    """
+    import pandas
+
+    make_rows, groups = _rows_of(table), runs if isinstance(runs, Mapping) else {"": runs}
+    listed = [(group, load_run(run)) for group, some in groups.items() for run in listed_runs(some)]
+    if not listed:
+        raise InputError("no run was given. Give one run folder or more.")
+    names = run_names([run for _, run in listed])
+    frame = pandas.DataFrame(
+        {"group": group, "run": name, **row}
+        for name, (group, run) in zip(names, listed, strict=True)
+        for row in make_rows(run)
+    )
+    if frame.empty:
+        spike_keys = _SPIKE_KEYS if make_rows is _spike_rows else ()
+        frame = pandas.DataFrame(columns=["group", "run", *_TRIAL_KEYS, *spike_keys])
+    # A column that holds only None would otherwise not be numeric.
+    frame = frame.astype(
+        dict.fromkeys(frame.columns[frame.isna().all()] if len(frame) else (), float)
+    )
+    return frame if groups is runs else frame.drop(columns="group")
+
+
+def _rows_of(table: str) -> Callable[[Run], Iterator[Row]]:
+    if table.lower() not in _TABLES:
+        raise InputError(f"there is no table {table!r}. Choose one of {', '.join(_TABLES)}.")
+    return _TABLES[table.lower()]
 
 
 def require_exportable(run: Run, path: Path) -> None:

@@ -16,6 +16,7 @@ import tomli_w
 
 from bioiface.base.errors import InputError
 from bioiface.base.files import refuse_existing, write_atomically, write_error
+from bioiface.base.inputs import checked
 from bioiface.cells.integrate_and_fire import AdexCell
 from bioiface.cells.model import Cell
 from bioiface.ephys.sweep import Sweep
@@ -76,6 +77,7 @@ class Fit:
         }
 
 
+@checked
 def fit(
     recording: str | Path,
     out: str | Path,

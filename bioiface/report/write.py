@@ -3,12 +3,14 @@
 from pathlib import Path
 
 from bioiface.base.errors import InputError
+from bioiface.base.inputs import checked
 from bioiface.report.run_report import write_run_report
 from bioiface.report.study_report import write_study_report
 from bioiface.scoring.pooling import Runs
 from bioiface.scoring.study import score
 
 
+@checked
 def write_report(runs: Runs, out: str | Path | None = None, *, timing: bool = False) -> Path:
     """Write one self-contained HTML file, and its figures as SVG in a folder beside it.
 

@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 
 from bioiface.base.bundled import locate
 from bioiface.base.errors import InputError
+from bioiface.base.inputs import checked
 from bioiface.base.registry import RIGS
 from bioiface.base.settings import Settings, choose, read_toml, validate
 from bioiface.ephys.quality import QualityLimits
@@ -110,6 +111,7 @@ class RigSettings(Settings):
 RigSource = str | Path | Mapping[str, Any] | RigSettings
 
 
+@checked
 def load_rig(rig: RigSource) -> RigSettings:
     """The settings of a file, a bundled name or a dict of its keys."""
     if isinstance(rig, RigSettings):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bioiface.base.errors import InputError
+from bioiface.base.inputs import checked
 from bioiface.base.settings import differences
 from bioiface.rig.settings import RigSettings, RigSource, load_rig, parse_rig
 from bioiface.scans import checks
@@ -23,6 +24,7 @@ from bioiface.tasks.loading import ProtocolSource, load_protocol, outline_of, so
 log = logging.getLogger(__name__)
 
 
+@checked
 def scan(
     protocol: ProtocolSource,
     rig: RigSource = "lif",
@@ -113,6 +115,7 @@ def scan(
     return result
 
 
+@checked
 @functools.wraps(scan, assigned=())
 def sweep(
     protocol: ProtocolSource, rig: RigSource = "lif", out: str | Path | None = None, **options: Any

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bioiface.base.arrays import Bools, Floats
+from bioiface.base.inputs import checked
 from bioiface.scans.folder import Played, ScanFolder
 from bioiface.scans.grid import Part, Values
 from bioiface.scoring.scores import FORMAT_VERSION, MultipleScore, by_multiple
@@ -108,6 +109,7 @@ class ScanTrial(NamedTuple):
     lowest_vm_mv: float
 
 
+@checked
 def load_scan(path: str | Path) -> "ScanResult":
     """Open a finished scan and score it. Its spikes stay on disk until they are asked for.
 

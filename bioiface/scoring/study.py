@@ -8,6 +8,7 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
+from bioiface.base.inputs import checked
 from bioiface.scoring import statistics
 from bioiface.scoring.pooling import Runs, open_members, stimuli_differ
 from bioiface.scoring.scores import (
@@ -27,6 +28,7 @@ from bioiface.scoring.scores import (
 _SHUFFLES = 9999
 
 
+@checked
 def score(runs: Runs) -> Scores:
     """Score a run, or many with each as one cell. A mapping of names to runs compares groups.
 

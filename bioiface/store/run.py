@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import html
 import logging
 import math
 import numbers
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -16,9 +16,11 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 import numpy as np
 from pydantic import Field, TypeAdapter, ValidationError
 
+import bioiface
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.base.files import require_name
+from bioiface.base.inputs import checked
 from bioiface.ephys.sweep import Sweep
 from bioiface.store.folder import FolderKind, read_arrays
 from bioiface.store.records import (
@@ -44,6 +46,7 @@ from bioiface.tasks.trial import Trial
 
 if TYPE_CHECKING:
     import neo
+    import pandas
 
 log = logging.getLogger(__name__)
 
@@ -58,6 +61,7 @@ _GIVE_A_RUN = "Give the folder that `run` or `clampex import` wrote."
 _RIG_CHANGE = re.compile(r"amplifier\.(\w+) was \S+ and is now (-?\d+(?:\.\d+)?(?:e[-+]\d+)?)")
 
 
+@checked
 def load_run(path: str | Path | Run) -> Run:
     """Open a run folder. Its traces stay on disk until they are asked for.
 
@@ -77,6 +81,7 @@ def load_run(path: str | Path | Run) -> Run:
     return path if isinstance(path, Run) else Run(path)
 
 
+@checked
 class Run:
     """A run folder as it stood when it was opened.
 
@@ -95,8 +100,6 @@ class Run:
     """
 
     def __init__(self, path: str | Path, *, warn: bool = True) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"a run is given by its folder, not by a {type(path).__name__}.")
         self.path = path = Path(path)
         require_name(path)
         if not (path / HEADER_FILE).is_file():
@@ -121,6 +124,19 @@ class Run:
 
     def __repr__(self) -> str:
         return f"<Run {self.path}: {len(self.trials)} trials, {self.ending.status}>"
+
+    def _repr_html_(self) -> str:
+        facts = {
+            "Run": self.path,
+            "Task": self.protocol.labels.title,
+            "Cell": f"{self.header.cell}, on a {self.header.rig.get('kind')} rig",
+            "Started": f"{self.header.started_at:%Y-%m-%d %H:%M}",
+            "Trials": f"{len(self.trials):,} of {self.header.planned_trials:,}",
+            "Rejected": sum(record.rejected for record in self.trials),
+            "Ended": f"{self.ending.status}. {self.ending.reason}",
+        }
+        rows = (f"<tr><th>{k}</th><td>{html.escape(str(v))}</td></tr>" for k, v in facts.items())
+        return f"<table>{''.join(rows)}</table>"
 
     @cached_property
     def attempts(self) -> list[TrialRecord]:
@@ -166,16 +182,18 @@ class Run:
         except (InputError, KeyError):
             raise InputError(f"{path}: is missing or damaged. {_RECOVER}") from None
 
-    def sweep(self, record: SweepRecord | int) -> Sweep:
+    @checked
+    def sweep(self, record: SweepRecord | Trial | int) -> Sweep:
         """Vm and the current that was sent, for a record or a trial's number."""
         traces = self.traces(record)
         return Sweep(traces["vm_mv"], self.header.rate_hz, traces["current_pa"])
 
-    def monitor_pa(self, record: SweepRecord | int) -> Floats | None:
+    @checked
+    def monitor_pa(self, record: SweepRecord | Trial | int) -> Floats | None:
         """The current that the amplifier measured, where it was recorded."""
         return self.traces(record).get("monitor_pa")
 
-    def traces(self, record: SweepRecord | int) -> dict[str, Floats]:
+    def traces(self, record: SweepRecord | Trial | int) -> dict[str, Floats]:
         """Every trace of a sweep by its name, checked against the journal."""
         record = self._record(record)
         path = self.path / record.file
@@ -187,11 +205,12 @@ class Run:
             raise InputError(f"{path}: is not the sweep that was stored there. {_RECOVER}")
         return traces
 
-    def amplifier(self, record: SweepRecord | int) -> AmplifierState:
+    def amplifier(self, record: SweepRecord | Trial | int) -> AmplifierState:
         """The amplifier's state during a sweep, as far as it is known. A model cell has none."""
         record = self._record(record)
         return record.amplifier or self._states_by_rig_file.get(record.file, {})
 
+    @checked
     def to_neo(self, lazy: bool = False) -> neo.Block:
         """One Segment a trial. With `lazy`, each signal is read by its `load()`."""
         from bioiface.store.neo_block import to_block
@@ -200,6 +219,12 @@ class Run:
         about["status"] = self.ending.status
         trials = [replace(record, amplifier=self.amplifier(record)) for record in self.trials]
         return to_block(self.path, self.header, about, trials, self.traces, lazy)
+
+    @checked
+    def to_dataframe(self, table: str = "trials") -> pandas.DataFrame:
+        """A row for each of the "trials", "sets", "windows" or "spikes", as `export_csv` has."""
+        # By way of the package, since tables are made in a layer above this one.
+        return bioiface.to_dataframe(self, table)
 
     @cached_property
     def _states_by_rig_file(self) -> dict[str, AmplifierState]:
@@ -215,9 +240,10 @@ class Run:
                 states[entry.file] = state
         return states
 
-    def _record(self, record: SweepRecord | int) -> SweepRecord:
+    def _record(self, record: SweepRecord | Trial | int) -> SweepRecord:
         if isinstance(record, SweepRecord):
             return record
+        record = record.number if isinstance(record, Trial) else record
         if isinstance(record, numbers.Integral) and not isinstance(record, bool):
             for stored in self.trials:
                 if stored.trial.number == record:

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from bioiface.base.arrays import Floats
+from bioiface.base.inputs import checked
 
 
 def sample_at(time_s: float, rate_hz: float) -> int:
@@ -16,6 +17,7 @@ def sample_at(time_s: float, rate_hz: float) -> int:
     return math.ceil(time_s * rate_hz - 1e-6)
 
 
+@checked
 @dataclass(frozen=True)
 class Timeline:
     """Silence, the stimulus from `start_s` to `stop_s`, then silence until `duration_s`.
@@ -38,6 +40,7 @@ class Timeline:
         return np.arange(sample_at(self.duration_s, rate_hz)) / rate_hz
 
 
+@checked
 @dataclass(frozen=True)
 class Window:
     """An epoch in which spikes count. `item` is what is presented in it, or 0 for nothing.
@@ -57,6 +60,7 @@ class Window:
         return [time_s for time_s in spike_times_s if self.start_s <= time_s < self.stop_s]
 
 
+@checked
 @dataclass(frozen=True)
 class Slot:
     """One trial of a set, at any scale. With no `windows` it is played and not judged.
@@ -105,6 +109,7 @@ class Trial:
         return self.slot.patch
 
 
+@checked
 @dataclass(frozen=True)
 class Scoring:
     """How a task's sets are judged. A set is right when every one of its windows is obeyed.
@@ -131,6 +136,7 @@ class Scoring:
     comparable_keys: tuple[str, ...] = ()
 
 
+@checked
 @dataclass(frozen=True)
 class Labels:
     """A task's words in reports and tables.

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from bioiface.base.errors import InputError
 from bioiface.base.files import replacing
+from bioiface.base.inputs import checked
 from bioiface.exports.csv_tables import require_exportable
 from bioiface.exports.nwb.details import Details, load_details, require_agreement
 from bioiface.store.records import ProbeRecord, TrialRecord
@@ -15,6 +16,7 @@ from bioiface.store.run import Run, load_run
 log = logging.getLogger(__name__)
 
 
+@checked
 def export_nwb(
     run: str | Path | Run,
     path: str | Path,
