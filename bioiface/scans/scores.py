@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from bioiface.base.arrays import Bools, Floats
 from bioiface.base.inputs import checked
 from bioiface.scans.folder import Played, ScanFolder
 from bioiface.scans.grid import Part, Values
-from bioiface.scoring.scores import FORMAT_VERSION, MultipleScore, by_multiple
+from bioiface.scoring.scores import FORMAT_VERSION, MultipleScore, as_dataframe, by_multiple
 from bioiface.scoring.sets import Sets, expectations, make_sets
 from bioiface.scoring.summary import (
     HARMFUL_VM_MV,
@@ -26,6 +26,9 @@ from bioiface.scoring.summary import (
     summarise,
 )
 from bioiface.tasks.task import Task
+
+if TYPE_CHECKING:
+    import pandas
 
 _PROPERTIES = ("input_resistance_mohm", "tau_ms", "rest_mv", "threshold_mv", "rheobase_pa")
 _NOTHING = summarise(make_sets(np.zeros((0, 1, 1), int), False, 0, 0.0))
@@ -192,6 +195,12 @@ class ScanResult:
             "cells": best.cells.to_json() if best.cells else [],
             "points": [point.to_json() for point in self.points],
         }
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """A row for each point and scale, led by the varied values."""
+        return as_dataframe(
+            {**p.values, **row} for p in self.points for row in p.to_json()["scales"]
+        )
 
     def trials(self) -> Iterator[ScanTrial]:
         """Every trial with all its spikes, read from disk a part at a time."""
