@@ -1,5 +1,6 @@
 """Rest, input resistance, time constant and rheobase, from a cell's response to current steps."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ _AVERAGE_S = 0.1
 _SHORTEST_STEP_S = 0.04
 # The electrode's own transient, which follows each edge of the current.
 _EDGE_BLANK_S = 0.5e-3
+_EDGE_REACH_S = 4e-3
 _FIT_BIN_S = 0.5e-3
 _LONGEST_FIT_S = 0.5
 _TAU_RANGE_S = (1e-3, 0.2)
@@ -56,6 +58,27 @@ def pulse_response(sweep: Sweep) -> PulseResponse:
     if not np.isfinite(sweep.vm_mv).all():
         raise InputError("The pulse cannot be measured: some samples of Vm are not numbers.")
     return _fit_step(sweep, max(steps, key=lambda step: step.stop - step.start))
+
+
+def edge_access_mohm(sweep: Sweep, start: int, stop: int, tau_ms: float) -> float:
+    """The jump of Vm at a pulse's two edges, which slow noise and sag leave alone."""
+    assert sweep.current_pa is not None
+    reach = max(round(_EDGE_REACH_S * sweep.rate_hz), 8)
+    offsets = np.r_[-reach:0, 1 + round(_EDGE_BLANK_S * sweep.rate_hz) : reach]
+    after = offsets > 0
+    charge = after * -np.expm1(-1000 * offsets / (max(tau_ms, 2.0) * sweep.rate_hz))
+    design = np.column_stack([after, np.ones(len(offsets)), offsets / reach, charge])
+    change_mv = (sweep.vm_mv[start + offsets] - sweep.vm_mv[stop + offsets]) / 2
+    jump_mv = np.linalg.lstsq(design, change_mv)[0][0]
+    return float(_MOHM_PER_MV_PA * jump_mv / (sweep.current_pa[start] - sweep.current_pa[0]))
+
+
+def passive_swing(current_pa: Floats, tau_ms: float, rate_hz: float) -> Floats:
+    """The current as a passive membrane smooths it, in pA: times its resistance, that is Vm."""
+    from scipy.signal import lfilter
+
+    kept = math.exp(-1000 / (tau_ms * rate_hz))
+    return lfilter([1 - kept], [1, -kept], current_pa)
 
 
 def cell_properties(sweeps: Iterable[Sweep]) -> CellProperties:

@@ -18,7 +18,7 @@ from bioiface.ephys.spikes import spike_peak_indices
 from bioiface.ephys.sweep import Sweep
 
 _Positive = Annotated[float, Field(gt=0)]
-_WIDE_OPEN_MV = 1000.0
+_WIDE_OPEN = 1000.0
 # What firing may leave behind. Every sweep is allowed it, so that firing changes no verdict.
 _AFTERDEPOLARISATION_MV, _AFTERHYPERPOLARISATION_MV = 4.0, 12.0
 _FAST_NOISE_WINDOW_S = 1.5e-3
@@ -52,11 +52,16 @@ class QualityLimits(Settings):
     rest_shift_warn_mv: _Positive = 5.0
     rest_shift_reject_mv: _Positive = 10.0
     saturation_reject_ms: _Positive = 20.0
+    # These four judge a run's test pulses.
+    access_warn_mohm: _Positive = 20.0
+    access_reject_mohm: _Positive = 50.0
+    resistance_warn_factor: float = Field(1.4, gt=1)
+    resistance_reject_factor: float = Field(2.0, gt=1)
 
     @classmethod
     def for_model_cells(cls) -> Self:
         """A model's noise and rest are deliberate: only a damaged signal counts against it."""
-        return cls(**{name: _WIDE_OPEN_MV for name in cls.model_fields if name.endswith("_mv")})
+        return cls(**{name: _WIDE_OPEN for name in cls.model_fields if not name.endswith("_ms")})
 
 
 @dataclass(frozen=True)

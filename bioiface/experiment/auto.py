@@ -10,17 +10,19 @@ import numpy as np
 
 from bioiface.base.errors import RigError
 from bioiface.experiment.calibration import Staircase, predict
-from bioiface.experiment.cell import PatchedCell, Probing
+from bioiface.experiment.cell import PatchedCell
+from bioiface.rig.pulses import Probing
+from bioiface.scoring.summary import HARMFUL_VM_MV
 from bioiface.store.records import TrialRecord
 from bioiface.tasks.plan import Plan
 
 # Smaller changes are within the staircase's own jitter, and would only scatter the scales.
 _SCALE_DEADBAND, _REST_DEADBAND_MV = 1.06, 1.0
-_BIAS_GAIN = 0.8
+_BIAS_GAIN, _MOST_STEEPENING = 0.8, 4.0
 _SURE_TO_FIRE, _LEAST_ROOM = 1.4, 1.25
 _LIFT_MV, _HIGHEST_HOLD_MV, _PROBES_AFTER_A_LIFT = 4.0, -60.0, 2
 # Room for targets whose trough is deeper than those seen in calibration.
-_TROUGH_MARGIN = 1.04
+_TROUGH_MARGIN, _SPARE_MV = 1.04, 5.0
 # Room for noise, in SDs, and for the error of a resistance that small pulses measured.
 _NOISE_MARGIN, _RESISTANCE_MARGIN = 2.0, 1.25
 
@@ -31,6 +33,9 @@ class Tuner:
     def __init__(self, cell: PatchedCell, plan: Plan) -> None:
         self._cell, self._plan, self._auto = cell, plan, plan.protocol.auto
         self._decide = cell.notebook.decide
+        self._lowest_mv = max(self._auto.min_vm_mv, cell.settings.limits.min_vm_mv + _SPARE_MV)
+        self._seen_mv_per_pa = 0.0  # the trough for each pA of scale, in trials that went that low
+        self._last_step: tuple[float, float] | None = None  # the rest before it, and the step in pA
 
     def calibrate(self) -> Probing[None]:
         began_s = self._cell.notebook.now_s
@@ -43,6 +48,7 @@ class Tuner:
             tau_ms=response.tau_ms,
         )
         self._hold_mv = response.rest_mv if self._auto.hold_mv is None else self._auto.hold_mv
+        self._mv_per_pa = response.input_resistance_mohm / 1000
         self._hold(response.rest_mv, gain=1.0)
         self._cell.expected_rest_mv = self._rest_mv
         self._prediction = predict(self._plan, response.tau_ms, self._cell.rate_hz)
@@ -62,15 +68,31 @@ class Tuner:
         # The baselines come before any stimulus, so they say nothing of who was right.
         rests_mv = [r.rest_mv for r in last_set if r.rest_mv is not None and not r.rejected]
         if rests_mv:
-            self._hold(float(np.median(rests_mv)), _BIAS_GAIN)
+            self._learn_from_overshoot(rest_mv := float(np.median(rests_mv)))
+            self._hold(rest_mv, _BIAS_GAIN)
+        for record in last_set:
+            if record.rest_mv and record.min_vm_mv and record.min_vm_mv < self._lowest_mv:
+                mv_per_pa = (record.rest_mv - record.min_vm_mv) / record.trial.scale_pa
+                self._seen_mv_per_pa = max(self._seen_mv_per_pa, mv_per_pa)
         yield from self._staircase.follow(self._highest_scale_pa())
         yield from self._choose_scale()
 
+    def _learn_from_overshoot(self, rest_mv: float) -> None:
+        """A step past its aim shows a steeper cell than the pulses did, so smaller ones follow."""
+        if self._last_step is not None:
+            before_mv, step_pa = self._last_step
+            if (rest_mv - self._hold_mv) * step_pa > 0:
+                steepest = _MOST_STEEPENING * self._mv_per_pa
+                self._mv_per_pa = float(
+                    np.clip((rest_mv - before_mv) / step_pa, self._mv_per_pa, steepest)
+                )
+        self._last_step = None
+
     def _hold(self, rest_mv: float, gain: float) -> None:
         self._rest_mv = rest_mv
-        if abs(self._hold_mv - rest_mv) < _REST_DEADBAND_MV:
+        if abs(self._hold_mv - rest_mv) < max(_REST_DEADBAND_MV, self._response.noise_mv):
             return
-        mv_per_pa, bound_pa = self._response.input_resistance_mohm / 1000, self._bias_bound_pa
+        mv_per_pa, bound_pa = self._mv_per_pa, self._bias_bound_pa
         wanted_pa = self._cell.bias_pa + gain * (self._hold_mv - rest_mv) / mv_per_pa
         bias_pa = float(np.clip(wanted_pa, -bound_pa, bound_pa))
         if bias_pa == self._cell.bias_pa:
@@ -78,6 +100,7 @@ class Tuner:
         reason = f"Rest is {rest_mv:.1f} mV, and is held at {self._hold_mv:.1f} mV."
         if bias_pa != wanted_pa:
             reason += f" That needs {wanted_pa:.0f} pA, past the bound of {bound_pa:g} pA."
+        self._last_step = rest_mv, bias_pa - self._cell.bias_pa
         self._rest_mv += (bias_pa - self._cell.bias_pa) * mv_per_pa
         self._cell.bias_pa = bias_pa
         self._decide("set bias", reason, bias_pa=bias_pa)
@@ -90,7 +113,7 @@ class Tuner:
         if self._cell.bias_pa >= self._bias_bound_pa:
             return False
         self._hold_mv += _LIFT_MV
-        reason = f"Firing the cell surely would take Vm under {self._auto.min_vm_mv:g} mV."
+        reason = f"Firing the cell surely would take Vm under {self._lowest_mv:g} mV."
         self._decide("raise held potential", reason, hold_mv=self._hold_mv)
         before_mv = self._rest_mv
         self._hold(before_mv, gain=1.0)
@@ -130,7 +153,7 @@ class Tuner:
         elif self._at_current_limit:
             reason += f"Past {highest_pa:.3g} pA the current would pass the rig's limit."
         else:
-            reason += f"Past {highest_pa:.3g} pA Vm would fall under {self._auto.min_vm_mv:g} mV."
+            reason += f"Past {highest_pa:.3g} pA Vm would fall under {self._lowest_mv:g} mV."
         self._decide(
             "set scale",
             reason,
@@ -139,6 +162,20 @@ class Tuner:
             window_low_pa=low_pa,
             window_high_pa=high_pa,
         )
+        self._warn_of_harm(self._cell.scale_pa)
+
+    def _warn_of_harm(self, scale_pa: float) -> None:
+        trough_mv = self._rest_mv - scale_pa * self._trough_mv_per_pa
+        if trough_mv < HARMFUL_VM_MV and self._plan.protocol.floor_pa is None:
+            self._cell.warn(
+                f"The scale of {scale_pa:g} pA should take Vm to {trough_mv:.0f} mV, which can "
+                "harm a cell. To stay higher, raise min_vm_mv under [auto] in the protocol."
+            )
+
+    @property
+    def _trough_mv_per_pa(self) -> float:
+        predicted = self._staircase.trough_mv_per_pa * self._prediction.deepest
+        return max(predicted, self._seen_mv_per_pa)
 
     @property
     def _headroom_pa(self) -> float:
@@ -161,13 +198,13 @@ class Tuner:
         return _round_down(room_pa / abs(self._plan.current_range_pa(1, self._cell.rate_hz)).max())
 
     def _scale_at_vm_limit_pa(self) -> float:
-        limits, floor_pa = self._cell.settings.limits, self._plan.protocol.floor_pa
-        room_mv = self._rest_mv - max(self._auto.min_vm_mv, limits.min_vm_mv + 5)
+        floor_pa = self._plan.protocol.floor_pa
+        room_mv = self._rest_mv - self._lowest_mv
         room_mv -= _NOISE_MARGIN * self._response.noise_mv
         most_mohm = _RESISTANCE_MARGIN * self._response.input_resistance_mohm
         if floor_pa is not None and -floor_pa * most_mohm / 1000 < room_mv:
             return math.inf
-        mv_per_pa = self._staircase.trough_mv_per_pa * self._prediction.deepest * _TROUGH_MARGIN
+        mv_per_pa = self._trough_mv_per_pa * _TROUGH_MARGIN
         return max(room_mv, 1.0) / mv_per_pa if mv_per_pa > 0 else math.inf
 
 

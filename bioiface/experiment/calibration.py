@@ -8,10 +8,9 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import RigError
-from bioiface.ephys.properties import PulseResponse
-from bioiface.ephys.spikes import detect_spikes
-from bioiface.experiment.cell import PatchedCell, Probing
-from bioiface.store.records import ProbeRecord
+from bioiface.ephys.properties import PulseResponse, passive_swing
+from bioiface.experiment.cell import PatchedCell
+from bioiface.rig.pulses import Probing
 from bioiface.tasks.plan import Plan
 from bioiface.tasks.trial import Window, sample_at
 
@@ -29,34 +28,50 @@ class Prediction:
     """`low` and `high` are the window's ends, as multiples of the scale at which `probe` fires."""
 
     probe: Floats
+    settled_s: float  # when its stimulus begins
     probe_peak: float  # the membrane's swing, in pA for a scale of 1 pA
     low: float
     high: float
     deepest: float  # the lowest trough of any trial, over the probe's
 
 
+def probe_s(plan: Plan) -> float:
+    """A trial that is no longer than a probe serves as one, whole."""
+    return min(plan.timeline.duration_s, _SETTLE_S + _BEFORE_PEAK_S + _AFTER_PEAK_S + _SILENCE_S)
+
+
 def predict(plan: Plan, tau_ms: float, rate_hz: float) -> Prediction:
     """What a passive membrane would make of each window of each calibration set."""
     cued: list[tuple[float, Floats]] = []
     uncued_peak, trough = 1e-9, 0.0
+    is_short = probe_s(plan) == plan.timeline.duration_s
     for condition, repeat in plan.calibration_keys:
         waveforms = plan.waveforms(condition, repeat, rate_hz)
+        # A floor of zero is the one floor that leaves the shape the same at every scale.
+        if plan.protocol.floor_pa == 0:
+            waveforms = np.maximum(waveforms, 0)
         for waveform, slot in zip(waveforms, plan.slots[condition], strict=True):
-            swing = _charge(waveform, tau_ms, rate_hz)
+            swing = passive_swing(waveform, tau_ms, rate_hz)
             trough = min(trough, float(swing.min()))
             # A control must be safe too, but nothing is meant to be decoded from it.
             for window in () if plan.protocol.is_control(condition) else slot.windows:
                 peak, at = _peak_in(swing, window, rate_hz)
                 if window.should_fire:
-                    cued.append((peak, _probe_around(waveform, at, rate_hz)))
+                    probe = waveform if is_short else _probe_around(waveform, at, rate_hz)
+                    cued.append((peak, probe))
                 else:
                     uncued_peak = max(uncued_peak, peak)
     cued.sort(key=lambda pair: pair[0])
     probe = cued[len(cued) // 2][1]
-    swing = _charge(probe, tau_ms, rate_hz)
+    swing = passive_swing(probe, tau_ms, rate_hz)
     peak = float(swing.max())
     return Prediction(
-        probe, peak, peak / cued[0][0], peak / uncued_peak, trough / float(swing.min())
+        probe,
+        plan.timeline.start_s if is_short else _SETTLE_S,
+        peak,
+        low=peak / cued[0][0],
+        high=peak / uncued_peak,
+        deepest=trough / float(swing.min()) if swing.min() < 0 else 0.0,
     )
 
 
@@ -69,7 +84,7 @@ class Staircase:
         self.firing_scale_pa = math.nan
         # How far a probe's trough lies under its baseline, for each pA of scale.
         self.trough_mv_per_pa = 0.0
-        self._cell, self._plan, self._probe = cell, plan, prediction.probe
+        self._cell, self._plan, self._prediction = cell, plan, prediction
         self._swing_mv_per_pa = prediction.probe_peak * response.input_resistance_mohm / 1000
         self._scale_pa = _FIRST_SWING_MV / self._swing_mv_per_pa
         self._step, self._last_fired = _STEP, False
@@ -118,25 +133,17 @@ class Staircase:
         self.firing_scale_pa = math.sqrt(played_pa * self._scale_pa)
 
     def _fires(self, scale_pa: float) -> Probing[bool]:
-        capture, start_s = yield self._cell.biased(self._plan.scaled(self._probe, scale_pa))
-        vm_mv, rate_hz = capture.sweep.vm_mv, capture.sweep.rate_hz
-        settled = sample_at(_SETTLE_S, rate_hz)
-        rest_mv, lowest_mv = float(np.median(vm_mv[settled // 2 : settled])), float(vm_mv.min())
-        spikes = int(np.sum(detect_spikes(vm_mv, rate_hz) >= _SETTLE_S))
+        cell, prediction = self._cell, self._prediction
+        current_pa = cell.biased(self._plan.scaled(prediction.probe, scale_pa))
+        timeline = self._plan.timeline
+        after = sample_at(cell.recovery_s(timeline), cell.rate_hz)
+        found, _ = yield from cell.probe(
+            np.pad(current_pa, (0, after)), scale_pa, prediction.settled_s
+        )
         # A reset pulls Vm down, so a probe that fired overstates the trough.
-        if not spikes:
-            self.trough_mv_per_pa = (rest_mv - lowest_mv) / scale_pa
-        measures = {"scale_pa": scale_pa, "spikes": spikes, "rest_mv": rest_mv}
-        measures |= {"min_vm_mv": lowest_mv, "bias_pa": self._cell.bias_pa}
-        self._cell.notebook.store(ProbeRecord("calibration", start_s, measures), capture)
-        return spikes > 0
-
-
-def _charge(waveform: Floats, tau_ms: float, rate_hz: float) -> Floats:
-    from scipy.signal import lfilter
-
-    kept = math.exp(-1000 / (tau_ms * rate_hz))
-    return lfilter([1 - kept], [1, -kept], waveform)
+        if not found["spikes"]:
+            self.trough_mv_per_pa = (found["rest_mv"] - found["min_vm_mv"]) / scale_pa
+        return found["spikes"] > 0
 
 
 def _peak_in(swing: Floats, window: Window, rate_hz: float) -> tuple[float, int]:

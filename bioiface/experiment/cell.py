@@ -4,8 +4,9 @@ Nothing here touches a rig. A step that needs sweeps is a `Probing`: it yields e
 sent what came back, so that several cells can take their steps on one clock.
 """
 
+import logging
 import typing
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import TypeVar
@@ -18,20 +19,25 @@ from bioiface.ephys.properties import PulseResponse
 from bioiface.ephys.quality import Finding, QualityLimits, check_sweep
 from bioiface.ephys.spikes import detect_spikes
 from bioiface.ephys.sweep import Sweep
-from bioiface.rig.adapter import Capture
-from bioiface.rig.cell_check import PULSES_AVERAGED, PULSES_TO_BE_SURE, CellCheckError
+from bioiface.experiment.health import Health
+from bioiface.experiment.seal import SealError, SealWatch
+from bioiface.rig.adapter import Capture, Watch
+from bioiface.rig.cell_check import CellCheckError
 from bioiface.rig.chain import Branch, Chain
+from bioiface.rig.monitor import monitor_gain
+from bioiface.rig.pulses import Played, Probing, Pulser
 from bioiface.rig.settings import RigSettings
 from bioiface.store.records import Handover, ProbeRecord, TrialRecord
 from bioiface.tasks.task import Task
-from bioiface.tasks.trial import Trial, sample_at
+from bioiface.tasks.trial import Timeline, Trial, sample_at
+
+log = logging.getLogger(__name__)
 
 MAX_REJECTED_IN_A_ROW = 6
+# A stimulus has worn off after this many time constants, and its spikes' wake after this long.
+_RECOVERY_TAUS, _WAKE_S = 3.0, 0.25
 
-T = TypeVar("T")
 RecordT = TypeVar("RecordT", TrialRecord, ProbeRecord)
-Played = tuple[Capture, float]  # and its start, in seconds since the run began
-Probing = Generator[Floats, Played, T]
 
 
 class Notebook(typing.Protocol):
@@ -62,6 +68,38 @@ class PatchedCell:
     # Hears of the first check that the cell passes, before anything more is played.
     first_checked: Callable[[PulseResponse], None] | None = None
 
+    def __post_init__(self) -> None:
+        self.pulser = Pulser(self.settings, self.rate_hz, self._keep_pulses)
+        self.response: PulseResponse | None = None  # of the last check that it passed
+        self._health = Health(self.settings.quality)
+
+    def recovery_s(self, timeline: Timeline) -> float:
+        """How much a slow cell needs between two trials, beyond their own silences."""
+        silent_s = timeline.start_s + timeline.duration_s - timeline.stop_s
+        needed_s = _RECOVERY_TAUS * self.response.tau_ms / 1000 if self.response else 0.0
+        return max(needed_s - silent_s, 0.0)
+
+    def seal_watch(self, current_pa: Floats | bool) -> Watch:
+        """For one sweep. Until the cell has passed its check, the check names what is wrong."""
+        if self.response is None or not self.settings.real_time:
+            return lambda vm_mv: None
+        mohm = self.response.input_resistance_mohm + max(self.response.access_mohm, 0)
+        return SealWatch(self.settings, self.rate_hz, mohm, current_pa)
+
+    def lost(self, error: SealError, trial: Trial, start_s: float) -> None:
+        """Keep what there is of a trial that the seal watch stopped."""
+        self.unchecked = self.unchecked[-1:] if error.at_once else []
+        self._reject_unchecked(str(error))
+        if error.sweep.current_pa is not None:
+            lowest_mv, why = float(error.sweep.vm_mv.min()), Finding("seal", str(error), True)
+            record = TrialRecord(trial, start_s, (), None, lowest_mv, (why,), self.bias_pa)
+            self.notebook.store(record, Capture(error.sweep, 0.0))
+        self.notebook.decide("stop", str(error))
+
+    def warn(self, message: str) -> None:
+        log.warning(message)
+        self.notebook.decide("warn", message)
+
     def biased(self, current_pa: Floats) -> Floats:
         return biased(current_pa, self.bias_pa)
 
@@ -77,19 +115,16 @@ class PatchedCell:
         )
         went = partial(task.as_played, trial, [h.input_s for h in handovers], sweep.duration_s)
         findings = [Finding("loop", capture.fault, rejects=True)] if capture.fault else []
+        if (monitor := monitor_gain([capture])) and (problem := monitor.problem):
+            findings.append(Finding("monitor", f"In this sweep {problem}", rejects=True))
         limits, rest_mv = self.settings.quality, self.expected_rest_mv
         record = measure_trial(went(), sweep, limits, start_s, findings, self.bias_pa, rest_mv)
         return replace(record, trial=went(record.spike_times_s), handovers=handovers)
 
     def check(self) -> Probing[PulseResponse]:
         """Measure the cell with several pulses, and stop if it is not a plausible one."""
-        check = self.settings.cell_check
-        response = yield from self._pulses(PULSES_AVERAGED)
-        # The answer is a millivolt or two, which a second of synaptic input can hide. Rest is sure.
-        if check.problem(response) and check.rests_plausibly(response):
-            response = yield from self._pulses(PULSES_TO_BE_SURE)
-        if problem := check.problem(response):
-            raise CellCheckError(f"the cell failed its check: {problem}")
+        self.response = response = yield from self.pulser.examine(self._past_a_limit)
+        self._follow(response)
         if self.expected_rest_mv is None:
             self.expected_rest_mv = response.rest_mv
         if tell := self.first_checked:
@@ -97,15 +132,37 @@ class PatchedCell:
             tell(response)
         return response
 
+    def probe(
+        self, current_pa: Floats, scale_pa: float, settled_s: float
+    ) -> Probing[tuple[dict[str, float], Sweep]]:
+        """Play and keep a sweep that is never scored, whose stimulus begins at `settled_s`."""
+        capture, start_s = yield current_pa
+        vm_mv, settled = capture.sweep.vm_mv, sample_at(settled_s, self.rate_hz)
+        measures = {
+            "scale_pa": scale_pa,
+            "spikes": int(np.sum(detect_spikes(vm_mv, self.rate_hz) >= settled_s)),
+            "rest_mv": float(np.median(vm_mv[settled // 2 : settled])),
+            "min_vm_mv": float(vm_mv.min()),
+            "bias_pa": self.bias_pa,
+        }
+        self.notebook.store(ProbeRecord("calibration", start_s, measures), capture)
+        if (monitor := monitor_gain([capture])) and (problem := monitor.problem):
+            raise CellCheckError(problem)
+        return measures, capture.sweep
+
     def track_health(self) -> Probing[None]:
         """Vouch for the unchecked trials with a test pulse, or reject them and stop."""
         if not self.unchecked:
             return
-        doubt = None
+        doubt, timeline = None, self.unchecked[-1].trial.timeline
+        wait_s = max(round(_WAKE_S - timeline.duration_s + timeline.stop_s, 3), 0.0)
         try:
             # One pulse is too noisy to give a cell up on.
-            if doubt := self.settings.cell_check.problem((yield from self._pulses(1))):
+            response = yield from self.pulser.measure(1, wait_s)
+            if doubt := self.pulser.problem(response) or self._past_a_limit(response):
                 yield from self.check()
+            else:
+                self._follow(response)
         except CellCheckError as error:
             self._reject_unchecked(str(error))
             self.notebook.decide("stop", str(error))
@@ -126,15 +183,16 @@ class PatchedCell:
                 "such sweeps are good enough for you, change [quality] in the rig file."
             )
 
-    def _pulses(self, count: int) -> Probing[PulseResponse]:
-        check, played = self.settings.cell_check, []
-        with check.blaming_the_gains():
-            for _ in range(count):
-                played.append((yield check.pulse(self.rate_hz)))
-        response = check.response([capture.sweep for capture, _ in played])
+    def _keep_pulses(self, played: Sequence[Played], response: PulseResponse) -> None:
         for capture, start_s in played:
             self.notebook.store(ProbeRecord("health", start_s, asdict(response)), capture)
-        return response
+
+    def _past_a_limit(self, response: PulseResponse) -> str | None:
+        return self._health.problem(response, self.pulser.pulse)
+
+    def _follow(self, response: PulseResponse) -> None:
+        for message in self._health.warnings(response, self.pulser.pulse):
+            self.warn(message)
 
     def _reject_unchecked(self, problem: str) -> None:
         """The fault came at some time since the last good pulse, so these cannot be trusted."""

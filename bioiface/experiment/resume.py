@@ -55,9 +55,9 @@ def begin_sitting(writer: RunWriter, plan: Plan, rig: RigSettings) -> set[int]:
     if rig.real_time:
         writer.sitting = max((r.sitting for r in (*run.attempts, *run.probes)), default=0) + 1
         return _whole(run)
-    if not plan.protocol.adaptive:
+    if not (plan.protocol.adaptive or run.probes):
         return {record.trial.number for record in run.trials}
-    # The tuner's state is rebuilt by simulating again. What is stored is not stored twice.
+    # What the run had learnt of the cell is rebuilt by simulating again. Nothing is stored twice.
     writer.skip_what_is_stored()
     return set()
 

@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
@@ -12,11 +13,15 @@ from bioiface.base.arrays import Floats
 from bioiface.base.errors import RigError, SweepLostError
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.auto import Tuner
-from bioiface.experiment.cell import PatchedCell, Played, Probing, RecordT, chain_for, why_rejected
+from bioiface.experiment.cell import PatchedCell, RecordT, chain_for, why_rejected
+from bioiface.experiment.harm import TroughGuard
+from bioiface.experiment.seal import SealError
 from bioiface.rig.adapter import Capture, Moment, Stimulus
 from bioiface.rig.chain import Chain
 from bioiface.rig.controller import Controller
 from bioiface.rig.open_rig import Rig, uninterrupted
+from bioiface.rig.pulses import Played, Probing, T, can_be_harmed
+from bioiface.rig.settings import RigSettings
 from bioiface.store.records import Decision, Entry, TrialRecord, amplifier_state, extra_trace
 from bioiface.store.run import Run
 from bioiface.store.writer import RunWriter
@@ -87,6 +92,11 @@ class Clock:
         self._deadline = (time.perf_counter() if from_now else self._deadline) + after_s
 
 
+def is_watched(plan: Plan, settings: RigSettings) -> bool:
+    """Whether the cell is checked. A model with no limits, at fixed scales, has nothing to lose."""
+    return plan.protocol.adaptive or can_be_harmed(settings)
+
+
 class Session:
     """Plays a plan on an open rig, into a run folder. It is its cell's `Notebook`."""
 
@@ -104,9 +114,9 @@ class Session:
         self._tuner = Tuner(self.cell, plan) if plan.protocol.adaptive else None
         self._is_live = rig.settings.real_time
         self._clock = Clock(self._is_live, writer.before.header.started_at.timestamp())
-        self._interval_s = plan.protocol.timing.interval_s
-        # A model at fixed scales has no health to lose, and would only repeat a rejected sweep.
-        self._is_watched = self._is_live or self._tuner is not None
+        self._guard: TroughGuard | None = None
+        self._check_every_s = plan.protocol.timing.check_every_s
+        self._is_watched = is_watched(plan, rig.settings)
         self._probes = 0
         self._amplifier = amplifier_state(rig.settings.model_dump(mode="json"))
         self._spike_times_s = {r.trial.number: r.spike_times_s for r in writer.before.trials}
@@ -115,25 +125,43 @@ class Session:
     def play(self, done: Collection[int] = ()) -> None:
         """Play every trial whose number is not in `done`, set by set."""
         cell, tuner, plan = self.cell, self._tuner, self._plan
+        sets = [list(group) for _, group in itertools.groupby(plan.trials, lambda t: t.set)]
         if self._is_watched:
             self._between_sets(tuner.calibrate() if tuner else cell.check())
-        last_set: list[TrialRecord] = []
-        for _, group in itertools.groupby(plan.trials, lambda trial: trial.set):
-            this_set = list(group)
-            if tuner and last_set and this_set[0].number not in done:
-                self._between_sets(tuner.follow(last_set))
-                last_set = []
-            # An automatic scale is known only as far as the end of its set.
-            known = this_set[-1].number if tuner else len(plan.trials)
-            for trial in this_set:
-                if trial.number in done:
-                    self._clock.book(self._plan.period_s)
-                    continue
+        if cell.response and not tuner and self._controller is None:
+            self._guard = TroughGuard(cell, plan, cell.response)
+            sets = self._guard.in_safe_order(sets)
+        since_check: list[TrialRecord] = []
+        checked_s = self.now_s
+        for trials in sets:
+            is_due = self.now_s - checked_s >= self._check_every_s
+            if since_check and is_due and trials[0].number not in done:
+                self._probe(cell.track_health())
+                if tuner:
+                    self._between_sets(tuner.follow(since_check))
+                since_check, checked_s = [], self.now_s
+            since_check += self._play_set(trials, done)
+        self._probe(cell.track_health())
+        if self._guard is not None and not self._spike_times_s:
+            raise RigError(
+                "every scale would take Vm past min_vm_mv, so no trial was played. Use smaller "
+                'scales, scales_pa = "auto", or floor_pa = 0.'
+            )
+
+    def _play_set(self, trials: Sequence[Trial], done: Collection[int]) -> Iterator[TrialRecord]:
+        plan = self._plan
+        # Test pulses, and any change of scale, come between sets.
+        known = trials[-1].number if self._is_watched else len(plan.trials)
+        for planned in trials:
+            if planned.number in done:
+                self._clock.book(plan.period_s)
+                continue
+            trial = self.cell.at_its_scale(plan.next_trial(planned, self._spike_times_s))
+            if self._guard is None or self._probe(self._guard.allows(trial)):
                 following = range(trial.number, 0 if plan.protocol.closed_loop else known)
-                chosen = cell.at_its_scale(plan.next_trial(trial, self._spike_times_s))
-                last_set.append(self._play_trial(chosen, following))
-                self._spike_times_s[trial.number] = last_set[-1].spike_times_s
-            self._probe(cell.track_health())
+                record = self._play_trial(trial, following)
+                self._spike_times_s[trial.number] = record.spike_times_s
+                yield record
 
     def _play_trial(self, trial: Trial, following: range) -> TrialRecord:
         """The last attempt at a trial, which is played again while it is rejected."""
@@ -141,7 +169,7 @@ class Session:
             record = self._attempt(trial, attempt, following)
             if self._is_watched:
                 self.cell.unchecked.append(record)
-            if self._is_live or record.rejected:
+            if record.rejected or (self._is_live and not self._check_every_s):
                 self._probe(self.cell.track_health())
             if record.rejected:
                 log.warning("Trial %d was rejected: %s", trial.number, why_rejected(record))
@@ -158,16 +186,33 @@ class Session:
         drive = self._drive(trial)
         self._clock.wait(self._observer.waiting)
         key = (trial.number, attempt) if attempt else (trial.number,)
-        at_s = self._clock.book(self._plan.period_s)
+        at_s = self._clock.book(self._period_s)
         moment = Moment(self._plan.noise_seed(*key), at_s, is_trial=True)
         self._rig.expect(self._stimuli(following, self._clock.model_s))
-        capture, start_s = self._sweep(trial, drive, moment)
+        began_s = self.now_s
+        try:
+            capture, start_s = self._sweep(trial, drive, moment)
+        except SealError as error:
+            with uninterrupted():
+                self.cell.lost(error, trial, began_s)
+            raise
         self._clock.due(capture.sweep.duration_s + self._interval_s)
         # The output is already at zero, so a Ctrl-C can wait until the sweep is safe.
         with uninterrupted():
-            return self.store(
-                self.cell.measure(self._plan.protocol, trial, capture, start_s), capture
-            )
+            record = self.cell.measure(self._plan.protocol, trial, capture, start_s)
+            record = self.store(record, capture)
+        if self._guard is not None:
+            self._guard.learn(capture.sweep, record.rest_mv)
+        return record
+
+    @property
+    def _interval_s(self) -> float:
+        """Between trials: the protocol's, or longer for a slow cell."""
+        return max(self._plan.protocol.timing.interval_s, self.cell.recovery_s(self._plan.timeline))
+
+    @property
+    def _period_s(self) -> float:
+        return self._plan.timeline.duration_s + self._interval_s
 
     def _drive(self, trial: Trial) -> Drive:
         if self._controller is not None:
@@ -186,14 +231,14 @@ class Session:
             yield Stimulus(
                 current_pa, Moment(self._plan.noise_seed(trial.number), at_s, is_trial=True)
             )
-            at_s += self._plan.period_s
+            at_s += self._period_s
 
     def _between_sets(self, probing: Probing[object]) -> None:
         self._clock.wait(self._observer.waiting)
         self._probe(probing)
         self._clock.due(self._interval_s, from_now=True)
 
-    def _probe(self, probing: Probing[object]) -> None:
+    def _probe(self, probing: Probing[T]) -> T:
         """Play the sweeps that a cell's step asks for. It hears of any error first."""
         try:
             current_pa = next(probing)
@@ -207,8 +252,8 @@ class Session:
                     current_pa = probing.throw(error)
                 else:
                     current_pa = probing.send(played)
-        except StopIteration:
-            return
+        except StopIteration as done:
+            return cast(T, done.value)
 
     def _sweep(self, trial: Trial | None, drive: Drive, moment: Moment) -> Played:
         """A damaged sweep is never stored as data. It is noted, and played again."""
@@ -229,7 +274,16 @@ class Session:
                 return capture, self._clock.start_s(capture, moment)
 
     def _capture(self, drive: Drive, moment: Moment) -> Capture:
-        rig, watch = self._rig, self._observer.vm_arrived
+        rig = self._rig
+        # A chain's current swings, and a controller's may be steady.
+        seal = self.cell.seal_watch(
+            drive if isinstance(drive, np.ndarray) else not isinstance(drive, Chain)
+        )
+
+        def watch(vm_mv: Floats) -> None:
+            seal(vm_mv)
+            self._observer.vm_arrived(vm_mv)
+
         if isinstance(drive, np.ndarray):
             return rig.play(Stimulus(drive, moment), watch)
         if isinstance(drive, Chain):

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 from pydantic import Field
@@ -10,15 +10,17 @@ from pydantic import Field
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import RigError
 from bioiface.base.settings import Settings
-from bioiface.ephys.properties import PulseResponse, pulse_response
+from bioiface.ephys.properties import PulseResponse, edge_access_mohm, pulse_response
 from bioiface.ephys.spikes import detect_spikes
 from bioiface.ephys.sweep import Sweep
 from bioiface.rig.limits import VmLimitError
 
-BASELINE_S, PULSE_S, RECOVERY_S = 0.08, 0.12, 0.05
 PULSES_AVERAGED, PULSES_TO_BE_SURE = 4, 12
 # A membrane charges. A response that is mostly an instant step comes from something else.
 _LEAST_CHARGING_SHARE, _FASTEST_TAU_MS = 0.3, 1.5
+# Under this, no current is reaching the cell, whoever vouches for the gains.
+_LEAST_MOHM = 5.0
+_BASELINE_S, _EDGE_S = 0.1, 0.006
 _CHECK_GAINS = "Check that command_pa_per_v and vm_output_mv_per_mv match the amplifier's gains"
 
 PlayPulse = Callable[[Floats], Sweep]
@@ -28,42 +30,78 @@ class CellCheckError(RigError):
     """What is on the electrode does not answer as a cell in current clamp."""
 
 
+@dataclass(frozen=True)
+class Pulse:
+    """A square test pulse between two silences. The default times are the first to be tried."""
+
+    amplitude_pa: float
+    baseline_s: float = 0.08
+    pulse_s: float = 0.12
+    recovery_s: float = 0.05
+
+    @property
+    def duration_s(self) -> float:
+        return self.baseline_s + self.pulse_s + self.recovery_s
+
+    def current_pa(self, rate_hz: float) -> Floats:
+        times_s = self.baseline_s, self.pulse_s, self.recovery_s
+        return np.repeat([0.0, self.amplitude_pa, 0.0], [round(t * rate_hz) for t in times_s])
+
+
 class CellCheck(Settings):
     """The `[cell_check]` table: what counts as a plausible cell."""
 
     pulse_pa: float = Field(-20.0, ge=-500, le=-1)
     min_rest_mv: float = -110.0
     max_rest_mv: float = -35.0
-    min_resistance_mohm: float = Field(20.0, ge=0)
+    min_resistance_mohm: float = Field(15.0, ge=0)
     max_resistance_mohm: float = Field(800.0, gt=0)
     max_noise_mv: float = Field(2.0, gt=0)
 
     def pulse(self, rate_hz: float) -> Floats:
-        lengths = [round(time_s * rate_hz) for time_s in (BASELINE_S, PULSE_S, RECOVERY_S)]
-        return np.repeat([0.0, self.pulse_pa, 0.0], lengths)
+        return Pulse(self.pulse_pa).current_pa(rate_hz)
 
     def measure(self, play: PlayPulse, rate_hz: float, pulses: int) -> PulseResponse:
-        with self.blaming_the_gains():
-            return self.response([play(self.pulse(rate_hz)) for _ in range(pulses)])
+        """With the first pulse to be tried, whatever the cell."""
+        with self.blaming_the_gains(pulse := Pulse(self.pulse_pa)):
+            return self.response([play(pulse.current_pa(rate_hz)) for _ in range(pulses)], pulse)
 
     @contextlib.contextmanager
-    def blaming_the_gains(self) -> Iterator[None]:
+    def blaming_the_gains(self, pulse: Pulse) -> Iterator[None]:
         try:
             yield
         except VmLimitError as error:
             raise CellCheckError(
-                f"Vm reads {error.vm_mv:.0f} mV at a pulse of only {self.pulse_pa:g} pA, which no "
-                f"cell does. {_CHECK_GAINS}, and that it is in current clamp."
+                f"Vm reads {error.vm_mv:.0f} mV at a pulse of only {pulse.amplitude_pa:g} pA, "
+                f"which no cell does. {_CHECK_GAINS}, and that it is in current clamp."
             ) from error
 
-    def response(self, sweeps: list[Sweep]) -> PulseResponse:
-        rate_hz = sweeps[0].rate_hz
+    def response(self, sweeps: list[Sweep], pulse: Pulse) -> PulseResponse:
+        """What some sweeps of one pulse show. Beside another cell's, they may be longer than it."""
+        rate_hz, stop_s = sweeps[0].rate_hz, pulse.baseline_s + pulse.pulse_s
+        first_spikes_s = [min(detect_spikes(s.vm_mv, rate_hz), default=np.inf) for s in sweeps]
+        # A rebound can spoil the recovery, which a pulse long enough to settle has no need of.
+        settles = pulse.pulse_s > Pulse.pulse_s
+        is_cut = settles or stop_s < max(first_spikes_s) < np.inf
+        end_s = stop_s + _EDGE_S if is_cut else pulse.duration_s
         # A healthy cell may fire now and then. The median is blind to a stray synaptic event too.
-        sweeps = [s for s in sweeps if not len(detect_spikes(s.vm_mv, rate_hz))] or sweeps
-        vm_mv = np.median([sweep.vm_mv for sweep in sweeps], axis=0)
-        noise_mv = np.median([pulse_response(sweep).noise_mv for sweep in sweeps])
-        response = pulse_response(Sweep(vm_mv, rate_hz, sweeps[0].current_pa))
-        return replace(response, noise_mv=float(noise_mv))
+        calm = [s for s, at_s in zip(sweeps, first_spikes_s, strict=True) if at_s > end_s] or sweeps
+        samples, current_pa = round(end_s * rate_hz) + 1, sweeps[0].current_pa
+        current_pa = (pulse.current_pa(rate_hz) if current_pa is None else current_pa)[:samples]
+        traces_mv = np.array([sweep.vm_mv[:samples] for sweep in calm])
+        median = Sweep(np.median(traces_mv, axis=0), rate_hz, current_pa)
+        response = pulse_response(median)
+        start, stop = (round(time_s * rate_hz) for time_s in (pulse.baseline_s, stop_s))
+        baselines_mv = traces_mv[:, max(start - round(_BASELINE_S * rate_hz), 0) : start]
+        access_mohm = edge_access_mohm(median, start, stop, response.tau_ms)
+        resistance_mohm = response.input_resistance_mohm
+        if settles:
+            fall_mv = median.vm_mv[stop - (stop - start) // 3 : stop].mean() - response.rest_mv
+            resistance_mohm = float(1000 * fall_mv / current_pa[start] - access_mohm)
+        noise_mv = float(np.median(baselines_mv.std(axis=1, dtype=float)))
+        return PulseResponse(
+            response.rest_mv, resistance_mohm, response.tau_ms, noise_mv, access_mohm
+        )
 
     def problem(self, response: PulseResponse) -> str | None:
         """The likeliest thing wrong, and what to do about it."""
@@ -91,7 +129,7 @@ class CellCheck(Settings):
             )
         return None
 
-    def cell_problem(self, response: PulseResponse) -> str | None:
+    def cell_problem(self, response: PulseResponse, gain_is_vouched: bool = False) -> str | None:
         rest_mv, resistance_mohm = response.rest_mv, response.input_resistance_mohm
         if not self.rests_plausibly(response):
             lost = "If the seal is lost, patch a new cell. " if rest_mv > self.max_rest_mv else ""
@@ -104,12 +142,20 @@ class CellCheck(Settings):
         # Noise comes first, since it spoils the resistance.
         if problem := self.noise_problem(response):
             return problem
-        if not self.min_resistance_mohm <= resistance_mohm <= self.max_resistance_mohm:
+        reads = f"the input resistance reads {resistance_mohm:.0f} MOhm"
+        least_mohm = self.min_resistance_mohm
+        if resistance_mohm < (min(least_mohm, _LEAST_MOHM) if gain_is_vouched else least_mohm):
             return (
-                f"the input resistance reads {resistance_mohm:.0f} MOhm, outside "
-                f"{self.min_resistance_mohm:g} to {self.max_resistance_mohm:g}. {_CHECK_GAINS}, "
-                "that its external command is on and it is not in I=0, and the seal. If this "
-                "resistance is right, widen the range under [cell_check]."
+                f"{reads}, under min_resistance_mohm = {least_mohm:g}. {_CHECK_GAINS}, that its "
+                "external command is on and it is not in I=0, and the seal. If this resistance is "
+                "right, lower that key under [cell_check]."
+            )
+        if resistance_mohm > self.max_resistance_mohm and not gain_is_vouched:
+            return (
+                f"{reads}, over max_resistance_mohm = {self.max_resistance_mohm:g}, and Vm alone "
+                f"cannot tell that from a wrong gain. {_CHECK_GAINS}. If they do, as with a small "
+                "or cultured cell, raise max_resistance_mohm under [cell_check]: nothing else "
+                "needs changing. With a current monitor or a telegraph, any resistance passes."
             )
         return None
 

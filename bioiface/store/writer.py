@@ -108,7 +108,10 @@ def add_remark(folder: Path, remark: Remark) -> None:
 
 
 def _content(entry: Entry) -> bytes:
-    return ENTRY.dump_json(entry, exclude={"file", "samples", "checksum"})
+    # A test pulse is known by its time: releases differ in what they measure on it.
+    is_pulse = isinstance(entry, ProbeRecord) and entry.purpose == "health"
+    measured = {"measures"} if is_pulse else set()
+    return ENTRY.dump_json(entry, exclude={"file", "samples", "checksum", *measured})
 
 
 class RunWriter:

@@ -27,6 +27,8 @@ class Timing(Settings):
     tail_s: float = Field(0.25, ge=0, le=MAX_TRIAL_S)
     silence_s: float = Field(0.5, ge=0.05, le=MAX_TRIAL_S)
     interval_s: float = Field(0.5, ge=0, le=600)
+    # With 0, a living cell gets a test pulse after every trial. Otherwise only between sets.
+    check_every_s: float = Field(0.0, ge=0, le=120)
 
     def timeline(self, epochs_s: Sequence[float], targets_s: Sequence[float]) -> Timeline:
         """An input opens each epoch. `targets_s` count from the first input."""

@@ -1,0 +1,181 @@
+"""Whole runs on conductance-based cells, through all that a living cell gets, on a virtual clock.
+
+The rig has a bench's limits, cell check and quality checks. Its cell lives on from sweep to sweep
+and through every pause. Each sweep costs a further OVERHEAD_S, as starting a board and saving do.
+"""
+
+import argparse
+import contextlib
+import logging
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import bioiface
+from bioiface.cells.conductance import ConductanceCell
+from bioiface.cells.electrode import SteppedCell
+from bioiface.cells.model import Cell
+from bioiface.cells.varied import draw_varied
+from bioiface.experiment import session
+from bioiface.experiment.runner import Job, play
+from bioiface.rig.adapter import Watch
+from bioiface.scoring.sets import flaw, is_right, started_sets
+
+OVERHEAD_S = 0.02
+CELLS_PER_SEED = 25
+# What a lab with such cells would set. The starting files allow 1 nA and 800 MOhm.
+RIG = {
+    "limits": {"min_vm_mv": -120, "max_current_pa": 4000},
+    "cell_check": {"max_resistance_mohm": 2500},
+}
+JOBS: dict[str, tuple[str, dict[str, Any]]] = {
+    "fast": ("memory-fast", {}),
+    "fast-3s": ("memory-fast", {"memory.delay_s": 3.0, "repeats": 1}),
+    "paper": ("memory", {"scales_pa": "auto", "repeats": 1}),
+    "memory": ("memory", {"repeats": 1, "memory.cues": [2, 7]}),
+    "memory-quiet": ("memory-quiet", {"repeats": 1, "memory.cues": [2, 7]}),
+}
+
+
+class VirtualClock:
+    """Stands in for the `time` module. It moves only when a sweep plays or the run sleeps."""
+
+    def __init__(self) -> None:
+        self.now = time.time()
+
+    def time(self) -> float:
+        return self.now
+
+    perf_counter = time
+
+    def sleep(self, seconds: float) -> None:
+        self.now += max(seconds, 1e-6)
+
+
+class LivingRig(bioiface.RigSettings):
+    kind: str = "living"
+    cell: Cell
+    seed: int = 0
+
+    def adapter(self) -> bioiface.Adapter:
+        return LivingAdapter(self)
+
+
+class LivingAdapter(bioiface.Adapter):
+    def __init__(self, settings: LivingRig) -> None:
+        self.rate_hz, self._settings = settings.rate_hz, settings
+
+    def open(self) -> None:
+        self._clock: Any = session.time
+        self._cell = SteppedCell(self._settings.cell, self.rate_hz, self._settings.seed)
+        self._lived_to = self._clock.time() - 1
+
+    def zero(self) -> None:
+        """No current flows between sweeps."""
+
+    def close(self) -> None:
+        """There is no device."""
+
+    def play(self, stimulus: bioiface.Stimulus, watch: Watch) -> bioiface.Capture:
+        self._clock.sleep(OVERHEAD_S)
+        started_at, current_pa = self._clock.time(), stimulus.current_pa
+        self._cell.step(np.zeros(round((started_at - self._lived_to) * self.rate_hz)))
+        self._clock.sleep(len(current_pa) / self.rate_hz)
+        self._lived_to = self._clock.time()
+        vm_mv = self._cell.step(current_pa)
+        watch(vm_mv)
+        return bioiface.Capture(bioiface.Sweep(vm_mv, self.rate_hz, current_pa), started_at)
+
+
+@contextlib.contextmanager
+def played(plan: bioiface.Plan, rig: LivingRig) -> Iterator[bioiface.Run]:
+    """The run, however it ended."""
+    with tempfile.TemporaryDirectory() as folder:
+        with (
+            mock.patch.object(session, "time", VirtualClock()),
+            contextlib.suppress(bioiface.RigError),
+        ):
+            play(
+                Job(plan, rig, Path(folder), "benchmark"), session.Observer(), lambda question: True
+            )
+        yield bioiface.load_run(folder)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    finished: bool
+    right: int
+    planned: int
+    left_out: int
+    rejected: int
+    lowest_mv: float
+    bits_per_minute: float
+    resistance_error: float
+
+
+def outcome(run: bioiface.Run, cell: ConductanceCell) -> Outcome:
+    whole = [records for records in started_sets(run).values() if not flaw(records)]
+    lows_mv = [r.min_vm_mv or 0 for r in run.attempts] + [
+        run.sweep(p).vm_mv.min() for p in run.probes
+    ]
+    first = next((i for i, p in enumerate(run.probes) if p.purpose != "health"), len(run.probes))
+    check = [p for p in run.probes[:first] if not run.trials or p.start_s < run.attempts[0].start_s]
+    mohm = check[-1].measures["input_resistance_mohm"] if check else np.nan
+    overall = bioiface.score(run).to_json()["overall"] if whole else None
+    return Outcome(
+        run.ending.status == "complete",
+        sum(bool(is_right(*records)) for records in whole),
+        run.header.planned_sets,
+        sum(decision.action == "leave out" for decision in run.decisions),
+        sum(record.rejected for record in run.attempts),
+        min(lows_mv, default=0.0),
+        (overall or {}).get("bits_per_minute") or 0.0,
+        mohm / cell.input_resistance_mohm() - 1,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("job", choices=JOBS)
+    parser.add_argument("--cells", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=2, help="seed 1 was used for tuning")
+    parser.add_argument("--each", action="store_true", help="print every cell")
+    options = parser.parse_args()
+    logging.disable(logging.WARNING)
+    name, changes = JOBS[options.job]
+    found = []
+    for index, cell in enumerate(draw_varied(options.cells, options.seed)):
+        if index % CELLS_PER_SEED == 0:
+            protocol = bioiface.load_protocol(name, seed=1000 * options.seed + index)
+            plan = bioiface.Plan(protocol.changed(changes))
+        with played(plan, LivingRig(cell=cell, seed=index, **RIG)) as run:
+            found.append(one := outcome(run, cell))
+            is_poor = not one.finished or (plan.protocol.adaptive and one.right < one.planned)
+            if options.each or is_poor:
+                mohm = cell.input_resistance_mohm()
+                about = (
+                    f"{cell.preset}, {mohm:.0f} MOhm, {mohm * cell.capacitance_pf / 1000:.0f} ms"
+                )
+                print(f"{index}: {about}: {one} {run.ending.reason}", flush=True)
+    right, planned = sum(one.right for one in found), sum(one.planned for one in found)
+    errors = np.abs([one.resistance_error for one in found])
+    low, middle, high = np.quantile([one.bits_per_minute for one in found], [0, 0.5, 1])
+    print(
+        f"{options.job}: {sum(one.finished for one in found)} of {len(found)} runs finished; "
+        f"{right} of {planned} planned sets right ({right / planned:.2%}); "
+        f"{sum(one.rejected for one in found)} sweeps rejected; "
+        f"{sum(one.left_out for one in found)} scales left out; "
+        f"lowest Vm {min(one.lowest_mv for one in found):.1f} mV; "
+        f"{middle:.1f} bits a minute at the median ({low:.1f} to {high:.1f}); input resistance "
+        f"within 20% in {np.sum(errors <= 0.2)} (median error {np.nanmedian(errors):.1%})"
+    )
+
+
+if __name__ == "__main__":
+    main()
