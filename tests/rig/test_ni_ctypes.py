@@ -34,6 +34,8 @@ ARGUMENTS = {
     "ReadAnalogF64": "num_samps_per_chan timeout fill_mode_raw array array_size_in_samps",
     "GetChanAttribute": "channel attribute_raw out size",
     "SetChanAttribute": "channel attribute_raw value_raw",
+    "CreateCOPulseChanTime": "counter _ units_raw idle_state_raw initial_delay low_time high_time",
+    "CfgDigEdgeStartTrig": "trigger_source trigger_edge_raw",
     "IsTaskDone": "out",
 }
 SCALING_COEFFICIENTS = 0x1931
@@ -75,7 +77,7 @@ class Library:
             **dict(zip(ARGUMENTS.get(name, default).split(), values, strict=False)),
         )
         task = self.board.task(request.task.name)
-        if name == "GetTaskAttribute":
+        if name in ("GetTaskAttribute", "ResetBufferAttribute"):
             return 0
         if name == "WriteAnalogF64":
             request.write_array = request.write_array.ravel()
@@ -85,7 +87,8 @@ class Library:
             require(
                 task.reserved, Code.CANNOT_GET_PROPERTY_WHEN_TASK_NOT_RESERVED_COMMITTED_OR_RUNNING
             )
-        reply = next(call for key, call in self.calls.items() if key.startswith(name))(request)
+        with self.board.attended():
+            reply = next(call for key, call in self.calls.items() if key.startswith(name))(request)
         if name == "ReadAnalogF64":
             self.wait_modes.add(task.wait_mode)
             request.array.flat = reply["read_array"]
@@ -104,6 +107,7 @@ class Library:
 def connect(tmp_path, monkeypatch):
     def connect(**emulator):
         board = {"sync_channel": "ao1", "mode_telegraph_channel": "ai3"}
+        board |= {"trial_ttl_counter": "ctr0", "start_ttl_pin": "PFI0", "start_wait_s": 5}
         settings = ni_settings(tmp_path / "log", rate_hz=10_003, board=board, emulator=emulator)
         library = Library(settings)
         for name in ("_windll", "_cdll"):
@@ -146,3 +150,12 @@ def test_an_error_code_costs_one_sweep_and_ends_at_zero(connect, tmp_path):
             rig.play(step(100))
         assert logged_pa(tmp_path / "log") == [0, 100, 0]
         assert len(rig.play(step(100)).sweep.vm_mv) == 1000
+
+
+def test_a_start_trigger_a_short_queue_and_both_ttls_play(connect):
+    opening, library = connect(board="usb-6211")
+    with opening as rig:
+        capture = rig.play_chain(chain := three_branches(), Moment(is_trial=True))
+    assert [400 < switch.samples <= 500 for switch in capture.switches] == [True, True]
+    assert_really_sent(capture, expected_pa(chain, capture))
+    assert not library.board._tasks

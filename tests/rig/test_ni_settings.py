@@ -58,3 +58,14 @@ def test_without_the_extra_the_file_loads_and_opening_says_what_to_install():
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout == "loaded\n"
     assert "InputError: an NI rig needs the 'ni' extra" in done.stderr
+
+
+def test_a_real_board_needs_none_of_the_emulators_packages():
+    pytest.importorskip("nidaqmx")
+    script = (
+        "import sys; sys.modules.update(dict.fromkeys(['grpc', 'google.protobuf']))\n"
+        "from bioiface.rig.settings import load_rig\n"
+        "load_rig('multiclamp-700b').adapter()\n"
+        "assert not [name for name in sys.modules if name.startswith('bioiface.emulators')]"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
