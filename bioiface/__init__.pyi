@@ -15,6 +15,7 @@ from .cvnn.network import Network as Network
 from .cvnn.readout import order_parameter as order_parameter
 from .cvnn.readout import similarity as similarity
 from .cvnn.targets import chimera as chimera
+from .cvnn.targets import design_state as design_state
 from .ephys.spikes import detect_spikes as detect_spikes
 from .ephys.sweep import Sweep as Sweep
 from .experiment.check import check as check

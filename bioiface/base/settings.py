@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, model_validator
 from pydantic_core import ErrorDetails
 
 from bioiface.base.errors import InputError
@@ -186,13 +186,18 @@ def _refuse_other_file(
 def validate(model: type[SettingsT], values: Mapping[str, Any], source: str | Path) -> SettingsT:
     """Build `model` from `values`; `source` names their origin in the error."""
     try:
-        return model.model_validate(values)
+        return model.model_validate(values, context=source)
     except ValidationError as error:
         _refuse_other_file(values, model.model_fields, source)
         # A misspelt key comes first, since it often explains a missing one.
         details = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
         problems = dict.fromkeys(_explain(model, detail) for detail in details[:100])
         raise InputError(f"{source}: {' '.join(list(problems)[:_MAX_PROBLEMS_SHOWN])}") from None
+
+
+def folder_of(info: ValidationInfo) -> Path:
+    """Where a file name in the settings counts from: their file's folder, or the working one."""
+    return info.context.parent if isinstance(info.context, Path) else Path()
 
 
 def _explain(model: type[BaseModel], detail: ErrorDetails) -> str:

@@ -140,6 +140,7 @@ def fingerprint(path: Path) -> str:
 def write_manifest(folder: Path, manifest: Manifest, plan: Plan) -> None:
     designs = {design_name(key): plan.design(*key) for key in plan.design_keys}
     write_arrays(folder / DESIGNS_FILE, designs)
+    plan.protocol.keep_files(folder)
     _FOLDER.write_header(folder, manifest)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from bioiface.base.arrays import Complexes
 from bioiface.cvnn.network import Network
 from bioiface.cvnn.quiet import quieten
+from bioiface.cvnn.readout import Patch
 from bioiface.cvnn.targets import asynchronous_state, chimera
 
 GateKind = Literal["xor", "xnor", "and", "nand", "or", "nor", "not"]
@@ -69,12 +70,13 @@ def gate_weights(
     delay_s: float,
     rng: np.random.Generator,
     quiet_until_s: float | None = None,
+    cluster: Patch | None = None,
 ) -> Complexes:
     """Weights, (1 + inputs) × nodes, that make a network now at `state` answer after `delay_s`.
 
     With `quiet_until_s`, counted from the input, the pattern for 0 is tuned to stay incoherent.
     """
-    cluster = gate_cluster(network.nodes)
+    cluster = gate_cluster(network.nodes) if cluster is None else cluster
     coherent = chimera(network.nodes, cluster, rng, amplitudes=_AMPLITUDES)
     incoherent = chimera(network.nodes, slice(0), rng, amplitudes=_AMPLITUDES)
     if quiet_until_s is not None:
@@ -86,10 +88,14 @@ def gate_weights(
 
 
 def paper_xor_weights(
-    network: Network, state: Complexes, delay_s: float, rng: np.random.Generator
+    network: Network,
+    state: Complexes,
+    delay_s: float,
+    rng: np.random.Generator,
+    cluster: Patch | None = None,
 ) -> Complexes:
     """The paper's XOR: X and Y each lead from asynchrony to a cluster, at near opposite phases."""
-    cluster = gate_cluster(network.nodes)
+    cluster = gate_cluster(network.nodes) if cluster is None else cluster
     neither = asynchronous_state(network.nodes, rng)
     targets = [chimera(network.nodes, cluster, rng, phase, _AMPLITUDES) for phase in _PAPER_PHASES]
     inputs = [network.state_before(target, delay_s) - neither for target in targets]

@@ -1,10 +1,11 @@
-"""The ring network dx/dt = (iω I + K) x, solved exactly in its Fourier modes."""
+"""The network dx/dt = (iω + K) x, solved exactly in its modes."""
 
 import math
 import numbers
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,8 @@ from scipy import fft
 
 from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
+from bioiface.cvnn import topologies
+from bioiface.cvnn.eigenmodes import Eigenmodes, checked_matrix, is_undirected, require_few_enough
 
 MAX_NODES = 20_000
 # A target counts as reached within this relative error, which is a similarity over 0.99.
@@ -19,39 +22,107 @@ REACH_TOLERANCE = 0.1
 _MAX_VALUES = 200_000_000
 # Small enough for a block of states to stay in the processor's cache.
 _BLOCK_VALUES = 1 << 16
+_MATRIX_BLOCK = 512
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Network:
-    """`nodes` on a ring, coupled by K = ε e^(−iφ) A, with weights that fall as distance^(−α)."""
+    """Complex-valued nodes, coupled by K = ε e^(−iφ) A.
+
+    Parameters
+    ----------
+    nodes, alpha
+        Of the ring, whose weights fall as distance^(−α). A `matrix` takes their place.
+    epsilon, phi
+        The strength of the coupling per second, and its phase lag in radians.
+    frequency_hz : float or sequence
+        One for all nodes, or one a node.
+    matrix : array_like, optional
+        A, used as given: row i holds the weights of what node i receives.
+
+    Examples
+    --------
+    >>> pair = bioiface.Network(matrix=[[0, 1], [1, 0]], frequency_hz=[9.0, 11.0])
+    >>> pair.evolve([1, 1j], [0.0, 0.5]).shape
+    (2, 2)
+    """
 
     nodes: int = 321
     epsilon: float = 45.0
     phi: float = 1.55
-    frequency_hz: float = 10.0
+    frequency_hz: float | Sequence[float] = 10.0
     alpha: float = 1.0
+    matrix: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        if self.matrix is not None:
+            object.__setattr__(self, "matrix", checked_matrix(self.matrix))
+            object.__setattr__(self, "nodes", len(self.matrix))
         if not isinstance(self.nodes, numbers.Integral) or not 2 <= self.nodes <= MAX_NODES:
             raise InputError(f"nodes = {self.nodes!r}: give a whole number from 2 to {MAX_NODES}.")
-        for name in ("epsilon", "phi", "frequency_hz", "alpha"):
-            value = getattr(self, name)
+        given = [(name, getattr(self, name)) for name in ("epsilon", "phi", "alpha")]
+        frequencies_hz: Any = self.frequency_hz
+        if np.iterable(frequencies_hz) and not isinstance(frequencies_hz, str):
+            object.__setattr__(self, "frequency_hz", frequencies_hz := tuple(frequencies_hz))
+            if len(frequencies_hz) != self.nodes:
+                raise InputError(
+                    f"frequency_hz lists {len(frequencies_hz)} values for {self.nodes} nodes. "
+                    "Give one for each node, or one number for all."
+                )
+        else:
+            frequencies_hz = [frequencies_hz]
+        for name, value in given + [("frequency_hz", each) for each in frequencies_hz]:
             if not isinstance(value, numbers.Real) or not math.isfinite(value):
                 raise InputError(f"{name} = {value!r}: give a finite number.")
+        # At once, so that a matrix that cannot be solved is refused where it is given.
+        self._eigenmodes  # noqa: B018
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Network):
+            return NotImplemented
+        return self._numbers == other._numbers and np.array_equal(self.matrix, other.matrix)
+
+    def __hash__(self) -> int:
+        return hash(self._numbers)
+
+    @property
+    def _numbers(self) -> tuple[object, ...]:
+        return self.nodes, self.epsilon, self.phi, self.frequency_hz, self.alpha
+
+    @cached_property
+    def _eigenmodes(self) -> Eigenmodes | None:
+        """None for a ring with one frequency, whose modes are those of the FFT."""
+        if self.matrix is None and not isinstance(self.frequency_hz, tuple):
+            return None
+        require_few_enough(self.nodes)
+        matrix = topologies.ring(self.nodes, self.alpha) if self.matrix is None else self.matrix
+        frequency_hz = np.full(self.nodes, self.frequency_hz, dtype=float)
+        return Eigenmodes(matrix, self.epsilon * np.exp(-1j * self.phi), frequency_hz)
 
     @cached_property
     def eigenvalues(self) -> Complexes:
-        """Of iω I + K, per second, in FFT order. The real part is each mode's growth rate."""
+        """Of iω + K, per second; a ring's in FFT order. A real part is a mode's growth rate."""
+        if self._eigenmodes:
+            return self._eigenmodes.eigenvalues
         weights = np.append(0.0, self._distances[1:].astype(float) ** -self.alpha)
         spectrum = fft.fft(weights / weights.sum()).real[self._distances]
-        return 2j * np.pi * self.frequency_hz + self.epsilon * np.exp(-1j * self.phi) * spectrum
+        turning = 2j * np.pi * np.asarray(self.frequency_hz)
+        return turning + self.epsilon * np.exp(-1j * self.phi) * spectrum
 
-    def to_modes(self, states: Complexes, overwrite: bool = False) -> Complexes:
-        """Each mode's share of states, in the order of `eigenvalues`, along the last axis."""
-        return fft.fft(states, overwrite_x=overwrite)
+    def to_modes(self, states: Complexes, slopes: bool = False) -> Complexes:
+        """Each mode's share of states, in the order of `eigenvalues`, along the last axis.
 
-    def from_modes(self, modes: Complexes) -> Complexes:
+        With `slopes`, this and `from_modes` carry a gradient, which goes by the adjoint of the
+        other. It may then be overwritten. The FFT is its own adjoint's inverse, but for a factor.
+        """
+        if self._eigenmodes:
+            return self._eigenmodes.apply("to", states, slopes)
+        return fft.fft(states, overwrite_x=slopes)
+
+    def from_modes(self, modes: Complexes, slopes: bool = False) -> Complexes:
         """The inverse of `to_modes`. It may overwrite `modes`."""
+        if self._eigenmodes:
+            return self._eigenmodes.apply("from", modes, slopes)
         return fft.ifft(modes, overwrite_x=True)
 
     def evolve(self, state: ArrayLike, times_s: ArrayLike) -> Complexes:
@@ -71,11 +142,37 @@ class Network:
     ) -> Iterator[Complexes]:
         """`evolve` at evenly spaced times, in blocks that share one table of exponentials."""
         modes = self._modes_of(state)
+        if self._eigenmodes and (knots := self._knots_s(_MATRIX_BLOCK / rate_hz)).size:
+            yield from self._interpolated(modes, first_s, rate_hz, samples, knots)
+            return
         block = max(1, _BLOCK_VALUES // self.nodes)
         within_block = self._growth(np.arange(min(block, samples)) / rate_hz)
         for start in range(0, samples, block):
             at_start = self._growth(np.asarray(first_s + start / rate_hz)) * modes
             yield self._states(within_block[: samples - start], at_start)
+
+    def _knots_s(self, span_s: float) -> Floats:
+        """Chebyshev points that fix every mode over a span to rounding error; none if too many."""
+        count = math.ceil(0.75 * np.abs(self.eigenvalues).max() * span_s) + 18
+        if count > _MATRIX_BLOCK // 4:
+            return np.empty(0)
+        return span_s * (1 + np.polynomial.chebyshev.chebpts1(count)) / 2
+
+    def _interpolated(
+        self, modes: Complexes, first_s: float, rate_hz: float, samples: int, knots_s: Floats
+    ) -> Iterator[Complexes]:
+        """A matrix costs nodes² a state, so only a few states of each block go through it."""
+        span_s, degree = _MATRIX_BLOCK / rate_hz, len(knots_s) - 1
+        at_knots, at_samples = (
+            np.polynomial.chebyshev.chebvander(2 * times_s / span_s - 1, degree)
+            for times_s in (knots_s, np.arange(_MATRIX_BLOCK) / rate_hz)
+        )
+        weights, growth = at_samples @ np.linalg.inv(at_knots), self._growth(knots_s)
+        for start in range(0, samples, _MATRIX_BLOCK):
+            states = self._states(
+                growth, self._growth(np.asarray(first_s + start / rate_hz)) * modes
+            )
+            yield (weights[: samples - start] @ states.view(float)).view(complex)
 
     def state_before(self, target: ArrayLike, delay_s: float) -> Complexes:
         """The state that becomes `target` after `delay_s`. Refuses a target out of reach."""
@@ -95,11 +192,19 @@ class Network:
     def _out_of_reach(self, delay_s: float) -> InputError:
         decades_per_s = float(np.ptp(self.eigenvalues.real)) / math.log(10)
         digits = np.finfo(float).precision
+        fix = "Bring phi closer to pi/2 (1.57), lower epsilon, or use a shorter delay."
+        if self.matrix is not None and not is_undirected(self.matrix):
+            fix = (
+                "The matrix is not symmetric, and the complex eigenvalues of a directed graph do "
+                "this at any phi. Make it symmetric, lower epsilon, or use a shorter delay."
+            )
+        elif self.matrix is not None and (most := np.abs(self.matrix).sum(axis=1).max()) > 2:
+            fix = f"The matrix is used as given, and a row sums to {most:.3g}: divide it by that."
         return InputError(
             f"the target cannot be reached after {delay_s:g} s with phi = {self.phi:g} and "
             f"epsilon = {self.epsilon:g}: the network's modes grow apart by a factor of "
             f"1e{decades_per_s * abs(delay_s):.0f}, past the {digits} digits of double precision. "
-            "Bring phi closer to pi/2 (1.57), lower epsilon, or use a shorter delay."
+            + fix
         )
 
     @cached_property
@@ -108,9 +213,11 @@ class Network:
         return np.minimum(steps, self.nodes - steps)
 
     def _growth(self, times_s: Floats) -> Complexes:
-        # Modes k and N − k share an eigenvalue, which halves the exponentials.
-        distinct = self.eigenvalues[: self.nodes // 2 + 1]
         with np.errstate(over="ignore", invalid="ignore"):
+            if self._eigenmodes:
+                return np.exp(np.multiply.outer(times_s, self.eigenvalues))
+            # A ring's modes k and N − k share an eigenvalue, which halves the exponentials.
+            distinct = self.eigenvalues[: self.nodes // 2 + 1]
             return np.exp(np.multiply.outer(times_s, distinct)).take(self._distances, axis=-1)
 
     def _modes_of(self, state: ArrayLike) -> Complexes:
@@ -126,8 +233,8 @@ class Network:
     def _states(self, growth: Complexes, modes: Complexes) -> Complexes:
         with np.errstate(over="ignore", invalid="ignore"):
             states = self.from_modes(growth * modes)
-        # Every mode reaches every node, so one node shows an overflow.
-        if not np.isfinite(states[..., 0]).all():
+        # Every mode of a ring reaches every node, so one node shows an overflow.
+        if not np.isfinite(states if self._eigenmodes else states[..., 0]).all():
             raise InputError(
                 "the network's amplitudes grow past what double precision holds. "
                 "Use shorter times, or bring phi closer to pi/2 (1.57)."

@@ -1,7 +1,7 @@
 """Tunes a state's free phases so that patches stay incoherent, as a cell would hear them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import fft
@@ -47,21 +47,34 @@ def quieten(
     cost = PeakResponse(network, patches, span_s)
     free = np.ones(network.nodes)
     free[keep] = 0
-    shifts, velocity, mean_square = np.zeros(network.nodes), np.zeros(network.nodes), 0.0
+
+    def slope(shifts: Floats, softening: float, power: float) -> Floats:
+        return free * cost.with_slope(state * np.exp(1j * shifts), softening, power)[1]
+
+    return state * np.exp(1j * descend(slope, np.zeros(network.nodes), _STEP_RAD, steps))
+
+
+def descend(
+    slope_at: Callable[[np.ndarray, float, float], np.ndarray],
+    start: np.ndarray,
+    step_sizes: tuple[float, float],
+    steps: int,
+) -> np.ndarray:
+    """Adam, with one step size for all nodes. `slope_at` takes a point, a softening and a power."""
+    point, velocity, mean_square = start.copy(), np.zeros_like(start), 0.0
     schedule = zip(
-        np.linspace(*_STEP_RAD, steps),
+        np.linspace(*step_sizes, steps),
         np.geomspace(*_SOFTENING, steps),
         np.geomspace(*_POWER, steps),
         strict=True,
     )
-    # Adam, with one step size for all nodes.
-    for step, (step_rad, softening, power) in enumerate(schedule, start=1):
-        slope = free * cost.with_slope(state * np.exp(1j * shifts), softening, power)[1]
+    for step, (size, softening, power) in enumerate(schedule, start=1):
+        slope = slope_at(point, softening, power)
         velocity += (1 - _MOMENTUM) * (slope - velocity)
-        mean_square += (1 - _MOMENTUM) * (np.mean(slope**2) - mean_square)
+        mean_square += (1 - _MOMENTUM) * (np.mean(np.abs(slope) ** 2) - mean_square)
         if mean_square > 0:
-            shifts -= step_rad * velocity / math.sqrt(mean_square * (1 - _MOMENTUM**step))
-    return state * np.exp(1j * shifts)
+            point -= size * velocity / math.sqrt(mean_square * (1 - _MOMENTUM**step))
+    return point
 
 
 class PeakResponse:
@@ -76,7 +89,7 @@ class PeakResponse:
     ) -> None:
         self._network, self._patches = network, patches
         rates = network.eigenvalues
-        turning = (rates.imag.max() + rates.imag.min()) / 2
+        self.turning = turning = (rates.imag.max() + rates.imag.min()) / 2
         rates = rates - 1j * turning
         duration_s = span_s[1] - span_s[0]
         intervals = max(1, math.ceil(duration_s * np.abs(rates).max() / _RADIANS_PER_STATE))
@@ -92,7 +105,8 @@ class PeakResponse:
                 'epsilon or frequency, or targets = "random".'
             )
 
-        exponents = np.outer(np.linspace(*span_s, intervals + 1), rates)
+        self.state_times_s = np.linspace(*span_s, intervals + 1)
+        exponents = np.outer(self.state_times_s, rates)
         growth = np.exp(exponents - exponents.real.max(axis=1, keepdims=True))
         # Phases ignore a common gain. Without it, one softening suits every time.
         growth /= np.sqrt(np.mean(np.abs(growth) ** 2, axis=1, keepdims=True))
@@ -112,10 +126,20 @@ class PeakResponse:
         # Each membrane is measured against its answer to a coherent patch.
         gains = np.abs(1 + 1j * turning * taus_s) / (1 + 1j * radians * taus_s)
         self._gains = gains.astype(np.complex64)
+        self.response_times_s = span_s[0] + step_s * np.arange(len(radians))
+        # Patches × response times: 1 where a response counts, and 0 where it is wanted.
+        self.counted: Floats | None = None
 
     def with_slope(self, state: Complexes, softening: float, power: float) -> tuple[float, Floats]:
         """The log of the response's `power`-norm, and its derivative by each node's phase."""
-        state = state / np.sqrt(np.mean(np.abs(state) ** 2))
+        cost, gradient = self.with_gradient(state, softening, power)
+        return cost, (gradient * _of_unit_size(state).conj()).imag
+
+    def with_gradient(
+        self, state: Complexes, softening: float, power: float
+    ) -> tuple[float, Complexes]:
+        """The same cost, and the way in which each node should move to raise it."""
+        state = _of_unit_size(state)
         modes = self._network.to_modes(state).astype(np.complex64)
         phasors = self._network.from_modes(np.multiply(self._growth, modes, out=self._phasors))
         # x/|x| jumps where a node passes near zero, so it is softened there.
@@ -132,9 +156,9 @@ class PeakResponse:
         phasors *= self._dot(slope, phasors)
         slope -= phasors
         slope *= inverse
-        by_modes = self._network.to_modes(slope, overwrite=True)
+        by_modes = self._network.to_modes(slope, slopes=True)
         by_modes *= self._growth_back
-        return cost, (self._network.from_modes(by_modes.sum(axis=0)) * state.conj()).imag
+        return cost, self._network.from_modes(by_modes.sum(axis=0), slopes=True)
 
     def _dot(self, first: Complexes, second: Complexes) -> Floats:
         """Of each pair of values, as vectors in the plane. Valid until the next call."""
@@ -144,6 +168,8 @@ class PeakResponse:
         currents = sums[:, :-1, None] * self._to_earlier + sums[:, 1:, None] * self._to_later
         spectra = fft.fft(currents.reshape(len(sums), -1), self._gains.shape[-1])
         responses = fft.ifft(spectra * self._gains, overwrite_x=True)
+        if self.counted is not None:
+            responses *= self.counted
         sizes = np.abs(responses)
         highest = sizes.max()
         if not highest > 0:
@@ -155,6 +181,8 @@ class PeakResponse:
         total = peak_terms.sum() + envelope_terms.sum()
         outward = envelope_terms * (_ENVELOPE_WEIGHT / envelopes) ** 2 / highest
         by_responses = (peak_terms / peaks + responses * outward) / (total * highest)
+        if self.counted is not None:
+            by_responses *= self.counted
 
         by_spectra = (fft.fft(by_responses, overwrite_x=True) * self._gains.conj()).sum(axis=0)
         by_currents = fft.ifft(by_spectra)[:, : self._to_later.size].reshape(currents.shape)
@@ -162,3 +190,7 @@ class PeakResponse:
         by_sums[:, :-1] += (by_currents * self._to_earlier.conj()).sum(axis=-1)
         by_sums[:, 1:] += (by_currents * self._to_later.conj()).sum(axis=-1)
         return math.log(highest) + math.log(total) / float(power), by_sums
+
+
+def _of_unit_size(state: Complexes) -> Complexes:
+    return state / np.sqrt(np.mean(np.abs(state) ** 2))

@@ -55,7 +55,9 @@ class LiveDisplay(TerminalDisplay):
         super().started(run, plan)
         self._plan = plan
         network = {} if plan.network is None else asdict(plan.network)
-        self._opening.append(Message("run", {"rate_hz": run.header.rate_hz, "network": network}))
+        matrix = network.pop("matrix", None)
+        values = {"rate_hz": run.header.rate_hz, "network": network}
+        self._opening.append(Message("run", values, () if matrix is None else (matrix,)))
 
     def sweep_begins(self, trial: Trial | None, drive: Drive) -> None:
         self.waiting()

@@ -71,8 +71,10 @@ class Scene:
             for low, high in zip(nodes[::2], nodes[1::2], strict=True)
         ]
 
-    def _take_run(self, rate_hz: float, network: dict[str, Any]) -> None:
-        self.rate_hz, self.network = rate_hz, Network(**network)
+    def _take_run(
+        self, matrix: Floats | None = None, *, rate_hz: float, network: dict[str, Any]
+    ) -> None:
+        self.rate_hz, self.network = rate_hz, Network(**network, matrix=matrix)
 
     def _take_status(self, **status: Any) -> None:
         self.status = status

@@ -50,7 +50,7 @@ def predict(plan: Plan, tau_ms: float, rate_hz: float) -> Prediction:
         # A floor of zero is the one floor that leaves the shape the same at every scale.
         if plan.protocol.floor_pa == 0:
             waveforms = np.maximum(waveforms, 0)
-        for waveform, slot in zip(waveforms, plan.slots[condition], strict=True):
+        for waveform, slot in zip(waveforms, plan.protocol.repertoire(condition), strict=True):
             swing = passive_swing(waveform, tau_ms, rate_hz)
             trough = min(trough, float(swing.min()))
             # A control must be safe too, but nothing is meant to be decoded from it.

@@ -163,10 +163,11 @@ def truth_table(summary: Summary, labels: Labels) -> Table:
     rows = []
     for item in sorted({row.item for row in summary.items}):
         scores = [row for row in summary.items if row.item == item]
-        fires = any(row.hit_rate is not None for row in scores)
-        scores = [row for row in scores if not fires or row.hit_rate is not None]
-        shares = column_means(summary, scores, "hit_rate" if fires else "false_alarm_rate")
-        rows.append([labels.name(item), str(int(fires)), *map(percent, shares)])
+        # An item's right answer may differ from set to set.
+        for output, rate in enumerate(("false_alarm_rate", "hit_rate")):
+            if known := [row for row in scores if getattr(row, rate) is not None]:
+                shares = column_means(summary, known, rate)
+                rows.append([labels.name(item), str(output), *map(percent, shares)])
     titles = ["overall" if s is None else f"{scale_text(s)} pA" for s in summary.columns_pa]
     caption = "The table as read: the share of sets in which the cell fired"
     return Table([labels.item.lower(), "output", *titles], rows, caption)

@@ -18,6 +18,7 @@ from bioiface.scans.grid import Grid, Part
 from bioiface.store.folder import FolderKind, HeldFolder, read_arrays, write_arrays
 from bioiface.store.records import package_versions
 from bioiface.tasks.loading import Outline, stored_protocol
+from bioiface.tasks.task import Task
 
 log = logging.getLogger(__name__)
 
@@ -134,10 +135,11 @@ def _name(part: Part) -> str:
 
 @contextlib.contextmanager
 def writing_scan(
-    path: Path, header: ScanHeader | None, cells: Mapping[str, Floats]
+    path: Path, header: ScanHeader | None, cells: Mapping[str, Floats], task: Task
 ) -> Iterator[ScanFolder]:
     """Start a scan with `header`, or go on with the one there, which keeps its own cells."""
     with SCAN_FOLDER.writing(path, header) as held:
         if not (path / CELLS_FILE).exists():
+            task.keep_files(path)
             write_arrays(path / CELLS_FILE, cells)
         yield ScanFolder(path, held)

@@ -20,6 +20,7 @@ _NOT_VARIED = {
     "seed": "Use --seed and --seeds.",
     "scales_pa": "Use --scales.",
     "notes": "It changes no trial.",
+    "network.matrix": "Make one scan for each matrix.",
     "auto": "A scan has no automatic scales.",
 }
 
@@ -106,7 +107,7 @@ def _require_usable(vary: Mapping[str, Sequence[Any]]) -> None:
             f"--vary makes {points:,} points, past the limit of {MAX_POINTS:,}. Use fewer values."
         )
     for key, values in vary.items():
-        if fix := _NOT_VARIED.get(key.partition(".")[0]):
+        if fix := _NOT_VARIED.get(key) or _NOT_VARIED.get(key.partition(".")[0]):
             raise InputError(f"--vary {key}: this cannot be varied. {fix}")
         if key == "cell" or any(isinstance(value, Mapping) for value in values):
             raise InputError(f"--vary {key}: name one key of this table, as in cell.tau_ms.")

@@ -99,7 +99,7 @@ def scan(
 
     with (
         Threads(threads) if scheduler is None else cluster_workers(scheduler) as workers,
-        writing_scan(folder, None if before else header, columns) as stored,
+        writing_scan(folder, None if before else header, columns, settings) as stored,
         saying_how_to_go_on(folder),
     ):
         missing, tell = stored.missing(), progress or (lambda done, total: None)

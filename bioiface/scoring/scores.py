@@ -234,6 +234,8 @@ class Scores:
     @property
     def responses(self) -> list[Response]:
         """By item and scale, over the trials that have no scoring window and were not rejected."""
+        if self.protocol.feedback == "trials":  # An item's stimulus differs from set to set.
+            return []
         found = defaultdict(list)
         for record in (record for collected in self.runs for record in collected.run.trials):
             trial, timeline = record.trial, record.trial.timeline

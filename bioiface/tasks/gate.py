@@ -10,12 +10,12 @@ from bioiface.base.settings import Settings
 from bioiface.cvnn.gates import (
     GateKind,
     apply_gate,
-    gate_cluster,
     gate_weights,
     paper_xor_weights,
     truth_table,
 )
 from bioiface.cvnn.network import MAX_NODES
+from bioiface.cvnn.readout import runs_of
 from bioiface.cvnn.targets import ItemStore
 from bioiface.tasks.network_task import Epsilon, NetworkSettings, NetworkTask, Phi
 from bioiface.tasks.task import MAX_TRIAL_S
@@ -75,12 +75,12 @@ class GateTask(NetworkTask):
 
     def slots(self, condition: int) -> list[Slot]:
         """A slot's item is its row of the truth table, counted from 1."""
-        timeline, cluster = self.timeline(), gate_cluster(self.network.nodes)
+        timeline, cluster = self.timeline(), self.network.cluster()
         return [
             Slot(
                 item=row,
                 patch=1,
-                nodes=(cluster.start, cluster.stop),
+                nodes=runs_of(cluster),
                 windows=(Window(timeline.inputs_s[0], timeline.stop_s, row, answer),),
                 episode=row - 1,
             )
@@ -89,14 +89,17 @@ class GateTask(NetworkTask):
 
     def design(self, condition: int, rng: np.random.Generator) -> Complexes:
         network, gate, quiet = self.network.build(), self.gate, self.targets == "quiet"
-        store = ItemStore(network, [gate_cluster(network.nodes)], quiet)
+        cluster = self.network.cluster()
+        store = ItemStore(network, [cluster], quiet)
         before = store.asynchronous(self.timing.asynchrony_s, rng)
         at_input = network.evolve(before, self.timing.asynchrony_s)
         if gate.design == "paper":
-            weights = paper_xor_weights(network, at_input, gate.delay_s, rng)
+            weights = paper_xor_weights(network, at_input, gate.delay_s, rng, cluster)
         else:
             until_s = gate.delay_s + self.timing.tail_s if quiet else None
-            weights = gate_weights(network, gate.kind, at_input, gate.delay_s, rng, until_s)
+            weights = gate_weights(
+                network, gate.kind, at_input, gate.delay_s, rng, until_s, cluster
+            )
         return np.array(
             [[before, apply_gate(at_input, weights, row)] for row in truth_table(gate.kind)]
         )

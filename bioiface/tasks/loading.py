@@ -81,6 +81,8 @@ def stored_protocol(values: Mapping[str, Any], outline: Outline | None, source: 
             return validate(found[-1], values, source)
     absent = validate(AbsentTask, values, source)
     absent._outline = outline
+    if outline.has_network:
+        absent._network = validate(NetworkSettings, values.get("network", {}), source).build()
     return absent
 
 
@@ -89,6 +91,7 @@ class AbsentTask(Task):
 
     model_config = ConfigDict(extra="allow")
     _outline: Outline = PrivateAttr()
+    _network: Network | None = PrivateAttr(None)
 
     @model_validator(mode="after")
     def _trial_is_not_too_long(self) -> Self:
@@ -116,9 +119,7 @@ class AbsentTask(Task):
         return self._outline.controls[condition]
 
     def build_network(self) -> Network | None:
-        if not self._outline.has_network:
-            return None
-        return validate(NetworkSettings, self.model_dump()["network"], "network").build()
+        return self._network
 
     def design(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(
@@ -126,7 +127,8 @@ class AbsentTask(Task):
             "not installed, or does not take these settings. Install the version that was used."
         )
 
-    waveforms = design
+    def waveforms(self, *_: Any, **__: Any) -> NoReturn:
+        self.design()
 
 
 def _origin(kind: type) -> str:

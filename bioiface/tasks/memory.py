@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from bioiface.base.arrays import Complexes
 from bioiface.base.settings import Settings
-from bioiface.cvnn.readout import Patch, patch_slices, runs_of
+from bioiface.cvnn.readout import Patch, runs_of
 from bioiface.cvnn.targets import ItemStore
 from bioiface.tasks.network_task import NetworkTask
 from bioiface.tasks.task import MAX_TRIAL_S
@@ -42,16 +42,12 @@ class ItemTask(NetworkTask):
 
     @model_validator(mode="after")
     def _items_fit(self) -> Self:
-        if self.network.nodes < 2 * (items := self.table.items):
-            raise ValueError(
-                f"{items} items need at least {2 * items} nodes, and the network has "
-                f"{self.network.nodes}. Raise nodes under [network], or lower items."
-            )
+        self.network.patches(self.table.items)
         return self
 
     @property
     def patches(self) -> Sequence[Patch]:
-        return patch_slices(self.network.nodes, self.table.items)
+        return self.network.patches(self.table.items)
 
     @property
     def store(self) -> ItemStore:

@@ -2,17 +2,31 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import Annotated, Literal
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import (
+    Field,
+    SerializationInfo,
+    SerializerFunctionWrapHandler,
+    ValidationInfo,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
-from bioiface.base.settings import Settings
+from bioiface.base.settings import Settings, folder_of
+from bioiface.cvnn import topologies
+from bioiface.cvnn.eigenmodes import require_few_enough
+from bioiface.cvnn.gates import gate_cluster
 from bioiface.cvnn.network import MAX_NODES, Network
-from bioiface.cvnn.readout import drive, patch_of
+from bioiface.cvnn.readout import Patch, drive, patch_of, patch_slices
+from bioiface.tasks.matrix_file import Matrix, write_matrix
 from bioiface.tasks.task import Task
 from bioiface.tasks.trial import Slot, Timeline, sample_at
 
@@ -22,15 +36,106 @@ Epsilon = Annotated[float, Field(ge=0, le=10_000)]
 Phi = Annotated[float, Field(ge=-2 * math.pi, le=2 * math.pi)]
 
 
+_GRAPH_KEYS = ("neighbours", "rewiring", "graph_seed")
+
+
 class NetworkSettings(Settings):
     nodes: int = Field(321, ge=2, le=MAX_NODES)
     epsilon: Epsilon = 45.0
     phi: Phi = 1.55
-    frequency_hz: float = Field(10.0, gt=0, le=500)
+    frequency_hz: float | tuple[float, ...] = 10.0
     alpha: float = Field(1.0, ge=0, le=20)
+    topology: Literal["ring", "sheet", "small-world"] = "ring"
+    neighbours: int = Field(20, ge=2, multiple_of=2)
+    rewiring: float = Field(0.1, ge=0, le=1)
+    graph_seed: int = Field(1, ge=0)
+    matrix: Any = None  # a Matrix, once it is read
 
+    @model_validator(mode="before")
+    @classmethod
+    def _nodes_follow(cls, values: Any, info: ValidationInfo) -> Any:
+        """Read the matrix. Unless it is given, the number of nodes follows from the rest."""
+        if not isinstance(values, Mapping):
+            return values
+        values, nodes = dict(values), cls.model_fields["nodes"].default
+        if values.get("matrix") is not None:
+            values["matrix"] = Matrix.of(values["matrix"], folder_of(info))
+            nodes = len(values["matrix"].values)
+        elif isinstance(values.get("frequency_hz"), list | tuple | np.ndarray):
+            nodes = max(2, len(values["frequency_hz"]))
+        elif values.get("topology") == "sheet":
+            nodes = round(math.sqrt(nodes)) ** 2
+        return {"nodes": nodes, **values}
+
+    @field_validator("frequency_hz", mode="before")
+    @classmethod
+    def _frequencies_are_usable(cls, given: Any) -> Any:
+        given = given.tolist() if isinstance(given, np.ndarray) else given
+        is_list = isinstance(given, list | tuple)
+        for each in given if is_list else [given]:
+            if isinstance(each, bool) or not (isinstance(each, int | float) and 0 < each <= 500):
+                raise ValueError(f"{each!r} is not allowed. Give a number over 0 and up to 500.")
+        return tuple(given) if is_list else given
+
+    @model_validator(mode="after")
+    def _is_one_network(self) -> Self:
+        if self.matrix is not None and self.topology != "ring":
+            raise ValueError("matrix and topology each give the connections. Remove one.")
+        if self.matrix is not None and (size := len(self.matrix.values)) != self.nodes:
+            raise ValueError(f"nodes = {self.nodes}, but the matrix has {size} rows. Remove nodes.")
+        if self.topology == "sheet" and (side := round(math.sqrt(self.nodes))) ** 2 != self.nodes:
+            raise ValueError(
+                f"a sheet is square, so nodes = {self.nodes} cannot be. Try {side**2}."
+            )
+        if self.topology == "small-world" and self.neighbours >= self.nodes:
+            raise ValueError(f"neighbours = {self.neighbours} must be under nodes = {self.nodes}.")
+        for key in () if self.topology == "small-world" else _GRAPH_KEYS:
+            if getattr(self, key) != NetworkSettings.model_fields[key].default:
+                raise ValueError(f'{key} is for topology = "small-world". Set that, or remove it.')
+        if self.topology != "ring":
+            require_few_enough(self.nodes)
+        self.build()
+        return self
+
+    @model_serializer(mode="wrap")
+    def _only_what_applies(
+        self, dump: SerializerFunctionWrapHandler, info: SerializationInfo
+    ) -> Any:
+        values = dump(self.model_copy(update={"matrix": None}))
+        if self.matrix is not None:
+            values["matrix"] = self.matrix.to_json() if info.mode_is_json() else self.matrix
+        unused = [key for key in ("topology", "matrix") if getattr(self, key) in ("ring", None)]
+        unused += [] if self.topology == "small-world" else _GRAPH_KEYS
+        return {key: value for key, value in values.items() if key not in unused}
+
+    @lru_cache(maxsize=8)  # noqa: B019 - equal settings share one search for eigenvectors
     def build(self) -> Network:
-        return Network(**self.model_dump())
+        matrix = None if self.matrix is None else self.matrix.values
+        if self.topology == "sheet":
+            matrix = topologies.sheet(self.nodes, self.alpha)
+        elif self.topology == "small-world":
+            matrix = topologies.small_world(
+                self.nodes, self.neighbours, self.rewiring, self.graph_seed
+            )
+        return Network(self.nodes, self.epsilon, self.phi, self.frequency_hz, self.alpha, matrix)
+
+    def patches(self, items: int) -> Sequence[Patch]:
+        """A patch for each item: squares of a sheet, and else runs of consecutive nodes."""
+        if self.topology == "sheet":
+            return topologies.squares(self.nodes, items)
+        if self.nodes < 2 * items:
+            raise InputError(
+                f"{items} items need at least {2 * items} nodes, and the network has "
+                f"{self.nodes}. Raise nodes under [network], or lower items."
+            )
+        return patch_slices(self.nodes, items)
+
+    def cluster(self) -> Patch:
+        """The half of the nodes that a gate's readout hears."""
+        if self.topology != "sheet":
+            return gate_cluster(self.nodes)
+        side, size = math.isqrt(self.nodes), round(math.sqrt(self.nodes / 2))
+        return topologies.square(side, (side - size) // 2, (side - size) // 2, size)
 
 
 class NetworkTask(Task):
@@ -58,8 +163,12 @@ class NetworkTask(Task):
     def build_network(self) -> Network:
         return self.network.build()
 
+    def keep_files(self, folder: Path) -> None:
+        if (matrix := self.build_network().matrix) is not None:
+            write_matrix(folder, matrix)
+
     def waveforms(self, design: Complexes, condition: int, rate_hz: float) -> Floats:
-        slots = self.slots(condition)
+        slots = self.repertoire(condition)
         return set_waveforms(self.build_network(), design, self.timeline(), slots, rate_hz)
 
     @property

@@ -68,7 +68,7 @@ class Plan:
     def design_keys(self) -> list[DesignKey]:
         repeats = 1 if self.protocol.frozen else self.protocol.repeats
         scored = [(c, r) for r in range(1, repeats + 1) for c in range(self.protocol.conditions)]
-        return self.calibration_keys + scored
+        return list(dict.fromkeys(self._key(*key) for key in self.calibration_keys + scored))
 
     @property
     def calibration_keys(self) -> list[DesignKey]:
@@ -209,7 +209,8 @@ class Plan:
         return int(self._rng(_NOISE, *key).integers(2**63))
 
     def _key(self, condition: int, repeat: int) -> DesignKey:
-        return condition, min(repeat, 1) if self.protocol.frozen else repeat
+        repeat = min(repeat, 1) if self.protocol.frozen else repeat
+        return self.protocol.designed_as(condition), repeat
 
     def _rng(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.protocol.seed, spawn_key=key))

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -145,9 +146,20 @@ class Task(Settings):
         """Whatever a set draws at random or reads from a file. The run stores it."""
         return np.empty(0)
 
+    def keep_files(self, folder: Path) -> None:
+        """Write the files that the stored settings name into the folder that stores them."""
+
+    def designed_as(self, condition: int) -> int:
+        """The condition whose design and waveforms this one shares."""
+        return condition
+
+    def repertoire(self, condition: int) -> list[Slot]:
+        """A slot for each waveform, with the right answer to it. Scales are calibrated on these."""
+        return self.slots(condition)
+
     def row(self, trial: Trial) -> int:
         """Which of its set's waveforms a trial plays."""
-        return self.slots(trial.condition).index(trial.slot)
+        return self.repertoire(trial.condition).index(trial.slot)
 
     def build_network(self) -> Network | None:
         return None

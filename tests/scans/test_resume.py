@@ -84,7 +84,7 @@ def test_a_folder_is_never_overwritten_or_mixed(tmp_path):
         with pytest.raises(bioiface.InputError, match=change):
             small_scan(tmp_path, resume=True, **options)
     with (
-        writing_scan(tmp_path, None, {}),
+        writing_scan(tmp_path, None, {}, None),
         pytest.raises(bioiface.InputError, match="is writing"),
     ):
         small_scan(tmp_path, resume=True)
