@@ -86,6 +86,7 @@ def writing_run(path: Path, plan: Plan, header: Header | None) -> Iterator["RunW
 
 
 def write_designs(folder: Path, plan: Plan) -> None:
+    plan.protocol.keep_files(folder)
     plan.design_all()
     designs = {design_name(key): plan.designs[key] for key in plan.design_keys}
     write_arrays(folder / DESIGNS_FILE, designs)
