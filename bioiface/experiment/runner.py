@@ -80,7 +80,7 @@ class ReadyRun:
             self._compute_ahead(job.rig.rate_hz)
 
     def play_on(self, rig: Rig, confirm: Confirm = lambda question: False) -> None:
-        """The rig stays open, with its output at zero. A resume may `confirm` its cell."""
+        """The rig stays open, with its output at zero. The cell may need a `confirm`."""
         job, plan, before = self._job, self._plan, self._before
         if before and before.header.rate_hz != rig.rate_hz:
             raise InputError(
@@ -103,7 +103,7 @@ class ReadyRun:
             done = resume.begin_sitting(writer, plan, job.rig)
             session = Session(rig, plan, writer, self._observer, job.controller)
             if job.rig.real_time:
-                session.cell.first_checked = partial(self._ask_if_changed, session.cell, confirm)
+                session.cell.first_checked = partial(self._before_any_trial, session.cell, confirm)
             if self._changes:
                 session.decide("resume", f"The rig file changed: {'; '.join(self._changes)}.")
             session.play(done)
@@ -111,6 +111,29 @@ class ReadyRun:
     def _compute_ahead(self, rate_hz: float) -> None:
         if self._job.rig.real_time and self._job.controller is None:
             self._plan.compute_ahead(rate_hz)
+
+    def _before_any_trial(self, cell: PatchedCell, confirm: Confirm, now: PulseResponse) -> None:
+        self._ask_if_changed(cell, confirm, now)
+        if not cell.pulser.gain_is_vouched:
+            self._ask_of_resistance(cell, confirm, now)
+
+    def _ask_of_resistance(self, cell: PatchedCell, confirm: Confirm, now: PulseResponse) -> None:
+        """A wrong command gain shows only as a resistance that is wrong by the same factor."""
+        reading = (
+            f"The cell reads {now.input_resistance_mohm:.0f} MOhm, and no telegraph or current "
+            "monitor confirms the amplifier's gain."
+        )
+        if self._job.rig.device is None:
+            log.warning("%s With a living cell, you would be asked whether that is right.", reading)
+            return
+        if not confirm(f"{reading} Is that resistance right for this cell?"):
+            stop = KeyboardInterrupt()
+            stop.add_note(
+                "No trial was played. If it reads too high, the cell gets that many times too much "
+                "current: check command_pa_per_v against the amplifier."
+            )
+            raise stop
+        cell.notebook.decide("confirm resistance", f"{reading} The run was told to go on.")
 
     def _ask_if_changed(self, cell: PatchedCell, confirm: Confirm, now: PulseResponse) -> None:
         if self._before is None:

@@ -122,6 +122,13 @@ def test_the_telegraph_alone_stops_a_fivefold_command_before_any_current(tmp_pat
     assert logged_pa(tmp_path / "log") == [0]
 
 
+def test_the_monitor_alone_stops_a_fivefold_command_before_the_first_trial(tmp_path):
+    settings = ni_settings(emulator={"fault": "command-times-five"})
+    with pytest.raises(RigError, match=r"monitor.*5"):
+        small.played(tmp_path, settings=settings)
+    assert not bioiface.load_run(tmp_path).attempts
+
+
 def test_an_unplugged_board_has_its_amplifier_set_to_i_zero(tmp_path, capfd):
     emulator = {"fault": "unplug", "fault_after_s": 0.15}
     settings = ni_settings(tmp_path / "log", emulator=emulator, amplifier=TELEGRAPH)
