@@ -72,3 +72,5 @@ from .tasks.trial import Trial as Trial
 from .tasks.trial import Window as Window
 
 __version__: str
+from .ephys.amplifier_state import AmplifierState as AmplifierState
+from .ephys.sweep import ExtraSignal as ExtraSignal

@@ -20,7 +20,12 @@ class Sweep:
 
 @dataclass(frozen=True, eq=False)
 class ExtraSignal:
-    """An input recorded beside Vm, sample for sample, such as the bath's temperature."""
+    """An input recorded beside Vm, sample for sample, such as the bath's temperature.
+
+    Examples
+    --------
+    >>> bath = bioiface.ExtraSignal("bath", "degC", np.full(1000, 32.0))
+    """
 
     name: str
     unit: str  # as `quantities` spells it
