@@ -22,6 +22,7 @@ from bioiface.cli import (
     scan,
     spikes,
 )
+from bioiface.cli.output import printable
 
 EXIT_FAILED, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
 
@@ -79,6 +80,11 @@ def _at_home(argument: str) -> str:
     return str(Path(argument).expanduser()) if is_home else argument
 
 
+class _Printable(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record))
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -87,12 +93,14 @@ def main() -> None:
     # This handler looks up standard error each time, so a warning prints above a progress bar.
     handler = logging.lastResort or logging.StreamHandler()
     handler.addFilter(_SayOnce())
+    handler.setFormatter(_Printable())
     logging.getLogger("bioiface").addHandler(handler)
     try:
         # Typer would take cell[1] for a pattern, and sort cell_10 before cell_9.
         app(list(map(_at_home, sys.argv[1:])), prog_name="bioiface", windows_expand_args=False)
     except BioifaceError as error:
-        print(f"Error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+        lines = [f"Error: {error}", *getattr(error, "__notes__", ())]
+        print(*map(printable, lines), sep="\n", file=sys.stderr)
         sys.exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED)
     except KeyboardInterrupt:
         sys.exit(EXIT_INTERRUPTED)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Annotated, Any
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from bioiface.report.tables import Table
     from bioiface.scoring.scores import Scores
 
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 ProtocolArgument = Annotated[
     str, typer.Argument(metavar="PROTOCOL", help="A protocol file, or a bundled name.")
@@ -21,6 +24,11 @@ ProtocolArgument = Annotated[
 RigOption = Annotated[
     str, typer.Option("--rig", metavar="RIG", help="A rig file, or a bundled name.")
 ]
+
+
+def printable(text: str) -> str:
+    """Text with its control characters spelt out, so that a file cannot command the terminal."""
+    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def print_json(document: Any) -> None:

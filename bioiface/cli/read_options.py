@@ -17,7 +17,14 @@ _FLAGS = {
     "scale_to_mv": ("X", "Multiply Vm by X to get mV, if its unit is wrong."),
     "scale_to_pa": ("X", "Multiply the current channel by X to get pA."),
     "rate_hz": ("HZ", "The sampling rate, if the file gives none."),
-    "sweep_columns": (None, "The columns of a text file are sweeps."),
+    "sweep_columns": (
+        None,
+        "Channels of one unit, such as the columns of a text file, are sweeps.",
+    ),
+    "series": (
+        "NAME",
+        "Only these Patchmaster or Igor series: a name, a group (2) or a series (2.3).",
+    ),
 }
 
 

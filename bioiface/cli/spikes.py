@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from bioiface.cli.output import JsonFlag, print_json, print_table
+from bioiface.cli.output import JsonFlag, print_json, print_table, printable
 from bioiface.cli.read_options import with_read_flags
 from bioiface.readers.options import ReadOptions
 
@@ -20,15 +20,38 @@ commands = typer.Typer()
 @commands.command()
 @with_read_flags
 def spikes(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A current-clamp recording.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE", help="A current-clamp recording, a folder of Igor waves, or a run."
+        ),
+    ],
     *,
     options: ReadOptions,
+    min_height_mv: Annotated[
+        float, typer.Option(metavar="MV", help="How far a spike must rise and fall.")
+    ] = 18.0,
+    min_peak_mv: Annotated[
+        float, typer.Option(metavar="MV", help="The lowest peak that counts as a spike.")
+    ] = -40.0,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Draw the sweeps and their spikes: .png, .pdf or .svg."),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Find the spikes in a recording, and measure the cell and each sweep's quality."""
-    from bioiface.readers.summary import summarise_recording
+    from bioiface.readers.reader import read_recording
+    from bioiface.readers.summary import summarise
 
-    summary = summarise_recording(file, options)
+    if plot:
+        from bioiface.report.figures.recording import require_figure_path, save_recording
+
+        require_figure_path(plot)
+    recording = read_recording(file, options)
+    summary = summarise(recording, None, min_height_mv, min_peak_mv)
+    if plot:
+        save_recording(recording, summary, plot)
     if as_json:
         print_json(summary.to_json())
     else:
@@ -37,19 +60,26 @@ def spikes(
 
 def _print_summary(summary: RecordingSummary) -> None:
     current = summary.current_source or "unknown"
-    print(f"Vm: channel {summary.channel}, {summary.rate_hz:g} Hz. Current: {current}.\n")
+    if why := summary.withheld.get("current"):
+        current += f" ({why})"
+    print(
+        printable(f"Vm: channel {summary.channel}, {summary.rate_hz:g} Hz. Current: {current}.\n")
+    )
     print_table(
         ["sweep", "spikes", "first (s)", "last (s)", "quality"],
         [_sweep_row(index, sweep) for index, sweep in enumerate(summary.sweeps)],
     )
     print()
-    for name, value, unit in (
-        ("Rest", summary.cell.rest_mv, "mV"),
-        ("Input resistance", summary.cell.input_resistance_mohm, "MOhm"),
-        ("Time constant", summary.cell.tau_ms, "ms"),
-        ("Rheobase", summary.cell.rheobase_pa, "pA"),
+    for name, key, unit in (
+        ("Rest", "rest_mv", "mV"),
+        ("Input resistance", "input_resistance_mohm", "MOhm"),
+        ("Time constant", "tau_ms", "ms"),
+        ("Rheobase", "rheobase_pa", "pA"),
     ):
-        print(f"{name}: {'not measurable' if value is None else f'{value:.1f} {unit}'}")
+        if (value := getattr(summary.cell, key)) is None:
+            print(f"{name}: not measurable, since {summary.withheld[key]}")
+        else:
+            print(f"{name}: {value:.1f} {unit}")
     _print_findings(summary.sweeps)
 
 
@@ -73,4 +103,4 @@ def _print_findings(sweeps: list[SweepSummary]) -> None:
                 warned.add(finding.check)
                 lines.append(f"First {finding.check} warning, sweep {index}: {finding.message}")
     if lines:
-        print("", *lines, sep="\n")
+        print("", *map(printable, lines), sep="\n")

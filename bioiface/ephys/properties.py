@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bioiface.base.arrays import Floats, Ints
 from bioiface.base.errors import InputError
-from bioiface.ephys.spikes import spike_peak_indices
-from bioiface.ephys.steps import Step, find_steps, holding_samples
+from bioiface.ephys.spikes import LARGEST_VM_MV
+from bioiface.ephys.steps import Step, find_steps, holding_samples, without_transients
 from bioiface.ephys.sweep import Sweep
 
 _MOHM_PER_MV_PA = 1e3
@@ -53,7 +53,8 @@ class PulseResponse:
 
 def pulse_response(sweep: Sweep) -> PulseResponse:
     """Fit the sweep's longest square pulse, which need not last until Vm settles."""
-    if not (steps := _steps(sweep)):
+    steps = [] if sweep.current_pa is None else find_steps(sweep.current_pa, sweep.rate_hz)
+    if not steps:
         raise InputError("The sweep's current holds no square pulse after a baseline.")
     if not np.isfinite(sweep.vm_mv).all():
         raise InputError("The pulse cannot be measured: some samples of Vm are not numbers.")
@@ -81,38 +82,82 @@ def passive_swing(current_pa: Floats, tau_ms: float, rate_hz: float) -> Floats:
     return lfilter([1 - kept], [1, -kept], current_pa)
 
 
-def cell_properties(sweeps: Iterable[Sweep]) -> CellProperties:
-    """Medians over the sweeps, which are visited once each. Currents count from holding."""
-    rests_mv: list[float] = []
-    passive: list[tuple[float, float | None]] = []
-    firing_steps_pa: list[float] = []
-    firing_at_rest = 0
-    for sweep in sweeps:
-        if not len(sweep.vm_mv) or not np.isfinite(sweep.vm_mv).all():
-            continue
-        peaks = spike_peak_indices(sweep.vm_mv, sweep.rate_hz)
+def cell_properties(
+    sweeps: Iterable[tuple[Sweep, Ints]],
+) -> tuple[CellProperties, dict[str, str]]:
+    """Medians over sweeps and their spikes' samples, and the reason for each one that is None.
+
+    Each sweep is visited once. Currents count from holding.
+    """
+    seen = _Responses()
+    for sweep, peaks in sweeps:
+        if len(sweep.vm_mv) and (np.abs(sweep.vm_mv) <= LARGEST_VM_MV).all():
+            seen.add(sweep, peaks)
+    cell = CellProperties(
+        rest_mv=_median(seen.rests_mv),
+        input_resistance_mohm=_median([resistance for resistance, _ in seen.passive]),
+        tau_ms=_median([tau_ms for _, tau_ms in seen.passive if tau_ms is not None]),
+        rheobase_pa=None if seen.is_pacemaker else min(seen.firing_steps_pa, default=None),
+    )
+    return cell, {name: seen.why_no(name) for name, value in vars(cell).items() if value is None}
+
+
+@dataclass
+class _Responses:
+    """What the sweeps so far have shown."""
+
+    sweeps: int = 0
+    with_current: int = 0
+    firing_at_rest: int = 0
+    rests_mv: list[float] = field(default_factory=list)
+    steps_pa: list[float] = field(default_factory=list)
+    firing_steps_pa: list[float] = field(default_factory=list)
+    passive: list[tuple[float, float | None]] = field(default_factory=list)
+
+    def add(self, sweep: Sweep, peaks: Ints) -> None:
+        self.sweeps += 1
+        self.with_current += sweep.current_pa is not None
         quiet, _ = silent_samples(sweep)
         if _fires(peaks, 0, quiet):
-            firing_at_rest += 1
+            self.firing_at_rest += 1
         elif quiet:
-            rests_mv.append(_mean_before(sweep, 0, quiet))
-        steps = [s for s in _steps(sweep) if s.stop - s.start >= _SHORTEST_STEP_S * sweep.rate_hz]
-        firing_steps_pa += [
+            self.rests_mv.append(_mean_before(sweep, 0, quiet))
+        steps = _long_steps(sweep, peaks)
+        self.steps_pa += [step.amplitude_pa for step in steps]
+        self.firing_steps_pa += [
             step.amplitude_pa
             for step in steps
             if step.amplitude_pa > 0 and _fires(peaks, step.start, step.stop)
         ]
-        # Only before any spike: an afterhyperpolarisation lowers the resistance.
-        if steps and steps[0].amplitude_pa < 0 and not _fires(peaks, 0, steps[0].stop):
-            passive.append(_passive_response(sweep, steps[0]))
-    # A cell that fires by itself has no rheobase; one stray spike does not make it such a cell.
-    pacemaker = firing_at_rest > len(rests_mv) / 4
-    return CellProperties(
-        rest_mv=_median(rests_mv),
-        input_resistance_mohm=_median([resistance for resistance, _ in passive]),
-        tau_ms=_median([tau_ms for _, tau_ms in passive if tau_ms is not None]),
-        rheobase_pa=None if pacemaker else min(firing_steps_pa, default=None),
-    )
+        # Only from rest and before any spike: an afterhyperpolarisation lowers the resistance.
+        for step in steps[:1]:
+            from_rest = step.quiet_from < step.start and not _fires(peaks, 0, step.stop)
+            if from_rest and step.amplitude_pa < 0:
+                self.passive.append(_passive_response(sweep, step))
+
+    @property
+    def is_pacemaker(self) -> bool:
+        """A cell that fires by itself has no rheobase; one stray spike does not make it one."""
+        return self.firing_at_rest > len(self.rests_mv) / 4
+
+    def why_no(self, name: str) -> str:
+        if not self.sweeps:
+            return "no sweep has a whole trace of Vm"
+        if self.is_pacemaker and name in ("rest_mv", "rheobase_pa"):
+            return "the cell fires with no stimulus"
+        if name == "rest_mv":
+            return "no sweep opens with a stretch at the holding current"
+        if not self.with_current:
+            return "the current is unknown"
+        if not self.steps_pa:
+            return f"the current holds no square step of {1e3 * _SHORTEST_STEP_S:g} ms or more"
+        if name == "rheobase_pa":
+            if max(self.steps_pa) < 0:
+                return "no step is depolarising"
+            return f"no step made the cell fire, up to {max(self.steps_pa):.0f} pA"
+        if self.passive:
+            return "the response to the hyperpolarising steps is lost in noise or drift"
+        return "no sweep's first step is hyperpolarising, from rest and before any spike"
 
 
 def silent_samples(sweep: Sweep) -> tuple[int, int]:
@@ -122,8 +167,11 @@ def silent_samples(sweep: Sweep) -> tuple[int, int]:
     return holding_samples(sweep.current_pa, sweep.rate_hz)
 
 
-def _steps(sweep: Sweep) -> list[Step]:
-    return [] if sweep.current_pa is None else find_steps(sweep.current_pa, sweep.rate_hz)
+def _long_steps(sweep: Sweep, peaks: Ints) -> list[Step]:
+    if sweep.current_pa is None:
+        return []
+    steps = find_steps(without_transients(sweep.current_pa, sweep.rate_hz, peaks), sweep.rate_hz)
+    return [step for step in steps if step.stop - step.start >= _SHORTEST_STEP_S * sweep.rate_hz]
 
 
 def _fires(peaks: Ints, start: int, stop: int) -> bool:
@@ -149,7 +197,9 @@ def _passive_response(sweep: Sweep, step: Step) -> tuple[float, float | None]:
     else:
         resistance_mohm = fit.input_resistance_mohm + fit.access_mohm
     charge_mv = fit.input_resistance_mohm * abs(step.amplitude_pa) / _MOHM_PER_MV_PA
-    return resistance_mohm, fit.tau_ms if charge_mv > 3 * fit.noise_mv else None
+    # A fit that ends at its bound has followed a drift.
+    is_sound = charge_mv > 3 * fit.noise_mv and fit.tau_ms < 990 * _TAU_RANGE_S[1]
+    return resistance_mohm, fit.tau_ms if is_sound else None
 
 
 def _fit_step(sweep: Sweep, step: Step) -> PulseResponse:

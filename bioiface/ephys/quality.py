@@ -14,7 +14,7 @@ from pydantic import Field
 
 from bioiface.base.arrays import Bools, Floats, Ints
 from bioiface.base.settings import Settings
-from bioiface.ephys.spikes import spike_peak_indices
+from bioiface.ephys.spikes import LARGEST_VM_MV, spike_peak_indices
 from bioiface.ephys.sweep import Sweep
 
 _Positive = Annotated[float, Field(gt=0)]
@@ -147,8 +147,12 @@ def check_sweep(
     """Run every check. `baseline_s` and `after_s` are the silences around the stimulus."""
     if not len(sweep.vm_mv):
         return [Finding("samples", "The sweep holds no samples.", rejects=True)]
-    if missing := np.count_nonzero(~np.isfinite(sweep.vm_mv)):
-        message = f"{missing:,} samples of Vm are not numbers. Check the acquisition."
+    if not (sweep.vm_mv.min() >= -LARGEST_VM_MV and sweep.vm_mv.max() <= LARGEST_VM_MV):
+        if missing := np.count_nonzero(~np.isfinite(sweep.vm_mv)):
+            message = f"{missing:,} samples of Vm are not numbers. Check the acquisition."
+        else:
+            worst_mv = sweep.vm_mv[np.abs(sweep.vm_mv).argmax()]
+            message = f"Vm reaches {worst_mv:.4g} mV, which no cell can. Check the acquisition."
         return [Finding("samples", message, rejects=True)]
     baseline, after = _silence(sweep, baseline_s), _silence(sweep, after_s or (0.0, 0.0))
     found = (

@@ -252,7 +252,9 @@ def measure_trial(
     return TrialRecord(
         trial=trial,
         start_s=start_s,
-        spike_times_s=tuple(detect_spikes(sweep.vm_mv, sweep.rate_hz).tolist()),
+        spike_times_s=tuple(
+            detect_spikes(sweep.vm_mv, sweep.rate_hz, current_pa=sweep.current_pa).tolist()
+        ),
         rest_mv=float(np.median(baseline_mv)) if len(baseline_mv) else None,
         min_vm_mv=float(vm_mv.min()) if len(vm_mv) else None,
         findings=tuple(findings),

@@ -1,7 +1,6 @@
 """Axon Text Files: recordings that Clampfit exported, and stimulus files."""
 
 import re
-from functools import partial
 from pathlib import Path
 
 from bioiface.base.errors import InputError
@@ -34,7 +33,7 @@ class AtfReader(Reader):
             signals = [""] * len(titles)
         traces: dict[tuple[str, str], list[Trace]] = {}
         for column, (signal, title) in enumerate(zip(signals, titles, strict=True), 1):
-            trace = Trace(table.rows, rate_hz, partial(table.read, column))
+            trace = table.trace(column, 0, table.rows, rate_hz)
             traces.setdefault((signal.strip(' "'), unit_in_title(title)), []).append(trace)
         try:
             starts_s = [float(ms) / 1e3 for ms in records.get("SweepStartTimesMS", "").split(",")]

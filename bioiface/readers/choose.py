@@ -6,9 +6,10 @@ from functools import cache
 from pathlib import Path
 
 from bioiface.base.errors import InputError
+from bioiface.readers.clamp import is_voltage_clamp
 from bioiface.readers.content import Glimpse
 from bioiface.readers.options import ReadOptions
-from bioiface.readers.raw import RawRecording, Trace
+from bioiface.readers.raw import RawRecording, Trace, UnknownCurrentError
 from bioiface.readers.units import mv_per, pa_per
 
 log = logging.getLogger(__name__)
@@ -16,7 +17,6 @@ log = logging.getLogger(__name__)
 _NO_UNIT = ("", "?")
 _USUAL_SCALES_TO_MV = (1.0, 1e3, 1e-3, 0.1, 0.05, 10.0, 100.0, 0.01, 20.0, 0.02, 0.2, 0.5)
 _MAX_CHANNELS_JUDGED = 64
-_CLAMPED_SWING_MV, _FELT_SWING_PA = 0.3, 30.0
 # With no unit, a current this small is in amperes, and one this large is in pA.
 _LARGEST_IN_A, _SMALLEST_IN_PA = 1e-6, 10.0
 
@@ -34,7 +34,7 @@ class ChannelChooser:
         self._path, self._raw, self._options = path, raw, options
         self._units = [channel.unit.strip() for channel in raw.channels]
         # Not a method's cache, which would keep every recording alive.
-        self._glimpse = cache(lambda index: Glimpse(raw.channels[index]))
+        self._glimpse = cache(lambda index: Glimpse(raw.channels[index].traces))
         named = {"--channel": options.channel, "--current-channel": options.current_channel}
         for flag, index in named.items():
             if index is not None and index not in range(len(raw.channels)):
@@ -42,8 +42,6 @@ class ChannelChooser:
 
     def vm(self, check_values: bool) -> Choice:
         options = self._options
-        if options.channel is None and options.scale_to_mv is None and self._raw.clamp == "voltage":
-            raise self._voltage_clamp()
         indices = [index for index in range(len(self._units)) if index != options.current_channel]
         if options.channel is not None:
             indices = [options.channel]
@@ -64,34 +62,48 @@ class ChannelChooser:
             raise self._ambiguous([choice.index for choice in likely])
         if not likely:
             in_mv = [each for each in candidates if mv_per(self._units[each.index]) == 1]
+            if self._raw.clamp == "voltage" and options.channel is options.scale_to_mv is None:
+                raise self._voltage_clamp()
             if check_values or len(in_mv) != 1:
                 raise self._no_vm(voltages or indices)
             return in_mv[0]
-        if check_values and options.channel is None and self._is_clamped(likely[0]):
+        if (
+            (check_values or self._raw.clamp == "voltage")
+            and options.channel is None
+            and self._is_clamped(likely[0])
+        ):
             raise self._voltage_clamp(likely[0].index)
         return likely[0]
 
     def current(self, vm: Choice) -> Choice | None:
-        options = self._options
+        """The recorded current, if any channel can be. Raises UnknownCurrentError if in doubt."""
+        options, own_ids = self._options, set(self._raw.channels[vm.index].sweep_ids or ())
         others = [
             index
             for index, channel in enumerate(self._raw.channels)
             if index != vm.index and not channel.from_voltage_clamp
         ]
         indices = [index for index in others if pa_per(self._units[index])]
+        if len(indices) > 1:
+            indices = [
+                index
+                for index in indices
+                if own_ids & set(self._raw.channels[index].sweep_ids or ())
+            ] or indices
         if options.current_channel is not None:
             indices = [options.current_channel]
         elif not indices and (options.scale_to_pa or self._units[vm.index] in _NO_UNIT):
             indices = [
                 index
                 for index in others[:_MAX_CHANNELS_JUDGED]
-                if options.scale_to_pa or self._could_be_unlabelled_current(index, vm)
+                if (options.scale_to_pa or self._units[index] in _NO_UNIT)
+                and not self._is_second_cell(index, vm)
             ]
         if len(indices) > 1:
-            self._warn(
-                f"channels {_listed(indices)} could each be the current", "--current-channel"
+            raise UnknownCurrentError(
+                f"channels {_listed(indices)} could each be it. Choose one with --current-channel"
             )
-        if len(indices) != 1:
+        if not indices:
             return None
         index = indices[0]
         scale = options.scale_to_pa or pa_per(self._units[index]) or self._guess_pa(index)
@@ -99,8 +111,7 @@ class ChannelChooser:
             return Choice(index, scale)
         if options.current_channel is not None:
             raise self._error(f"channel {index} has no unit of current. Give --scale-to-pa")
-        self._warn(f"channel {index} may be a current in nA or in pA", "--scale-to-pa")
-        return None
+        raise UnknownCurrentError(f"channel {index} may be in nA or in pA. Give --scale-to-pa")
 
     def traces(self, choice: Choice) -> list[Trace]:
         return [trace.scaled(choice.scale) for trace in self._raw.channels[choice.index].traces]
@@ -125,10 +136,9 @@ class ChannelChooser:
     def _could_be_vm(self, choice: Choice) -> bool:
         return self._glimpse(choice.index).could_be_vm(choice.scale)
 
-    def _could_be_unlabelled_current(self, index: int, vm: Choice) -> bool:
+    def _is_second_cell(self, index: int, vm: Choice) -> bool:
         glimpse = self._glimpse(index)
-        second_cell = glimpse.could_be_vm(vm.scale) and not glimpse.is_square()
-        return self._units[index] in _NO_UNIT and not second_cell
+        return glimpse.could_be_vm(vm.scale) and not glimpse.is_square()
 
     def _guess_pa(self, index: int) -> float | None:
         extent = self._glimpse(index).extent
@@ -137,19 +147,15 @@ class ChannelChooser:
         return 1e12 if extent <= _LARGEST_IN_A else 1.0
 
     def _is_clamped(self, vm: Choice) -> bool:
-        """Whether the voltage is a command, and the current what was measured."""
-        if self._raw.clamp == "current":
-            return False
-        voltage = self._glimpse(vm.index)
-        for index, unit in enumerate(self._units):
-            scale = 1.0 if unit in _NO_UNIT else pa_per(unit)
-            if scale and index != vm.index:
-                current = self._glimpse(index)
-                held = abs(vm.scale) * voltage.swing() < _CLAMPED_SWING_MV
-                moves = scale * current.swing() > _FELT_SWING_PA
-                if moves and (held or voltage.is_square()) and not current.is_square():
-                    return True
-        return False
+        scales = [1.0 if unit in _NO_UNIT else pa_per(unit) for unit in self._units]
+        currents = [
+            Glimpse(self.traces(Choice(index, scale)))
+            for index, scale in enumerate(scales[:_MAX_CHANNELS_JUDGED])
+            if scale and index != vm.index and not self._raw.channels[index].from_voltage_clamp
+        ]
+        if not currents:
+            return self._raw.clamp == "voltage" and not Glimpse(self.traces(vm)).has_spikes()
+        return is_voltage_clamp(self._raw.clamp, Glimpse(self.traces(vm)), currents)
 
     def _voltage_clamp(self, index: int | None = None) -> InputError:
         sign = "" if index is None else f" (channel {index} looks like its command)"
@@ -161,7 +167,7 @@ class ChannelChooser:
     def _ambiguous(self, indices: list[int]) -> InputError:
         return self._error(
             f"channels {_listed(indices)} could each be Vm. Choose one with --channel, or give "
-            "--sweep-columns if they are the sweeps of a text file"
+            "--sweep-columns if they are sweeps"
         )
 
     def _no_vm(self, indices: list[int]) -> InputError:
@@ -195,9 +201,6 @@ class ChannelChooser:
         ]
         more = ", ..." if len(self._raw.channels) > 8 else ""
         return InputError(f"{self._path}: {problem}. Channels: {', '.join(channels)}{more}.")
-
-    def _warn(self, problem: str, flag: str) -> None:
-        log.warning("%s: %s, so none is used. Settle it with %s.", self._path, problem, flag)
 
 
 def _listed(indices: list[int]) -> str:

@@ -1,4 +1,4 @@
-"""Intracellular series in NWB 2 files, with or without the recordings table.
+"""Intracellular series in NWB files: version 2 with or without its recordings table, and version 1.
 
 Read with h5py: that opens files of any schema version, and leaves none open between reads.
 """
@@ -21,9 +21,11 @@ from bioiface.base.errors import InputError
 from bioiface.readers.options import ReadOptions
 from bioiface.readers.raw import (
     Channel,
+    Command,
     RawRecording,
     Reader,
     Trace,
+    UnknownCurrentError,
     parsing,
     require_few_sweeps,
     tidy_rate,
@@ -67,8 +69,8 @@ class NwbReader(Reader):
 
     def read(self, path: Path, options: ReadOptions) -> RawRecording:
         with _opened(path) as file:
-            if "nwb_version" not in file.attrs:
-                raise InputError(f"{path}: this HDF5 file is not NWB 2. Convert it to NWB 2.")
+            if "nwb_version" not in file.attrs and "nwb_version" not in file:
+                raise InputError(f"{path}: this HDF5 file is not NWB. Convert it to NWB.")
             series, clamped = _find_series(path, file)
             pairs = _pairs_in_table(file, series) or _pairs_by_sweep(list(series.values()))
             require_few_sweeps(path, len(pairs))
@@ -82,7 +84,7 @@ class NwbReader(Reader):
         if early := sum(now != before for now, before in zip(recorded, pairs, strict=True)):
             log.warning("%s: sweeps that end in padding (%d) are read up to it.", path, early)
         channels = [
-            _channel(path, name, [pair for pair in recorded if pair[0].electrode == name])
+            _channel(path, name, [pair for pair in recorded if pair[0].electrode == name], options)
             for name in sorted({response.electrode for response, _ in pairs}, key=_natural)
         ]
         return RawRecording(channels, "current", started_at)
@@ -120,18 +122,51 @@ def _find_series(path: Path, file: h5py.File) -> tuple[dict[h5py.Group, _Series]
     # Keyed by the group itself, since the name of a referenced object is slow to look up.
     found: dict[h5py.Group, _Series] = {}
     clamped = 0
-    folders = [file[name] for name in ("acquisition", "stimulus/presentation") if name in file]
+    responses = "acquisition" if "nwb_version" in file.attrs else "acquisition/timeseries"
+    folders = [file[name] for name in (responses, "stimulus/presentation") if name in file]
     for folder in folders:
         for name in folder:
             # A link may lead to another file, which is not followed.
             if hasattr(folder.get(name, getlink=True), "filename"):
                 continue
             group = folder[name]
-            kind = _text(group.attrs.get("neurodata_type", ""))
+            kind = _kind(group)
             clamped += kind == "VoltageClampSeries"
             if kind in (*_RESPONSES, _STIMULUS):
                 found[group] = _describe(path, group, kind)
+                if "ancestry" in group.attrs:
+                    found[group] = _as_in_version_1(found[group], group)
     return found, clamped
+
+
+def _kind(group: h5py.Group) -> str:
+    if "ancestry" not in group.attrs:
+        return _text(group.attrs.get("neurodata_type", ""))
+    # NWB 1 lists a series' classes. Its readers go by the unit, which is the surer.
+    kind = _text(group.attrs["ancestry"]).rpartition(",")[2].strip()
+    if kind in _RESPONSES and pa_per(_text(group["data"].attrs.get("unit", ""))):
+        return "VoltageClampSeries"
+    return kind
+
+
+def _as_in_version_1(series: _Series, group: h5py.Group) -> _Series:
+    """NWB 1 keeps the sweep's number in the series' name, and the electrode's name in a dataset."""
+    number = re.search(r"\d{1,18}", series.name.rpartition("/")[2])
+    unit = series.unit or ("A" if series.kind == _STIMULUS else "V")
+    conversion = series.conversion
+    # The Allen Institute's first files hold SI units, beside a conversion that must not be applied.
+    if conversion < 1:
+        extent = np.nanmax(np.abs(group["data"][:: max(1, series.samples // 100_000)]), initial=0)
+        is_float = group["data"].dtype.kind == "f"
+        if is_float and 0 < extent < (1e-6 if series.kind == _STIMULUS else 1):
+            conversion = 1.0
+    return replace(
+        series,
+        electrode=_text(group["electrode_name"][()]) if "electrode_name" in group else "",
+        sweep_number=int(number[0]) if number else None,
+        unit=unit,
+        conversion=conversion,
+    )
 
 
 def _describe(path: Path, group: h5py.Group, kind: str) -> _Series:
@@ -215,31 +250,40 @@ def _pairs_by_sweep(series: list[_Series]) -> list[_Pair]:
     return [(each, sent.get(each.name)) for each in series if each.kind in _RESPONSES]
 
 
-def _channel(path: Path, electrode: str, pairs: list[_Pair]) -> Channel:
+def _channel(path: Path, electrode: str, pairs: list[_Pair], options: ReadOptions) -> Channel:
     def trace(series: _Series, scale: float) -> Trace:
         return Trace(series.samples, series.rate_hz, partial(_read, path, series)).scaled(scale)
 
     def current(response: _Series, stimulus: _Series | None) -> Trace | None:
         # At I=0 the amplifier ignores its command.
-        scale = pa_per(stimulus.unit) if stimulus and response.kind == _DRIVEN else None
-        return trace(stimulus, scale) if stimulus and scale else None
+        if stimulus is None or response.kind != _DRIVEN:
+            return None
+        scale = options.scale_to_pa or pa_per(stimulus.unit)
+        return trace(stimulus, scale) if scale else None
+
+    def command() -> Command | None:
+        if any(sent := [current(*pair) for pair in pairs]):
+            return "recorded", sent
+        for response, stimulus in pairs:
+            if stimulus and response.kind == _DRIVEN:
+                raise UnknownCurrentError(f"its unit is '{stimulus.unit[:12]}'. Give --scale-to-pa")
+        return None
 
     def in_first_unit(response: _Series) -> Trace:
         own, first = mv_per(response.unit), mv_per(pairs[0][0].unit)
         return trace(response, own / first if own and first else 1.0)
 
-    sent = [current(*pair) for pair in pairs]
     return Channel(
         name=electrode,
         unit=pairs[0][0].unit,
         traces=[in_first_unit(response) for response, _ in pairs],
-        command=lambda: ("recorded", sent) if any(sent) else None,
+        command=command,
         sweep_starts_s=[response.start_s for response, _ in pairs],
     )
 
 
 def _read(path: Path, series: _Series, start: int, stop: int) -> Floats:
-    with parsing(path, series.name), _opened(path) as file:
+    with parsing(path, f"read at {series.name}"), _opened(path) as file:
         stored = file[series.name]["data"][series.first + start : series.first + stop]
         values = np.asarray(stored, dtype=float).reshape(stop - start)
     return values * series.conversion + series.offset

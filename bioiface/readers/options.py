@@ -21,6 +21,7 @@ class ReadOptions:
     scale_to_pa: float | None = None
     rate_hz: float | None = None
     sweep_columns: bool = False
+    series: str | None = None
 
     def __post_init__(self) -> None:
         for flag, scale in (("mv", self.scale_to_mv), ("pa", self.scale_to_pa)):

@@ -1,7 +1,7 @@
 """The contract of a file format: a `Reader`, and the channels that it hands back as stored."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
+from bioiface.ephys.quality import Finding
 from bioiface.readers.options import ReadOptions
 
 MAX_FILE_BYTES = 50 * 10**9
@@ -48,6 +49,10 @@ class Trace:
 Command = tuple[CurrentSource, Sequence[Trace | None]]
 
 
+class UnknownCurrentError(Exception):
+    """Raised in place of a `Command`, with the reason and any fix."""
+
+
 @dataclass(frozen=True)
 class Channel:
     """One signal of a file, with a `Trace` a sweep. `unit` is as the file spells it, or empty.
@@ -64,6 +69,10 @@ class Channel:
     sweep_starts_s: Sequence[float] | None = None
     # Such a current was measured in another cell of the same file, not injected into this one.
     from_voltage_clamp: bool = False
+    # Where channels may hold different sweeps, these pair a sweep's Vm with its current.
+    sweep_ids: Sequence[Hashable] | None = None
+    # Where each sweep was judged as it was recorded, what was found then.
+    findings: Sequence[Sequence[Finding]] | None = None
 
 
 @dataclass(frozen=True)
@@ -93,6 +102,8 @@ class Reader(ABC):
         lower-case suffixes that it takes.
     max_bytes : int
         A larger file is refused.
+    has_series : bool
+        Whether `read` heeds `options.series`.
 
     Examples
     --------
@@ -109,10 +120,15 @@ class Reader(ABC):
     marks: tuple[bytes, ...] = ()
     suffixes: tuple[str, ...] = ()
     max_bytes: int = MAX_FILE_BYTES
+    has_series: bool = False
 
     def recognises(self, path: Path, head: bytes) -> bool:
         """Whether a file whose first 64 kB are `head` is surely of this format."""
         return head.startswith(self.marks)
+
+    def recognises_folder(self, path: Path) -> bool:
+        """Whether a folder is one recording of this format."""
+        return False
 
     @abstractmethod
     def read(self, path: Path, options: ReadOptions) -> RawRecording:
@@ -133,7 +149,11 @@ def parsing(path: Path, what: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        raise damaged(path, f"{what}: {str(error)[:120] or type(error).__name__}") from error
+        raise InputError(
+            f"{path}: it cannot be {what} ({str(error)[:120] or type(error).__name__}). Either it "
+            "is truncated, so copy it from the rig again; or it is a kind that bioiface does not "
+            "know, so export it in another format."
+        ) from error
 
 
 def require_few_sweeps(path: Path, sweeps: int) -> None:

@@ -3,24 +3,32 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 from typing import overload
 
+import numpy as np
+
+from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.base.files import SNIFF_BYTES, require_file
 from bioiface.base.registry import READERS
+from bioiface.ephys.quality import Finding
+from bioiface.ephys.steps import LARGEST_CURRENT_PA
 from bioiface.ephys.sweep import Sweep
 from bioiface.readers.choose import ChannelChooser
+from bioiface.readers.content import Glimpse
 from bioiface.readers.options import RATE_RANGE_HZ, ReadOptions
 from bioiface.readers.raw import (
     MAX_FILE_BYTES,
+    Channel,
     Command,
     CurrentSource,
     RawRecording,
     Reader,
     Trace,
+    UnknownCurrentError,
     damaged,
     parsing,
 )
@@ -28,6 +36,7 @@ from bioiface.readers.raw import (
 log = logging.getLogger(__name__)
 
 _RATE_TOLERANCE = 1e-4
+_SMALLEST_CURRENT_PA = 1e-4
 
 
 class Sweeps(Sequence[Sweep]):
@@ -62,10 +71,10 @@ class Sweeps(Sequence[Sweep]):
 
 @dataclass(frozen=True)
 class Recording:
-    """`rate_hz` is the first sweep's; only in NWB and Igor files can later ones differ.
+    """`rate_hz` is the first sweep's; later ones can differ.
 
     `started_at` has a time zone only if the file gives one. `stimulus_file` is the name in an ABF
-    header, whether or not that file was found.
+    header, whether or not that file was found. `why_no_current` is set if any sweep has none.
     """
 
     path: Path
@@ -77,6 +86,8 @@ class Recording:
     started_at: datetime | None
     sweep_starts_s: Sequence[float] | None
     stimulus_file: str | None
+    why_no_current: str | None = None
+    findings: Sequence[Sequence[Finding]] | None = None
 
 
 def read_recording(
@@ -100,13 +111,25 @@ def read_recording(
     _require_usable_rates(path, raw, options)
     chooser = ChannelChooser(path, raw, options)
     vm = chooser.vm(check_values)
-    channel, current = raw.channels[vm.index], chooser.current(vm)
-    if current:
-        command: Command | None = "recorded", chooser.traces(current)
-    else:
-        command = channel.command() if rebuild_current else None
+    channel, current, command = raw.channels[vm.index], None, None
+    why_no_current: str | None = "the file holds none"
+    try:
+        if current := chooser.current(vm):
+            traces = _paired(channel, raw.channels[current.index], chooser.traces(current))
+            command = _credible(("recorded", traces))
+        elif rebuild_current and (sent := channel.command()):
+            command = _credible(sent)
+    except UnknownCurrentError as error:
+        current, why_no_current = None, str(error)
+        log.warning("%s: the current is unknown: %s.", path, error)
     chooser.tell_of_guessed_units(vm, current)
-    currents = _matched(path, channel.traces, command[1] if command else [])
+    sent_pa = [*(command[1] if command else ()), *[None] * len(channel.traces)]
+    currents = [_aligned(*pair) for pair in zip(channel.traces, sent_pa, strict=False)]
+    if all(currents):
+        why_no_current = None
+    elif command:
+        why_no_current = f"{currents.count(None)} of the sweeps have none that covers them"
+        log.warning("%s: of the current, %s.", path, why_no_current)
     return Recording(
         path=path,
         rate_hz=channel.traces[0].rate_hz,
@@ -117,32 +140,52 @@ def read_recording(
         started_at=raw.started_at,
         sweep_starts_s=channel.sweep_starts_s,
         stimulus_file=raw.stimulus_file,
+        why_no_current=why_no_current,
+        findings=channel.findings,
     )
 
 
 def _open(path: Path, options: ReadOptions) -> RawRecording:
     reader = _find_reader(path)
-    require_file(path, reader.max_bytes)
+    if not path.is_dir():
+        require_file(path, reader.max_bytes)
+    if options.series is not None and not reader.has_series:
+        raise InputError(f"{path}: its format ({reader.name}) has no series. Leave out --series.")
     with parsing(path, f"read as {reader.name}"):
-        return reader.read(path, options)
+        raw = reader.read(path, options)
+    if not options.sweep_columns:
+        return raw
+    by_unit: dict[str, list[Trace]] = {}
+    for channel in raw.channels:
+        by_unit.setdefault(channel.unit, []).extend(channel.traces)
+    if len(by_unit) == len(raw.channels):
+        return raw
+    return replace(raw, channels=[Channel("", unit, traces) for unit, traces in by_unit.items()])
 
 
 def _find_reader(path: Path) -> Reader:
     """By the file's content, else by its suffix, else as text. A lab's reader is asked first."""
-    require_file(path, MAX_FILE_BYTES)
-    with path.open("rb") as file:
-        if not (head := file.read(SNIFF_BYTES)):
-            raise damaged(path, "it is empty")
+    head = b""
+    if not path.is_dir():
+        require_file(path, MAX_FILE_BYTES)
+        with path.open("rb") as file:
+            if not (head := file.read(SNIFF_BYTES)):
+                raise damaged(path, "it is empty")
     by_suffix = []
     for name in reversed(list(READERS)):
         try:
             reader = READERS[name]()
-            if reader.recognises(path, head):
+            if reader.recognises(path, head) if head else reader.recognises_folder(path):
                 return reader
             if path.suffix.lower() in reader.suffixes:
                 by_suffix.append(reader)
         except Exception as error:
             log.warning("The reader '%s' is broken, and was passed over: %s", name, error)
+    if not head:
+        raise InputError(
+            f"{path}: this is a folder, but neither a run nor a folder of Igor waves. "
+            "Give the path of a file."
+        )
     return by_suffix[0] if by_suffix else READERS["text"]()
 
 
@@ -160,14 +203,39 @@ def _require_usable_rates(path: Path, raw: RawRecording, options: ReadOptions) -
         )
 
 
-def _matched(path: Path, vm: Sequence[Trace], sent: Sequence[Trace | None]) -> list[Trace | None]:
-    """For each sweep, the current if it covers the same samples."""
-    sent = [*sent, *[None] * len(vm)][: len(vm)]
-    matched = [
-        current if current and current.rate_hz == own.rate_hz and current.samples >= own.samples
-        else None
-        for own, current in zip(vm, sent, strict=True)
-    ]  # fmt: skip
-    if matched != sent:
-        log.warning("%s: a current whose rate or length is not that of Vm was left out.", path)
-    return matched
+def _paired(vm: Channel, current: Channel, traces: list[Trace]) -> Sequence[Trace | None]:
+    """The current's traces in the order of Vm's sweeps; by position if the two share no id."""
+    by_id = dict(zip(current.sweep_ids or (), traces, strict=False))
+    paired = [by_id.get(sweep) for sweep in vm.sweep_ids or ()]
+    is_by_position = not by_id or (not any(paired) and len(traces) == len(vm.traces))
+    return traces if is_by_position else paired
+
+
+def _credible(command: Command) -> Command:
+    extent_pa = Glimpse([trace for trace in command[1] if trace]).extent
+    if extent_pa >= LARGEST_CURRENT_PA or 0 < extent_pa < _SMALLEST_CURRENT_PA:
+        raise UnknownCurrentError(
+            f"it would reach {extent_pa:.3g} pA, so its unit is wrong. Give the true factor with "
+            "--scale-to-pa"
+        )
+    return command
+
+
+def _aligned(vm: Trace, current: Trace | None) -> Trace | None:
+    """The current at each sample of Vm, if it lasts as long. Its own rate may be another."""
+    if current is None or not current.samples:
+        return None
+    ratio = current.rate_hz / vm.rate_hz
+    if ratio == 1 and current.samples >= vm.samples:
+        return current
+    # Channels that are sampled in turn may end a sample apart.
+    if current.samples + 1 < vm.samples * ratio:
+        return None
+
+    def read(start: int, stop: int) -> Floats:
+        places = np.minimum((np.arange(start, stop) * ratio).astype(int), current.samples - 1)
+        if not len(places):
+            return np.empty(0)
+        return current.read(int(places[0]), int(places[-1]) + 1)[places - places[0]]
+
+    return Trace(vm.samples, vm.rate_hz, read)

@@ -16,11 +16,12 @@ def mv_per(unit: str) -> float | None:
 
 
 def pa_per(unit: str) -> float | None:
-    return _ratio(unit, "a|amps?|amperes?", -12)
+    # Letter case is ignored, except where it makes another unit: pascals and siemens.
+    return None if unit.strip() == "Pa" else _ratio(unit, "a|amps?|amperes?", -12)
 
 
 def seconds_per(unit: str) -> float | None:
-    return _ratio(unit, "s|secs?|seconds?", 0)
+    return None if unit.strip() in ("nS", "pS") else _ratio(unit, "s|secs?|seconds?", 0)
 
 
 def unit_in_title(title: str) -> str:
@@ -33,7 +34,11 @@ def unit_in_title(title: str) -> str:
         return unit if is_unit else ""
     word = last[1] if (last := _LAST_WORD.search(title)) else ""
     # Without brackets, a lone V or A is a name: a column titled V is seldom in volts.
-    known = seconds_per(word) or (len(word) > 1 and (mv_per(word) or pa_per(word)))
+    known = (
+        word in ("nS", "pS")
+        or seconds_per(word)
+        or (len(word) > 1 and (mv_per(word) or pa_per(word)))
+    )
     return word if known else ""
 
 

@@ -4,15 +4,26 @@ from pytest import approx
 from scipy.signal import lfilter
 
 from bioiface.base.errors import InputError
+from bioiface.ephys import properties
 from bioiface.ephys.properties import (
     CellProperties,
-    cell_properties,
     pulse_response,
     silent_samples,
 )
+from bioiface.ephys.spikes import spike_peak_indices
 from bioiface.ephys.steps import find_steps
 from bioiface.ephys.sweep import Sweep
 from tests.support.traces import RATE_HZ, lif_vm, noise, passive_vm, step_current, with_bells
+
+
+def measured(sweeps):
+    return properties.cell_properties(
+        (sweep, spike_peak_indices(sweep.vm_mv, sweep.rate_hz)) for sweep in sweeps
+    )
+
+
+def cell_properties(sweeps):
+    return measured(sweeps)[0]
 
 
 @pytest.mark.parametrize("rate_hz", [2e3, 1e4, 5e4])
@@ -105,10 +116,58 @@ def test_ramps_sines_and_noise_hold_no_steps(noise_pa):
         assert [step for step in steps if step.stop - step.start > 400] == []
 
 
-def test_only_steps_from_the_holding_current_count():
+def test_every_step_counts_from_the_holding_current():
     current_pa = step_current(-100, 0.1, 0.3, 1) + step_current(50, 0.3, 0.5, 1)
     steps = find_steps(current_pa + step_current(75, 0.7, 0.8, 1) - 20, RATE_HZ)
-    assert [(step.start, step.stop, step.amplitude_pa) for step in steps] == [
-        (1000, 3000, approx(-100)),
-        (7000, 8000, approx(75)),
+    assert [(step.quiet_from, step.start, step.stop, step.amplitude_pa) for step in steps] == [
+        (0, 1000, 3000, approx(-100)),
+        (3000, 3000, 5000, approx(50)),
+        (5000, 7000, 8000, approx(75)),
     ]
+
+
+@pytest.mark.parametrize("prepulse_pa", [-200, -20, 30])
+@pytest.mark.parametrize("gap_s", [0, 0.1])
+@pytest.mark.parametrize("noise_pa", [0, 2])
+def test_a_prepulse_does_not_change_the_rheobase(prepulse_pa, gap_s, noise_pa):
+    def sweeps():
+        for amplitude_pa in range(-30, 200, 10):
+            current_pa = step_current(prepulse_pa, 0.1, 0.3 - gap_s, 0.8)
+            current_pa += step_current(amplitude_pa, 0.3, 0.6, 0.8)
+            vm_mv = with_bells(passive_vm(current_pa), RATE_HZ, [0.4] if amplitude_pa > 15 else [])
+            yield Sweep(vm_mv, RATE_HZ, current_pa - 55 + noise(8000, noise_pa, amplitude_pa + 30))
+
+    cell = cell_properties(sweeps())
+    assert cell.rheobase_pa == approx(20, abs=0.5)
+    if prepulse_pa < 0:
+        assert cell.input_resistance_mohm == approx(100, rel=0.05)
+
+
+@pytest.mark.parametrize("interval_s", [0.004, 0.01, 0.03, 0.2])
+@pytest.mark.parametrize("width_s", [0.5e-3, 2e-3])
+def test_spike_transients_in_a_recorded_current_do_not_hide_its_step(interval_s, width_s):
+    current_pa = step_current(150, 0.1, 0.5, 0.7)
+    times_s = np.arange(0.106, 0.5, interval_s)[: 3 if interval_s < 0.01 else None]
+    vm_mv = with_bells(passive_vm(current_pa), RATE_HZ, times_s, width_s=width_s)
+    ringing_pa = lfilter([0.3], [1, -0.7], np.gradient(passive_vm(current_pa) - vm_mv))
+    current_pa += 700 * ringing_pa / np.abs(ringing_pa).max() + noise(7000, 3)
+    assert cell_properties([Sweep(vm_mv, RATE_HZ, current_pa)]).rheobase_pa == approx(150, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("current_pa", "spikes_s", "name", "reason"),
+    [
+        (None, [], "rheobase_pa", "current is unknown"),
+        (np.zeros(5000), [], "tau_ms", "no square step"),
+        (step_current(-20, 0.2, 0.4, 0.5), [], "rheobase_pa", "no step is depolarising"),
+        (step_current(20, 0.2, 0.4, 0.5), [], "rheobase_pa", "up to 20 pA"),
+        (step_current(20, 0.2, 0.4, 0.5), [], "input_resistance_mohm", "hyperpolarising"),
+        (step_current(20, 0.2, 0.4, 0.5), [0.1], "rheobase_pa", "fires with no stimulus"),
+        (step_current(-1, 0.2, 0.4, 0.5), [], "tau_ms", "lost in noise"),
+    ],
+)
+def test_whatever_is_withheld_says_why(current_pa, spikes_s, name, reason):
+    vm_mv = passive_vm(np.zeros(5000) if current_pa is None else current_pa) + noise(5000, 0.2)
+    cell, withheld = measured([Sweep(with_bells(vm_mv, RATE_HZ, spikes_s), RATE_HZ, current_pa)])
+    assert reason in withheld[name]
+    assert set(withheld) == {key for key, value in vars(cell).items() if value is None}

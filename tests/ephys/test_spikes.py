@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -6,7 +8,9 @@ from hypothesis.extra.numpy import arrays
 from scipy.signal import lfilter
 
 from benchmarks.spike_accuracy import ALTERATIONS, f1, labelled_sweeps, total
+from bioiface.ephys.small_events import small_events
 from bioiface.ephys.spikes import detect_spikes, spike_peak_indices
+from bioiface.ephys.sweep import Sweep
 from tests.support.traces import RATE_HZ, lif_vm, noise, passive_vm, step_current, with_bells
 
 RATES_HZ = [4e3, 1e4, 33_333.3, 1e5]
@@ -148,3 +152,71 @@ def test_missing_samples_hide_no_other_spike():
 def test_any_trace_gives_ordered_peaks_inside_it(vm_mv, rate_hz):
     peaks = spike_peak_indices(vm_mv, rate_hz)
     assert (np.diff(peaks) > 0).all() and set(peaks) <= set(range(len(vm_mv)))
+
+
+def plateau(rate_hz, rise_ms, plateau_ms, fall_ms, rest_mv=-75.0):
+    """From 0.3 s: up to +30 mV, a slow decline, then a sigmoid fall."""
+    since_ms = 1e3 * np.arange(round(1.6 * rate_hz)) / rate_hz - 300
+    up, down = (
+        np.clip(since_ms / rise_ms, 0, 1),
+        0.5 - 0.5 * np.tanh((since_ms - plateau_ms) / fall_ms),
+    )
+    return rest_mv + up * down * (30 - rest_mv - 10 * np.clip(since_ms / plateau_ms, 0, 1))
+
+
+@pytest.mark.parametrize("rate_hz", [1e3, *RATES_HZ[:3]])
+@pytest.mark.parametrize("noise_mv", [0, 0.5])
+@pytest.mark.parametrize("shape_ms", [(1, 250, 25), (3, 60, 10), (2, 900, 100), (20, 150, 30)])
+def test_a_plateau_action_potential_counts_once_at_its_upstroke(rate_hz, noise_mv, shape_ms):
+    vm_mv = plateau(rate_hz, *shape_ms)
+    found_s = detect_spikes(vm_mv + noise(len(vm_mv), noise_mv), rate_hz)
+    assert found_s == pytest.approx([0.3 + shape_ms[0] / 1e3], abs=0.01)
+
+
+@pytest.mark.parametrize("width_ms", [30, 60, 150])
+def test_a_slow_action_potential(width_ms):
+    vm_mv = with_bells(np.full(20_000, -60.0), RATE_HZ, [0.5, 1.3], 20, width_ms / 1e3)
+    found_s = detect_spikes(vm_mv + noise(20_000, 0.2), RATE_HZ)
+    assert found_s == pytest.approx([0.5, 1.3], abs=width_ms / 1e4)
+
+
+@pytest.mark.parametrize("tau_ms", [2, 20, 60])
+@pytest.mark.parametrize("shape", ["step", "ramp", "sine"])
+def test_a_passive_membrane_driven_past_zero_has_no_plateau(tau_ms, shape):
+    clock_s, on = np.arange(20_000) / RATE_HZ, step_current(1, 0.3, 0.9, 2)
+    drive = {"step": on, "ramp": on * (clock_s - 0.3), "sine": np.sin(20 * np.pi * clock_s / 2)}[
+        shape
+    ]
+    swing = passive_vm(drive, tau_ms=tau_ms, rest_mv=0)
+    vm_mv = -70 + 90 * swing / swing.max() + noise(20_000, 0.3)
+    assert len(detect_spikes(vm_mv, RATE_HZ)) == 0
+
+
+@pytest.mark.parametrize(
+    ("base_mv", "peak_mv", "width_ms", "flags"),
+    [
+        (-32, -20, 3, "height-mv 8."),
+        (-58, -48, 2, "height-mv 5 --min-peak-mv -55."),
+        (-50, -22, 25, "height-mv 8."),
+    ],
+)
+def test_regular_events_under_the_limits_name_limits_that_count_them(
+    base_mv, peak_mv, width_ms, flags
+):
+    times_s = 0.1 + 0.08 * np.arange(10) ** 1.1
+    vm_mv = with_bells(np.full(12_000, float(base_mv)), RATE_HZ, times_s, peak_mv, width_ms / 1e3)
+    sweep = Sweep(vm_mv + noise(12_000, 0.1), RATE_HZ)
+    finding = small_events(sweep, spike_peak_indices(sweep.vm_mv, RATE_HZ))
+    assert finding.message.startswith("10 regular") and finding.message.endswith(flags)
+    limits = re.findall(r"--(\S+) (-?\d+)", finding.message)
+    limits = {name.replace("-", "_"): float(value) for name, value in limits}
+    assert detect_spikes(sweep.vm_mv, RATE_HZ, **limits) == pytest.approx(times_s, abs=3e-3)
+
+
+def test_noise_and_full_spikes_are_no_small_events(real):
+    noisy = Sweep(-45 + noise(20_000, 3), RATE_HZ)
+    assert small_events(noisy, spike_peak_indices(noisy.vm_mv, RATE_HZ)) is None
+    for each in real:
+        if each.file.startswith(("171116sh_0018", "2019", "DRN")):
+            peaks = spike_peak_indices(each.vm_mv, each.rate_hz)
+            assert small_events(Sweep(each.vm_mv, each.rate_hz), peaks) is None

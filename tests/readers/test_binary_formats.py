@@ -33,6 +33,8 @@ WRITERS = {
     "a.abf": lambda path: files.write_abf1(path, SWEEPS[:, ::-1], ("pA", "mV")),
     "a.wcp": lambda path: files.write_wcp(path, SWEEPS[:, ::-1], ("pA", "mV")),
     "a.smr": lambda path: files.write_spike2(path, SWEEPS[0, ::-1], ("pA", "mV")),
+    "a.edr": lambda path: files.write_edr(path, SWEEPS[0, ::-1], ("pA", "mV")),
+    "a.dat": lambda path: files.write_patchmaster(path, [[("IV", 4, "AV", SWEEPS[:, ::-1])]]),
     "a.axgx": lambda path: files.write_axograph(
         path, [CURRENT_PA[0] * 1e-12, VM_MV[0] * 1e-3], ["Current (A)", "Membrane Voltage (V)"]
     ),
@@ -49,7 +51,7 @@ WRITERS = {
 def test_each_format_gives_vm_and_the_current(tmp_path, name):
     WRITERS[name](path := tmp_path / f"célula 1 {name}")
     recording = read_recording(path)
-    count = 1 if name in ("a.smr", "a.axgx") else 12
+    count = 1 if name in ("a.smr", "a.edr", "a.axgx") else 12
     assert (recording.channel, recording.current_channel) == (1, 0)
     assert_holds(recording, VM_MV[:count], CURRENT_PA[:count])
     np.testing.assert_allclose(recording.sweeps.part(0, 7, 99).vm_mv, VM_MV[0, 7:99], atol=0.04)

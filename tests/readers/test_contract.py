@@ -35,7 +35,7 @@ def test_a_registered_reader_shares_the_units_and_the_messages(tmp_path):
     np.save(path := tmp_path / "a.npy", VM_MV / 1e3)
     np.testing.assert_allclose(bioiface.read_recording(path).sweeps[0].vm_mv, VM_MV)
     path.write_bytes(path.read_bytes()[:500])
-    with pytest.raises(bioiface.InputError, match=r"a\.npy.*truncated.*as npy"):
+    with pytest.raises(bioiface.InputError, match=r"a\.npy.*as npy.*truncated"):
         bioiface.read_recording(path)
 
 

@@ -259,3 +259,34 @@ def test_an_atf_file_may_end_each_row_with_a_comment(tmp_path):
     (tmp_path / "a.atf").write_text("\n".join([*head, *rows, ""]))
     (sweep,) = read_recording(tmp_path / "a.atf").sweeps
     assert sweep.vm_mv.tolist() == [-70 + n % 3 for n in range(100)]
+
+
+@pytest.mark.parametrize(("rate_hz", "code"), [(20_000, ".2E"), (30_000, ".3g"), (12_500, ".4g")])
+@pytest.mark.parametrize("titles", [None, "Time (s),Vm (mV)"])
+def test_times_saved_with_few_significant_digits(read, rate_hz, code, titles):
+    rows = [f"{n / rate_hz:{code}},{mv}" for n, mv in enumerate(np.tile(VM_MV, 40))]
+    assert read("\n".join([titles or "", *rows, ""])).rate_hz == rate_hz
+    with pytest.raises(InputError, match="evenly spaced"):
+        read("\n".join([titles or "", *rows[:9000], *rows[9300:], ""]))
+
+
+@pytest.mark.parametrize("title", ["g (nS)", "g_nS", "g [mS]", "g (uS)", "Latency (ms)", "P (Pa)"])
+def test_a_unit_that_looks_like_time_or_current(read, title):
+    text = text_of(VM_MV, 5 + np.sin(np.arange(500) / 9), titles=f"Vm (mV),{title}")
+    assert_is_the_cell(read(text, rate_hz=RATE_HZ), current=False)
+
+
+def test_a_rising_conductance_is_not_the_clock(read):
+    text = text_of(VM_MV, 50 * TIME_S, titles="Vm (mV),g (nS)")
+    assert_is_the_cell(read(text, rate_hz=RATE_HZ), current=False)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("value", [1e308, -1e308, 1e20, 5000])
+def test_an_impossible_sample_rejects_its_sweep_and_hides_no_spike(tmp_path, value):
+    vm_mv, current_pa = cell_sweep()
+    vm_mv[2500] = current_pa[2600] = value
+    text = text_of(np.arange(3000) / RATE_HZ, vm_mv, current_pa, titles="t (s),Vm (mV),I (pA)")
+    (path := tmp_path / "a.csv").write_text(text)
+    (sweep,) = summarise_recording(path).sweeps
+    assert sweep.rejected and sweep.spike_times_s.tolist() == [0.12, 0.15]

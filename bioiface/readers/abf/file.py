@@ -1,6 +1,5 @@
 """Axon Binary Files, versions 1 and 2, as pCLAMP writes them."""
 
-import logging
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,8 +13,10 @@ from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.base.files import require_file
 from bioiface.readers.abf.command import can_rebuild, epoch_waveform, file_waveform
-from bioiface.readers.abf.header import EPISODIC, AbfHeader, Output, read_abf_header
+from bioiface.readers.abf.header import EPISODIC, AbfHeader, Input, Output, read_abf_header
 from bioiface.readers.atf import AtfReader
+from bioiface.readers.binary import BinaryFile
+from bioiface.readers.content import Glimpse
 from bioiface.readers.options import ReadOptions
 from bioiface.readers.raw import (
     Channel,
@@ -23,43 +24,40 @@ from bioiface.readers.raw import (
     RawRecording,
     Reader,
     Trace,
+    UnknownCurrentError,
     damaged,
     require_few_sweeps,
     tidy_rate,
 )
 from bioiface.readers.units import mv_per, pa_per
 
-log = logging.getLogger(__name__)
-
 _VARIABLE_LENGTH, _GAP_FREE = 1, 3
 _FROM_EPOCHS, _FROM_FILE = 1, 2
-_FRAMES_AT_ONCE = 1 << 20
+_RECORD_IT = "Record the current on a channel of its own"
 
 
 class AbfReader(Reader):
     name, marks, suffixes = "abf", (b"ABF ", b"ABF2"), (".abf",)
 
     def read(self, path: Path, options: ReadOptions) -> RawRecording:
-        return open_abf(path)
+        return open_abf(path, options.scale_to_pa)
 
 
-def open_abf(path: Path) -> RawRecording:
+def open_abf(path: Path, scale_to_pa: float | None = None) -> RawRecording:
     header = read_abf_header(path)
     if not header.inputs or not 0 < header.interval_us < math.inf:
         raise damaged(path, "its header gives no channel or no sampling rate")
     rate_hz = tidy_rate(1e6 / header.interval_us)
     lengths = _sweep_lengths(path, header)
-    firsts = [0, *accumulate(lengths)]
     output, clamp = _current_output(header), _clamp(header)
-    command = partial(_command, path, header, output, lengths, rate_hz)
+    with path.open("rb") as file:
+        traces = _traces(BinaryFile(path, file), header, lengths, rate_hz)
+    command = partial(_command, path, header, traces, scale_to_pa)
     channels = [
         Channel(
             name=source.name,
             unit=source.unit,
-            traces=[
-                Trace(length, rate_hz, partial(_read, path, header, index, first))
-                for first, length in zip(firsts, lengths, strict=False)
-            ],
+            traces=traces[index],
             command=command,
             sweep_starts_s=_sweep_starts_s(header),
             from_voltage_clamp=clamp == "current" and source.clamp_mode == 0,
@@ -97,28 +95,35 @@ def _sweep_starts_s(header: AbfHeader) -> list[float] | None:
     return [start * tick_us / 1e6 for start, _ in header.synch] if tick_us > 0 else None
 
 
-def _read(path: Path, header: AbfHeader, index: int, first: int, start: int, stop: int) -> Floats:
-    stored = np.dtype("<f4" if header.is_float else "<i2")
-    width, source = len(header.inputs), header.inputs[index]
-    values = np.empty(stop - start)
-    # Not mapped: mapped pages would count as memory in use.
-    with path.open("rb") as file:
-        file.seek(header.data_offset + (first + start) * width * stored.itemsize)
-        for done in range(0, len(values), _FRAMES_AT_ONCE):
-            part = values[done : done + _FRAMES_AT_ONCE]
-            frames = np.fromfile(file, stored, len(part) * width)
-            if len(frames) < len(part) * width:
-                raise damaged(path, "it ends in the middle of a sweep")
-            with np.errstate(invalid="ignore"):
-                part[:] = frames[index::width]
-    if header.is_float:
-        return values
-    gain = header.volts_per_count / source.volts_per_unit if source.volts_per_unit else math.nan
-    if not math.isfinite(gain + source.offset):
-        raise damaged(path, f"its header gives no gain for channel {index}")
-    values *= gain
-    values += source.offset
-    return values
+def _traces(
+    file: BinaryFile, header: AbfHeader, lengths: list[int], rate_hz: float
+) -> list[list[Trace]]:
+    """Each channel's sweeps."""
+    dtype, width = "<f4" if header.is_float else "<i2", len(header.inputs)
+    starts = accumulate(
+        (length * width * int(dtype[-1]) for length in lengths), initial=header.data_offset
+    )
+    blocks = list(zip(starts, lengths, strict=False))
+
+    def sweeps(place: int, source: Input) -> list[Trace]:
+        gain, offset = 1.0, 0.0
+        if not header.is_float:
+            per_unit = source.volts_per_unit
+            # A channel that is not wanted may have no gain; its samples are then missing.
+            gain, offset = (
+                header.volts_per_count / per_unit if per_unit else math.nan,
+                source.offset,
+            )
+        if not math.isfinite(gain + offset):
+            return [
+                Trace(length, rate_hz, lambda a, b: np.full(b - a, np.nan)) for length in lengths
+            ]
+        return [
+            file.trace(dtype, [block], rate_hz, gain=gain, offset=offset, place=place, width=width)
+            for block in blocks
+        ]
+
+    return [sweeps(*each) for each in enumerate(header.inputs)]
 
 
 def _clamp(header: AbfHeader) -> Literal["current", "voltage"] | None:
@@ -148,13 +153,25 @@ def _plays(output: Output) -> bool:
 
 
 def _command(
-    path: Path, header: AbfHeader, output: Output | None, lengths: list[int], rate_hz: float
+    path: Path, header: AbfHeader, traces: list[list[Trace]], scale_to_pa: float | None
 ) -> Command | None:
-    # With two cells in the file, it does not say which of them the output drove.
-    cells = sum(bool(source.clamp_mode and mv_per(source.unit)) for source in header.inputs)
-    if output is None or header.mode != EPISODIC or cells > 1:
+    playing = [output for output in header.outputs if _plays(output)]
+    if not playing or header.mode != EPISODIC:
         return None
-    scale = pa_per(output.unit) or 1.0
+    output = _current_output(header) or (playing[0] if scale_to_pa and len(playing) == 1 else None)
+    if output is None:
+        if any(pa_per(each.unit) for each in playing):
+            raise UnknownCurrentError(f"the protocol has several outputs of current. {_RECORD_IT}")
+        raise UnknownCurrentError(
+            f"the protocol's output is in {playing[0].unit[:12] or 'no unit'}. If it drove the "
+            "current, give its pA for each unit with --scale-to-pa"
+        )
+    if _holds_two_cells(header, traces):
+        raise UnknownCurrentError(
+            f"the file holds two cells, and does not say which the protocol drove. {_RECORD_IT}"
+        )
+    scale, rate_hz = scale_to_pa or pa_per(output.unit) or 1.0, traces[0][0].rate_hz
+    lengths = [trace.samples for trace in traces[0]]
 
     def in_pa(samples: int, waveform: Callable[[int, int, int], Floats]) -> Trace:
         return Trace(samples, rate_hz, lambda start, stop: scale * waveform(samples, start, stop))
@@ -165,22 +182,30 @@ def _command(
             in_pa(samples, partial(file_waveform, output, stimulus))
             for samples, stimulus in zip(lengths, stimuli, strict=False)
         ]
-        return ("stimulus file", played) if played else None
+        return "stimulus file", played
     if header.epochs_overridden or not can_rebuild(output):
-        log.warning(
-            "%s: the current cannot be rebuilt, since the protocol has a user list, alternating "
-            "outputs or an unknown epoch. Record the current on a channel of its own.",
-            path,
+        raise UnknownCurrentError(
+            f"the protocol has a user list, alternating outputs or an unknown epoch. {_RECORD_IT}"
         )
-        return None
     return "protocol", [
         in_pa(samples, partial(epoch_waveform, output, sweep))
         for sweep, samples in enumerate(lengths)
     ]
 
 
+def _holds_two_cells(header: AbfHeader, traces: list[list[Trace]]) -> bool:
+    """An amplifier's second output may be in mV too: a monitor of the command, or Vm again."""
+    voltages = [
+        Glimpse([trace.scaled(scale) for trace in own])
+        for source, own in zip(header.inputs, traces, strict=True)
+        if source.clamp_mode and (scale := mv_per(source.unit))
+    ]
+    cells = [each for each in voltages if each.could_be_vm() and not each.is_square()]
+    return any(not each.follows(cells[0]) for each in cells[1:])
+
+
 def _stimulus_sweeps(path: Path, output: Output, sweeps: int) -> Sequence[Trace]:
-    """What the stimulus file holds for each sweep; nothing if it is not beside the recording."""
+    """What the stimulus file holds for each sweep, if it is beside the recording."""
     name = PureWindowsPath(output.file)
     # The header's folder is the rig's, and may be a network share: only this one is searched.
     wanted = [name.name.lower(), f"{name.stem}.atf".lower(), f"{name.stem}.abf".lower()]
@@ -189,18 +214,15 @@ def _stimulus_sweeps(path: Path, output: Output, sweeps: int) -> Sequence[Trace]
         (beside[each] for each in wanted if each in beside and beside[each].is_file()), None
     )
     if found is None:
-        log.warning("%s: to know the current, put '%s' in the same folder.", path, name.name)
-        return []
+        raise UnknownCurrentError(f"to know it, put '{name.name}' in the same folder")
     try:
         reader = AbfReader() if found.suffix.lower() == ".abf" else AtfReader()
         require_file(found, reader.max_bytes)
         stimulus = reader.read(found, ReadOptions())
     except InputError as error:
-        log.warning("%s: the current is unknown. %s", path, error)
-        return []
+        raise UnknownCurrentError(str(error).rstrip(".")) from None
     if len(stimulus.channels) > 1:
-        log.warning("%s: the current is unknown, since '%s' has several signals.", path, found.name)
-        return []
+        raise UnknownCurrentError(f"'{found.name}' has several signals")
     traces = stimulus.channels[0].traces
     if output.file_sweep > 0:
         traces = traces[output.file_sweep - 1 : output.file_sweep]

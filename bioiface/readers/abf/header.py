@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from bioiface.base.errors import InputError
+from bioiface.readers.binary import text_of
 from bioiface.readers.raw import damaged, require_few_sweeps
 
 _BLOCK = 512
@@ -94,10 +95,6 @@ def _field(data: bytes, code: str, offset: int, index: int = 0) -> Any:
     return struct.unpack_from(f"<{code}", data, offset + index * struct.calcsize(code))[0]
 
 
-def _text(data: bytes) -> str:
-    return data.partition(b"\0")[0].decode("cp1252", errors="replace").strip()
-
-
 def _read_at(path: Path, file: BinaryIO, offset: int, size: int) -> bytes:
     if offset < 0 or size < 0 or offset + size > path.stat().st_size:
         raise damaged(path, "its header points past its end")
@@ -178,8 +175,8 @@ def _abf1_input(head: bytes, index: int, long: bool) -> Input:
     elif not long and _field(head, "h", 262) and _field(head, "h", 264) == index:
         gain *= _field(head, "f", 268)  # "Autosample", the older telegraph
     return Input(
-        name=_text(_field(head, "10s", 442, index)),
-        unit=_text(_field(head, "8s", 602, index)),
+        name=text_of(_field(head, "10s", 442, index)),
+        unit=text_of(_field(head, "8s", 602, index)),
         volts_per_unit=gain,
         offset=offset,
         clamp_mode=_field(head, "h", 4768, index) if telegraphed else None,
@@ -189,7 +186,7 @@ def _abf1_input(head: bytes, index: int, long: bool) -> Input:
 def _abf1_output(head: bytes, index: int) -> Output:
     columns = list(zip("hffiiii", (2308, 2348, 2428, 2508, 2588, 2136, 2216), strict=True))
     return Output(
-        unit=_text(_field(head, "8s", 1346, index)),
+        unit=text_of(_field(head, "8s", 1346, index)),
         holding=_field(head, "f", 1394, index),
         source=_field(head, "h", 2296, index) and _field(head, "h", 2300, index),
         keeps_last_level=bool(_field(head, "h", 2304, index)),
@@ -197,7 +194,7 @@ def _abf1_output(head: bytes, index: int) -> Output:
             Epoch(*(_field(head, code, offset, 10 * index + epoch) for code, offset in columns))
             for epoch in range(10)
         ],
-        file=_text(_field(head, "256s", 2736, index)),
+        file=text_of(_field(head, "256s", 2736, index)),
         file_scale=_field(head, "f", 2708, index),
         file_offset=_field(head, "f", 2716, index),
         file_sweep=_field(head, "i", 2724, index),
@@ -209,7 +206,7 @@ def _old_output(head: bytes) -> Output:
     index = _field(head, "h", 1440) % 4
     columns = list(zip("hffhh", (1444, 1464, 1504, 1544, 1564), strict=True))
     return Output(
-        unit=_text(_field(head, "8s", 1346, index)),
+        unit=text_of(_field(head, "8s", 1346, index)),
         holding=_field(head, "f", 1394, index),
         source=_field(head, "h", 1438),
         keeps_last_level=bool(_field(head, "h", 1442)),
@@ -233,7 +230,7 @@ def _parse_abf2(path: Path, file: BinaryIO) -> AbfHeader:
 
     block, size, _ = sections[_STRINGS]
     packed = _read_at(path, file, block * _BLOCK, size)[_STRINGS_HEADER:]
-    strings = ["", *map(_text, packed.split(b"\0"))]
+    strings = ["", *map(text_of, packed.split(b"\0"))]
     protocol, epochs = rows(_PROTOCOL)[0], rows(_EPOCHS)
     return AbfHeader(
         mode=_field(protocol, "h", 0),

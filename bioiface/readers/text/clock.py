@@ -17,6 +17,7 @@ _ROWS_AT_ONCE = 1 << 20
 # With no unit given, these steps are seconds (1 kHz to 1 MHz) or milliseconds (2 to 200 kHz).
 _USUAL_STEPS = {1.0: (0.9e-6, 1.1e-3), 1e-3: (4.9e-3, 0.51)}
 _LARGEST_TIME = 1e15
+_FEWEST_REPEATS = 20
 
 
 def sweep_rows(table: Table, column: int, labelled: bool = False) -> list[Rows]:
@@ -40,7 +41,12 @@ def sampling_rate_hz(
     table: Table, column: int, sweeps: list[Rows], given_hz: float | None = None
 ) -> float:
     """`given_hz` settles an unknown unit of time, but must not contradict the column."""
-    step, uncertainty = _time_step(table, column, sweeps)
+    try:
+        step, uncertainty = _time_step(table, column, sweeps)
+    except InputError:
+        if not (rounded := _rounded_step(table, column, sweeps)):
+            raise
+        step, uncertainty = rounded
     unit_s = seconds_per(unit_in_title(table.titles[column]))
     if unit_s is None and given_hz:
         fits = any(abs(step * unit * given_hz - 1) < 0.01 for unit in (1, 1e-3, 1e-6))
@@ -78,6 +84,36 @@ def _time_step(table: Table, column: int, sweeps: list[Rows]) -> tuple[float, fl
                 raise _uneven(table, first + int(errors.argmax()), "is off the regular steps")
             worst = max(worst, float(errors.max()))
     return step, max(worst / span, 1e-9)
+
+
+def _rounded_step(table: Table, column: int, sweeps: list[Rows]) -> tuple[float, float] | None:
+    """As `_time_step`, for times of so few significant digits that late ones repeat.
+
+    Each row bounds the step, by how far its time can have been rounded. None if no step fits all.
+    """
+    low, high, repeats = 0.0, np.inf, 0
+    for start, stop in sweeps:
+        origin = table.read(column, start, start + 1)[0]
+        for first, times in _chunks(table, column, start, stop):
+            slack = _rounding(np.append(times, origin))
+            slack, rows = slack[:-1] + slack[-1], first - start + np.arange(len(times))
+            since, later = times - origin, rows > 0
+            low = ((since - slack)[later] / rows[later]).max(initial=low)
+            high = ((since + slack)[later] / rows[later]).min(initial=high)
+            repeats += np.count_nonzero(np.diff(times) == 0)
+    if repeats < _FEWEST_REPEATS or not 0 < low <= high < 1.01 * low:
+        return None
+    return (low + high) / 2, max((high - low) / low, 1e-6)
+
+
+def _rounding(times: Floats) -> Floats:
+    """The most that each time can be off, given the digits of them all, or a float32's."""
+    decades = 10.0 ** np.floor(np.log10(np.maximum(np.abs(times), 1e-30)))
+    for digits in range(2, 10):
+        last_places = times / decades * 10.0 ** (digits - 1)
+        if np.abs(last_places - np.round(last_places)).max() < 1e-5:
+            break
+    return 0.501 * decades / 10.0 ** (digits - 1) + 1.2e-7 * np.abs(times)
 
 
 def _chunks(table: Table, column: int, start: int, stop: int) -> Iterator[tuple[int, Floats]]:

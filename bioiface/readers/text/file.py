@@ -45,18 +45,14 @@ class TextReader(Reader):
         names: dict[tuple[str, str, int | None], list[Trace]] = {}
         for column in others:
             title = table.titles[column]
-            if column == clock or _is_time_title(title):
+            if column == clock or _is_time(table, column):
                 continue
             unit, name = unit_in_title(title), _NUMBERED_SWEEP.sub("", title).strip()
             key = (name, unit, None if name != title else column)
-            traces = names.setdefault(("", unit, None) if options.sweep_columns else key, [])
+            traces = names.setdefault(key, [])
             require_few_sweeps(path, len(traces) + len(sweeps))
-            traces += [_trace(table, column, start, stop, rate_hz) for start, stop in sweeps]
+            traces += [table.trace(column, start, stop, rate_hz) for start, stop in sweeps]
         return RawRecording([Channel(name, unit, own) for (name, unit, _), own in names.items()])
-
-
-def _trace(table: Table, column: int, first: int, end: int, rate_hz: float) -> Trace:
-    return Trace(end - first, rate_hz, lambda a, b: table.read(column, first + a, first + b))
 
 
 def _opening(table: Table, column: int) -> np.ndarray:
@@ -68,24 +64,32 @@ def _is_counter(table: Table, column: int) -> bool:
     title, values = table.titles[column], _opening(table, column)
     if _COUNTER_TITLE.fullmatch(title):
         return bool((values >= 0).all() and (values == np.round(values)).all())
-    return column == 0 and not _is_time_title(title) and bool((np.diff(values) == 1).all())
+    return column == 0 and not _is_time(table, column) and bool((np.diff(values) == 1).all())
 
 
-def _is_time_title(title: str) -> bool:
+def _is_time(table: Table, column: int) -> bool:
+    """Whether it is titled as time. A unit alone may be a latency's, or mS of conductance."""
+    title = table.titles[column]
     unit = unit_in_title(title)
-    return bool(seconds_per(unit) or (_TIME_TITLE.match(title) and not unit))
+    if _TIME_TITLE.match(title) and (seconds_per(unit) or not unit):
+        return True
+    return bool(seconds_per(unit)) and _rises(_opening(table, column))
+
+
+def _rises(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool((steps >= 0).mean() > 0.95 and (steps > 0).mean() > 0.05)
 
 
 def _find_clock(table: Table, columns: list[int]) -> int | None:
+    if titled := [column for column in columns if _is_time(table, column)]:
+        return next((each for each in titled if _TIME_TITLE.match(table.titles[each])), titled[0])
     for column in columns:
-        if _is_time_title(table.titles[column]):
-            return column
-    for column in columns:
-        unit, values = unit_in_title(table.titles[column]), _opening(table, column)
-        steps = np.diff(values)
-        rises = (steps >= 0).mean() > 0.95 and (steps > 0).mean() > 0.05
+        values = _opening(table, column)
         # A noise-free Vm may also only rise, but from far below zero.
-        starts_right = values[0] >= 0 or np.ptp(steps) < 1e-6
-        if rises and starts_right and not (mv_per(unit) or pa_per(unit)):
+        starts_right = values[0] >= 0 or np.ptp(np.diff(values)) < 1e-6
+        unit = unit_in_title(table.titles[column])
+        is_signal = mv_per(unit) or pa_per(unit) or unit.endswith("S")
+        if _rises(values) and starts_right and not is_signal:
             return column
     return None

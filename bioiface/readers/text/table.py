@@ -14,7 +14,7 @@ import numpy as np
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.base.files import SNIFF_BYTES, detect_encoding
-from bioiface.readers.raw import damaged
+from bioiface.readers.raw import Trace, damaged
 from bioiface.readers.text.layout import Dialect, Layout, find_layout, holds_data, unknown_format
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,13 @@ class Table:
         weakref.finalize(self, self._file.close)
 
     def append(self, rows: Floats) -> None:
-        self._file.write(np.asarray(rows, dtype=float).tobytes(order="F"))
+        try:
+            self._file.write(np.asarray(rows, dtype=float).tobytes(order="F"))
+        except OSError as error:
+            raise InputError(
+                f"{self.path}: a large text file needs about its own size free in the temporary "
+                f"folder ({error.strerror}). Free some space."
+            ) from None
         self.rows += len(rows)
         self._block_starts.append(self.rows)
 
@@ -51,24 +57,21 @@ class Table:
             row = end
         return values
 
+    def trace(self, column: int, first: int, end: int, rate_hz: float) -> Trace:
+        return Trace(end - first, rate_hz, lambda a, b: self.read(column, first + a, first + b))
+
 
 def read_table(path: Path, header_lines: int | None = None) -> Table:
     """The header ends where the numbers start, unless `header_lines` says where."""
     chunks = read_line_chunks(path)
     lines = next(chunks, [])
     layout = find_layout(path, lines, header_lines)
-    parser, body = _RowParser(path, layout), lines[layout.header_lines :]
+    parser, body = RowParser(path, layout), lines[layout.header_lines :]
     table, tail = Table(path, layout.titles), body
     for chunk in chain([body], chunks):
-        try:
-            table.append(parser.parse(chunk))
-        except OSError as error:
-            raise InputError(
-                f"{path}: a large text file needs about its own size free in the temporary "
-                f"folder ({error.strerror}). Free some space."
-            ) from None
+        table.append(parser.parse(chunk))
         tail = [*tail[-_TAIL_LINES:], *chunk][-_TAIL_LINES:]
-    _require_whole_last_number(path, tail, layout.dialect)
+    require_whole_last_number(path, tail, layout.dialect)
     return table
 
 
@@ -90,7 +93,7 @@ def read_line_chunks(path: Path) -> Iterator[list[str]]:
             yield (text[:-1] if rest.endswith("\n") else text).split("\n")
 
 
-class _RowParser:
+class RowParser:
     """numpy parses clean rows; only a chunk that it refuses is gone through line by line."""
 
     def __init__(self, path: Path, layout: Layout) -> None:
@@ -159,7 +162,7 @@ class _RowParser:
         self.warned = True
 
 
-def _require_whole_last_number(path: Path, tail: list[str], dialect: Dialect) -> None:
+def require_whole_last_number(path: Path, tail: list[str], dialect: Dialect) -> None:
     """A last line with no line break is cut if it lacks the decimals that all others have."""
     if len(tail) < 10 or not holds_data(tail[-1]) or not dialect.numeric(tail[-1]):
         return

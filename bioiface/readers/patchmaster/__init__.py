@@ -1,0 +1,1 @@
+"""HEKA Patchmaster's own files, and its exports as text."""
