@@ -33,7 +33,7 @@ _PRESETS: dict[Preset, tuple[float, ...]] = {
     "fast-spiking": (141.03, -70, -55, 0.15, 10, 0, 0, 0, 0),
     "bursting": (289.53, -85, -55, 0.01, 5, 0.03, 0.17, 0, 0),
     "low-threshold": (289.53, -85, -55, 0.01, 5, 0.03, 0, 0.4, 0),
-    # Ours. docs/model-cells.md gives the recordings that they were set to.
+    # Ours. docs/conductance-cells.md gives the recordings that they were set to.
     "rebounding": (289.53, -60, -55, 0.01, 5, 0.03, 0, 0.4, 0),
     "pyramidal": (112, -68.6, -48, 0.0178, 5, 0.03, 0, 0, 0.12),
     "cultured": (27, -58, -48, 0.031, 5, 0.015, 0, 0, 0),

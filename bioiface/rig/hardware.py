@@ -46,7 +46,12 @@ class Emulator(Settings):
     inputs: dict[str, float | str] = {}
 
     @model_validator(mode="after")
-    def _cell_is_known_to_another_process(self) -> Self:
+    def _cell_can_stand_behind_a_device(self) -> Self:
+        if not self.cell.keeps_up_with_a_device:
+            raise ValueError(
+                f'model "{self.cell.model}" is too slow to stand behind an emulated device. '
+                "Use it on a simulated rig."
+            )
         if not CELLS.is_installed(self.cell.model):
             raise ValueError(
                 f'an emulator is another process, which cannot know model "{self.cell.model}". '

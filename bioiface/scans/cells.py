@@ -1,11 +1,14 @@
 """The model cells of a scan: the rig's own or a population, at each of the varied values."""
 
+import functools
+import json
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from bioiface.base.arrays import Floats
+from bioiface.base.errors import InputError
 from bioiface.base.registry import CELLS
 from bioiface.base.settings import Settings, validate
 from bioiface.cells.engines.scheme import columns_of
@@ -14,6 +17,7 @@ from bioiface.cells.model import Cell
 from bioiface.cells.population import draw_cells
 from bioiface.scans.grid import CELL_PREFIX, Grid, Values, describe
 
+MAX_STEPPED_CELLS = 1000
 # These choose the cell that a population is drawn around. Any other value is set in each cell.
 _KIND_KEYS = ("model", "preset")
 _PROPERTIES = ("input_resistance_mohm", "rheobase_pa")
@@ -46,20 +50,28 @@ def stepped_cells(table: dict[str, Any], grid: Grid) -> list[Cell] | None:
 
 
 def _rows(own: Cell, grid: Grid) -> Iterator[list[Cell]]:
-    drawn: dict[str, list[Cell]] = {}
     for values in grid.cell_values:
         source = f"--vary {describe(values)}"
         keys = {key.removeprefix(CELL_PREFIX): value for key, value in values.items()}
         template = _of_kind(own, {key: keys.pop(key) for key in _KIND_KEYS if key in keys}, source)
         cells = [_changed(template, keys, source)]
         if grid.is_population:
-            if repr(template) not in drawn:
-                drawn[repr(template)] = draw_cells(template, grid.cells, grid.protocol.seed)
+            if not has_kernel(type(template)) and grid.cells > MAX_STEPPED_CELLS:
+                raise InputError(
+                    f'--cells {grid.cells}: a population of model "{template.model}" may have '
+                    f"{MAX_STEPPED_CELLS:,} cells, since each is measured as it is drawn."
+                )
+            drawn = _drawn(template.model_dump_json(), grid.cells, grid.protocol.seed)
             cells = [
                 _changed(cell, keys, f"{source}, in cell {number} of the population")
-                for number, cell in enumerate(drawn[repr(template)], start=1)
+                for number, cell in enumerate(drawn, start=1)
             ]
         yield cells
+
+
+@functools.lru_cache(maxsize=2)
+def _drawn(template: str, count: int, seed: int) -> list[Cell]:
+    return draw_cells(_parse(json.loads(template), "rig"), count, seed)
 
 
 def _of_kind(cell: Cell, kind: Values, source: str) -> Cell:
@@ -76,7 +88,16 @@ def _of_kind(cell: Cell, kind: Values, source: str) -> Cell:
 
 
 def _changed(cell: Cell, keys: Values, source: str) -> Cell:
-    return _parse(cell.model_dump() | keys, source) if keys else cell
+    if not keys:
+        return cell
+    settings = cell.model_dump()
+    for key, value in keys.items():
+        table, _, name = key.partition(".")
+        is_nested = name and isinstance(settings.get(table), dict)
+        if is_nested and name not in settings[table]:
+            raise InputError(f"{source}: [cell.{table}] has only {', '.join(settings[table])}.")
+        settings |= {table: settings[table] | {name: value}} if is_nested else {key: value}
+    return _parse(settings, source)
 
 
 def _parse(settings: dict[str, Any], source: str) -> Cell:

@@ -169,6 +169,11 @@ def test_a_cell_that_blows_up_only_when_driven_ends_the_run_with_its_line(tmp_pa
         bioiface.run(small.protocol_values(), rig, tmp_path / "run")
 
 
+def test_an_emulator_refuses_it():
+    with pytest.raises(InputError, match="too slow"):
+        small.rig("ni-emulated", emulator={"cell": cell()})
+
+
 class TestContract(bioiface.RigContract):
     rig = small.rig_values("brian2-lif", cell={"noise_pa": 0})
     rig |= {"rate_hz": 2000.0, "cell": rig["cell"] | {"step_ms": 0.5}}

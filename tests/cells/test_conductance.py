@@ -8,6 +8,7 @@ from bioiface.cells.population import draw_cells
 from bioiface.cells.varied import KINDS, draw_varied
 from bioiface.ephys.spikes import detect_spikes
 from bioiface.rig.adapter import Moment, Stimulus
+from bioiface.rig.open_rig import open_rig
 from bioiface.rig.simulated import SimulatedSettings
 from tests.support import small
 
@@ -109,6 +110,23 @@ def test_a_resumed_run_differs_only_by_the_state_that_its_first_sweep_finds(tmp_
     assert resumed.ending.status == "complete"
     last = [run.sweep(run.trials[-1]).vm_mv for run in (resumed, unbroken)]
     np.testing.assert_allclose(*last, atol=0.04)
+
+
+@pytest.mark.parametrize("name", small.EMULATED)
+def test_it_stands_behind_an_emulator(name):
+    cell, levels = ConductanceCell(hum_mv=0), [(50, 0), (200, 150), (1, 0)]
+    with open_rig(small.rig(name, emulator={"cell": cell})) as rig:
+        sweep = rig.play(Stimulus(steps(*levels, rate_hz=rig.rate_hz))).sweep
+    expected_s = detect_spikes(played(cell, *levels), 10_000)
+    assert len(expected_s) > 2
+    assert detect_spikes(sweep.vm_mv, sweep.rate_hz) == pytest.approx(expected_s, abs=2e-3)
+
+
+def test_pyramidal_decodes_at_an_automatic_scale(tmp_path):
+    protocol = bioiface.load_protocol("memory-auto").model_dump() | {"repeats": 1, "seed": 5}
+    protocol["memory"]["cues"] = [2, 7]
+    run = bioiface.run(protocol, "pyramidal", tmp_path)
+    assert bioiface.score(run).to_json()["overall"]["accuracy"] == 1
 
 
 def test_drift_moves_what_it_names():
