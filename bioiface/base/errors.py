@@ -21,6 +21,8 @@ class RigError(RunError):
     >>> error = bioiface.RigError("the board does not answer. Check its cable.")
     """
 
+    electrode: int | None = None  # from 1, where the fault is one electrode's and not the rig's
+
 
 class SweepLostError(RigError):
     """One sweep was damaged, but the output is at zero and the rig can try again."""

@@ -1,6 +1,7 @@
 """The analog side of an emulated rig: command volts in, through amplifier and cell, volts out."""
 
 import copy
+import math
 import time
 from pathlib import Path
 
@@ -37,6 +38,11 @@ class Bench:
     def fault(self) -> str | None:
         """The injected fault, once its time has come."""
         return self._emulator.fault if self.swept_s >= self._emulator.fault_after_s else None
+
+    @property
+    def until_fault_s(self) -> float:
+        is_coming = self._emulator.fault and not self.fault
+        return self._emulator.fault_after_s - self.swept_s if is_coming else math.inf
 
     @property
     def mode(self) -> Mode:

@@ -57,7 +57,7 @@ class Capture:
 
 @dataclass(frozen=True)
 class Abilities:
-    """Whether an adapter plays controllers (`stream`) and relays (`chains`), and to how many cells.
+    """Whether an adapter plays controllers (`stream`) and relays (`chains`).
 
     Examples
     --------
@@ -67,7 +67,6 @@ class Abilities:
 
     stream: bool = False
     chains: bool = False
-    electrodes: int = 1
 
 
 class Adapter(ABC):
@@ -111,10 +110,14 @@ class Adapter(ABC):
     def expect(self, coming: Iterator[Stimulus]) -> None:  # noqa: B027
         """A hint of the sweeps that may come, for a model to work ahead. None may reach a cell."""
 
-    def play_together(self, stimuli: Sequence[Stimulus], watches: Sequence[Watch]) -> list[Capture]:
-        """Play one sweep at each electrode, on one clock. An adapter of several overrides this."""
-        (stimulus,), (watch,) = stimuli, watches
-        return [self.play(stimulus, watch)]
+    def play_together(
+        self, stimuli: Sequence[Stimulus | None], watches: Sequence[Watch]
+    ) -> Sequence[Capture | None]:
+        """Play a sweep of one length at each electrode, on one clock. Only for rigs of several.
+
+        An electrode with None stays at zero, is not watched, and gives None.
+        """
+        raise NotImplementedError
 
     def stream(self, respond: Respond, block: int, lead: int, moment: Moment) -> Capture:
         """Run a closed loop.

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import itertools
 import logging
 import re
 import signal
@@ -111,6 +112,8 @@ class Rig:
     Attributes
     ----------
     settings : RigSettings
+    electrodes : tuple of RigSettings
+        Each electrode, as a rig of one.
     rate_hz : float
         What the device really runs at.
 
@@ -122,6 +125,7 @@ class Rig:
 
     def __init__(self, settings: RigSettings, adapter: Adapter) -> None:
         self.settings = settings
+        self.electrodes = settings.per_electrode
         self.rate_hz = adapter.rate_hz
         self.block, self.lead = settings.loop.samples(adapter.rate_hz)
         self.switch_lead = settings.loop.switch_samples(adapter.rate_hz)
@@ -146,25 +150,33 @@ class Rig:
         self._adapter.expect(coming)
 
     def play(self, stimulus: Stimulus, watch: Watch | None = None) -> Capture:
-        (state,) = self._cleared([[stimulus.current_pa]], [self.settings])
+        state = self._cleared_alone([stimulus.current_pa])
         with self._zero_on_error():
             capture = self._adapter.play(stimulus, _guarded(watch, self.settings))
         return _with(capture, state)
 
     def play_together(
-        self, stimuli: Sequence[Stimulus], watches: Sequence[Watch | None] | None = None
-    ) -> list[Capture]:
-        """Play one sweep at each electrode, on one clock, each within its own limits."""
-        electrodes = self.settings.per_electrode
-        if len(stimuli) != len(electrodes) or len({len(s.current_pa) for s in stimuli}) != 1:
-            raise InputError(f"give {len(electrodes)} currents of one length, one an electrode.")
-        states = self._cleared([[stimulus.current_pa] for stimulus in stimuli], electrodes)
-        guarded = list(map(_guarded, watches or [None] * len(electrodes), electrodes))
+        self, stimuli: Sequence[Stimulus | None], watches: Sequence[Watch | None] | None = None
+    ) -> list[Capture | None]:
+        """Play a sweep of one length at each electrode, on one clock, each within its own limits.
+
+        An electrode with None stays at zero, and gives None. A RigError that is one electrode's
+        names it in `electrode`.
+        """
+        count = len(self.electrodes)
+        if len(stimuli) != count or len({len(s.current_pa) for s in stimuli if s}) != 1:
+            raise InputError(f"give {count} currents of one length, one an electrode, or None.")
+        watches = watches or [None] * count
+        if count == 1 and stimuli[0] is not None:
+            return [self.play(stimuli[0], watches[0])]
+        states = self._cleared([[s.current_pa] if s else [] for s in stimuli])
+        guarded = list(map(_guarded, watches, self.electrodes, itertools.count(1)))
         with self._zero_on_error():
-            return list(map(_with, self._adapter.play_together(stimuli, guarded), states))
+            captures = self._adapter.play_together(stimuli, guarded)
+        return [c and _with(c, state) for c, state in zip(captures, states, strict=True)]
 
     def play_chain(self, chain: Chain, moment: Moment, watch: Watch | None = None) -> Capture:
-        (state,) = self._cleared([[b.current_pa for b in chain.branches]], [self.settings])
+        state = self._cleared_alone([branch.current_pa for branch in chain.branches])
         with self._zero_on_error():
             guarded = _guarded(watch, self.settings)
             capture = self._adapter.play_chain(chain, guarded, self.block, self.switch_lead, moment)
@@ -176,7 +188,7 @@ class Rig:
         self, controller: Controller, samples: int, moment: Moment, watch: Watch | None = None
     ) -> Capture:
         """Let a controller drive the cell for about `samples`, to the end of a block."""
-        (state,) = self._cleared([[np.zeros(1)]], [self.settings])
+        state = self._cleared_alone([np.zeros(1)])
         holdings_pa = [self.settings.holding_pa, *([state.holding_pa] if state else [])]
         guarded = _guarded(watch, self.settings)
         supervisor = Supervisor(
@@ -189,18 +201,22 @@ class Rig:
             self.zero()
         return _with(replace(capture, fault=supervisor.fault or capture.fault), state)
 
-    def _cleared(
-        self, currents_pa: Sequence[Sequence[Floats]], electrodes: Sequence[RigSettings]
-    ) -> Sequence[AmplifierState | None]:
+    def _cleared_alone(self, currents_pa: Sequence[Floats]) -> AmplifierState | None:
+        self.settings.require_one_electrode("any call but `play_together`")
+        return self._cleared([currents_pa])[0]
+
+    def _cleared(self, currents_pa: Sequence[Sequence[Floats]]) -> Sequence[AmplifierState | None]:
         """Refuse what each electrode must not get, by its file and by its amplifier's state."""
-        for own_pa, electrode in zip(currents_pa, electrodes, strict=True):
+        for own_pa, electrode in zip(currents_pa, self.electrodes, strict=True):
             for current_pa in own_pa:
                 _check(current_pa, electrode)
         with self._zero_on_error():
             states = self.amplifier_states()
-        for own_pa, electrode, state in zip(currents_pa, electrodes, states, strict=False):
-            _check_amplifier(state, own_pa, electrode)
-        return states[: len(electrodes)] or [None] * len(electrodes)
+        for index, state in enumerate(states):
+            if currents_pa[index]:
+                with _blaming(index + 1):
+                    _check_amplifier(state, currents_pa[index], self.electrodes[index])
+        return states or [None] * len(self.electrodes)
 
     def _warn_if_late(self, samples: int) -> None:
         if samples > self._latest_switch:
@@ -256,10 +272,20 @@ def _with(capture: Capture, state: AmplifierState | None) -> Capture:
     return capture if state is None else replace(capture, amplifier=state)
 
 
-def _guarded(watch: Watch | None, electrode: RigSettings) -> Watch:
+def _guarded(watch: Watch | None, electrode: RigSettings, number: int = 1) -> Watch:
     def guarded(vm_mv: Floats) -> None:
-        electrode.limits.check_vm(vm_mv)
-        if watch is not None:
-            watch(vm_mv)
+        with _blaming(number):
+            electrode.limits.check_vm(vm_mv)
+            if watch is not None:
+                watch(vm_mv)
 
     return guarded
+
+
+@contextlib.contextmanager
+def _blaming(electrode: int) -> Iterator[None]:
+    try:
+        yield
+    except RigError as error:
+        error.electrode = electrode
+        raise

@@ -3,9 +3,9 @@
 import contextlib
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from pydantic import Field, model_validator
 
@@ -18,6 +18,8 @@ from bioiface.ephys.quality import QualityLimits
 from bioiface.rig.adapter import Abilities, Adapter
 from bioiface.rig.cell_check import CellCheck
 from bioiface.rig.limits import Limits
+
+MAX_ELECTRODES = 8
 
 
 class Loop(Settings):
@@ -52,6 +54,33 @@ class RigSettings(Settings):
     quality: QualityLimits = QualityLimits()
     cell_check: CellCheck = CellCheck()
     loop: Loop = Loop()
+    # With several cells, a table for each: the keys in which it differs from the rest of the file.
+    electrodes: list[dict[str, Any]] = Field([], max_length=MAX_ELECTRODES)
+    # The dotted keys and tables that such a table may hold. A rig of one electrode has none.
+    electrode_keys: ClassVar[tuple[str, ...]] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _take_a_lone_electrode_as_the_rig(cls, values: Any) -> Any:
+        tables = values.get("electrodes") if isinstance(values, Mapping) else None
+        if isinstance(tables, Mapping):
+            raise ValueError("head each cell's table with two brackets, as in [[electrodes]].")
+        if isinstance(tables, list) and len(tables) == 1 and isinstance(tables[0], dict):
+            return _merged({**values, "electrodes": []}, tables[0])
+        return values
+
+    @model_validator(mode="after")
+    def _electrodes_are_rigs(self) -> Self:
+        if self.electrodes and not self.electrode_keys:
+            raise ValueError(f'a "{self.kind}" rig has one electrode. Remove [[electrodes]].')
+        for number, table in enumerate(self.electrodes, start=1):
+            if key := next(_keys_outside(table, self.electrode_keys), None):
+                raise ValueError(
+                    f"electrode {number} cannot have its own '{key}'. Under [[electrodes]] go "
+                    f"only {', '.join(self.electrode_keys)}."
+                )
+        self.per_electrode  # noqa: B018  (each is checked as it is built)
+        return self
 
     @abstractmethod
     def adapter(self) -> Adapter:
@@ -72,16 +101,30 @@ class RigSettings(Settings):
 
     def require(self, ability: str, purpose: str) -> None:
         """Refuse `purpose`, as in "a relay", unless the rig has "stream" or "chains"."""
+        self.require_one_electrode(purpose)
         if not getattr(self.abilities, ability):
             raise InputError(
                 f'{purpose} needs a closed loop, which a rig of kind "{self.kind}" cannot play. '
                 "Choose another rig, or give its adapter a `stream` method."
             )
 
+    def require_one_electrode(self, purpose: str) -> None:
+        if self.electrodes:
+            raise InputError(
+                f"{purpose} is for one cell, and this rig has {len(self.electrodes)}. Use a copy "
+                "of its file that keeps one [[electrodes]] table."
+            )
+
     @property
-    def per_electrode(self) -> tuple["RigSettings", ...]:
+    def per_electrode(self) -> tuple[Self, ...]:
         """Each electrode as a rig of one, with its own limits, cell check and amplifier."""
-        return (self,)
+        if not self.electrodes:
+            return (self,)
+        shared = self.model_dump(exclude={"electrodes"}, serialize_as_any=True)
+        return tuple(
+            validate(type(self), _merged(shared, table), f"electrode {number}")
+            for number, table in enumerate(self.electrodes, start=1)
+        )
 
     @property
     def real_time(self) -> bool:
@@ -106,6 +149,25 @@ class RigSettings(Settings):
     def reach_pa(self) -> float:
         """The largest command that the device's range allows, where the rig file tells."""
         return math.inf
+
+
+def _merged(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(values)
+    for key, change in changes.items():
+        # A cell of another model or preset has nothing to take from the first.
+        if isinstance(change, dict) and not change.keys() & {"model", "preset"}:
+            before = values.get(key)
+            change = _merged(before, change) if isinstance(before, dict) else change
+        merged[key] = change
+    return merged
+
+
+def _keys_outside(table: Mapping[str, Any], allowed: Sequence[str], at: str = "") -> Iterator[str]:
+    for key, value in table.items():
+        if isinstance(value, dict) and any(each.startswith(f"{at}{key}.") for each in allowed):
+            yield from _keys_outside(value, allowed, f"{at}{key}.")
+        elif f"{at}{key}" not in allowed:
+            yield f"{at}{key}"
 
 
 RigSource = str | Path | Mapping[str, Any] | RigSettings

@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -67,6 +67,7 @@ class SimulatedSettings(RigSettings):
     cell: Cell = LifCell()
     electrode: Electrode = Electrode()
     drift: Drift = Drift()
+    electrode_keys = ("limits", "quality", "cell_check", "cell", "electrode", "drift")
 
     @model_validator(mode="before")
     @classmethod
@@ -100,6 +101,7 @@ class SimulatedAdapter(Adapter):
     def __init__(self, settings: SimulatedSettings) -> None:
         self.rate_hz = settings.rate_hz
         self._settings = settings
+        self._each = list(map(SimulatedAdapter, settings.electrodes and settings.per_electrode))
         self._coming: Iterator[Stimulus] = iter(())
         self._ready: dict[Moment, tuple[Floats, Floats]] = {}  # the current, and Vm
         self._last: tuple[SteppedCell, float] | None = None  # and when its sweep began
@@ -125,6 +127,14 @@ class SimulatedAdapter(Adapter):
         vm_mv = self._settings.drift.recorded(model_mv, moment.at_s)
         watch(vm_mv)
         return Capture(Sweep(vm_mv, self.rate_hz, sent_pa), time.time())
+
+    def play_together(
+        self, stimuli: Sequence[Stimulus | None], watches: Sequence[Watch]
+    ) -> list[Capture | None]:
+        return [
+            stimulus and adapter.play(stimulus, watch)
+            for adapter, stimulus, watch in zip(self._each, stimuli, watches, strict=True)
+        ]
 
     def _played_ahead(self, moment: Moment, sent_pa: Floats) -> Floats:
         """A model that is quicker at many sweeps takes the expected ones along with this one."""

@@ -152,7 +152,7 @@ def test_the_sync_pulse_fills_the_first_millisecond(board, monkeypatch):
     )
     board.wiring = board.wiring.model_copy(update={"sync_channel": "ao1"})
     transfer = Transfer(
-        board, Converters.of(board, 10_000), ni_settings().amplifier, None, None, Moment()
+        board, Converters.of(board, 10_000), [ni_settings().amplifier], None, None, Moment()
     )
     for samples in (4, 20, 20):
         transfer.write(np.zeros(samples))

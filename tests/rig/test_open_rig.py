@@ -122,7 +122,7 @@ def test_an_adapter_that_says_nothing_can_do_what_it_has_methods_for():
     with pytest.raises(InputError, match="a relay needs a closed loop"):
         settings_for(adapter).require("chains", "a relay")
     assert adapter.calls == []
-    assert Streaming().abilities == Abilities(stream=True, chains=True, electrodes=1)
+    assert Streaming().abilities == Abilities(stream=True, chains=True)
 
 
 def test_each_electrode_is_held_to_its_own_limits():

@@ -34,10 +34,14 @@ class EmulatedBoard:
         assert settings.emulator is not None
         self._emulator = settings.emulator
         self._wiring = settings.board
-        self._amplifier = settings.amplifier
         self.profile = PROFILES[self._emulator.board]
         self._rate_hz = self.profile.coerced_rate_hz(settings.rate_hz)
-        self.bench = Bench(self._emulator, self._amplifier, self._rate_hz)
+        electrodes = settings.per_electrode
+        self._wirings = [each.board for each in electrodes]
+        self.benches = [
+            Bench(each.emulator or self._emulator, each.amplifier, self._rate_hz)
+            for each in electrodes
+        ]
         self._real_time = self._emulator.clock == "real"
         self._lock = threading.Lock()
         self._playing = threading.Event()
@@ -76,7 +80,7 @@ class EmulatedBoard:
 
     def reach(self, name: str) -> None:
         require(name.lower() == self._wiring.name.lower(), Code.INVALID_DEVICE_ID)
-        require(self.bench.fault != "unplug", Code.DEV_CANNOT_BE_ACCESSED)
+        require("unplug" not in self._faults, Code.DEV_CANNOT_BE_ACCESSED)
 
     def reset(self, name: str) -> None:
         """E and S Series boards keep their outputs through a reset, so this one does too."""
@@ -196,8 +200,8 @@ class EmulatedBoard:
         if task.mode is None:
             self.reserve(task)
             task.reserved = task.running
-            amplifier_v = np.full(count, self._rest())
-            return self._inputs_v(task, amplifier_v, np.full(count, self._command_v))
+            outputs_v: list[Floats] = [np.full(count, volts) for volts in self._rest()]
+            return self._inputs_v(task, outputs_v, self._commands_v(count))
         task.raise_error()
         require(
             task.running, Code.CANNOT_READ_WHEN_AUTO_START_FALSE_AND_TASK_NOT_RUNNING_OR_COMMITTED
@@ -252,14 +256,18 @@ class EmulatedBoard:
         return recorder is not None and recorder.active and not recorder.clock_source
 
     @property
-    def _command_v(self) -> float:
-        return self._held_v.get(self._wiring.command_channel, 0.0)
+    def _faults(self) -> list[str | None]:
+        return [bench.fault for bench in self.benches]
+
+    def _commands_v(self, count: int) -> list[Floats]:
+        """What each electrode's output holds."""
+        return [np.full(count, self._held_v.get(w.command_channel, 0.0)) for w in self._wirings]
 
     def reserve(self, task: Task) -> None:
         if task.reserved:
             return
         self.reach(self._wiring.name)
-        require(self.bench.fault != "in-use", Code.PAL_RESOURCE_RESERVED)
+        require("in-use" not in self._faults, Code.PAL_RESOURCE_RESERVED)
         self._require_routes(task)
         for other in self._tasks.values():
             if other.reserved and other.kind == task.kind:
@@ -300,66 +308,70 @@ class EmulatedBoard:
 
     def _generate(self, count: int) -> None:
         while count > 0 and self._generating and not self._inject_fault():
-            step = count
-            if self._emulator.fault and not self.bench.fault:
-                until_fault_s = self._emulator.fault_after_s - self.bench.swept_s
-                step = min(count, math.ceil(until_fault_s * self._rate_hz))
+            until_fault_s = min(bench.until_fault_s for bench in self.benches)
+            step = math.ceil(min(count, until_fault_s * self._rate_hz))
             self._play(step)
             count -= step
 
     def _inject_fault(self) -> bool:
         """True if the clock has stopped."""
-        fault = self.bench.fault
-        if fault == "unplug":
+        faults = self._faults
+        if "unplug" in faults:
             self._abort_tasks()
-        elif fault == "underflow" and not self._glitched and self._generator is not None:
+        elif "underflow" in faults and not self._glitched and self._generator is not None:
             self._glitched, self._generator.error = True, Code.OUTPUT_FIFO_UNDERFLOW_2
-        elif fault == "overflow" and not self._glitched and self._recorder is not None:
+        elif "overflow" in faults and not self._glitched and self._recorder is not None:
             self._glitched, self._recorder.error = True, Code.INPUT_FIFO_OVERFLOW_2
         return not self._generating
 
     def _play(self, count: int) -> None:
-        task, wired, command_v = self._generator, self._wiring.command_channel, np.empty(0)
+        task, played_v, played = self._generator, {}, 0
         if task is not None and task.active and (rows_v := task.generate(count)).shape[1]:
             self._hold(task, rows_v)
             played_v = dict(zip((channel.name for channel in task.channels), rows_v, strict=True))
-            command_v = played_v.get(wired, np.full(rows_v.shape[1], self._command_v))
-        if self._records_alone:
-            # The output keeps its last value, and the inputs go on without it.
-            command_v = np.append(command_v, np.full(count - len(command_v), self._command_v))
-        if not len(command_v):
+            played = rows_v.shape[1]
+        # An output keeps its last value, and inputs on a clock of their own go on without it.
+        count = count if self._records_alone else played
+        if not count:
             return
-        amplifier_v = self.bench.step(command_v)
+        commands_v = self._commands_v(count)
+        for wiring, command_v in zip(self._wirings, commands_v, strict=True):
+            if wiring.command_channel in played_v:
+                command_v[:played] = played_v[wiring.command_channel]
+        outputs_v = list(map(Bench.step, self.benches, commands_v))
         self._stepped_at = time.perf_counter()
         if self._recorder is not None and self._recorder.active:
-            self._recorder.acquire(self._inputs_v(self._recorder, amplifier_v, command_v))
+            self._recorder.acquire(self._inputs_v(self._recorder, outputs_v, commands_v))
 
     def _hold(self, task: Task, rows_v: Floats) -> None:
         for channel, row_v in zip(task.channels, rows_v, strict=True):
             self._held_v[channel.name] = float(row_v[-1])
 
-    def _rest(self, on_host_clock_s: float = 0.0) -> float:
-        """Let the cell feel the held command for the time since it was last stepped."""
+    def _rest(self, on_host_clock_s: float = 0.0) -> list[float]:
+        """Let each cell feel its held command for the time since it was last stepped."""
         now = time.perf_counter()
         duration_s = now - self._stepped_at if self._real_time else on_host_clock_s
         self._stepped_at = now
-        return self.bench.idle(self._command_v, duration_s)
+        held = zip(self.benches, self._commands_v(1), strict=True)
+        return [bench.idle(float(command_v[0]), duration_s) for bench, command_v in held]
 
-    def _inputs_v(self, task: Task, amplifier_v: Floats, command_v: Floats) -> Floats:
-        rows_v = np.zeros((len(task.channels), len(amplifier_v)))
+    def _inputs_v(self, task: Task, outputs_v: list[Floats], commands_v: list[Floats]) -> Floats:
+        rows_v = np.zeros((len(task.channels), len(commands_v[0])))
+        signals = list(zip(self._wirings, self.benches, outputs_v, commands_v, strict=True))
         for channel, row_v in zip(task.channels, rows_v, strict=True):
-            if channel.name == self._wiring.vm_channel:
-                row_v[:] = amplifier_v
-            elif channel.name == self._wiring.monitor_channel:
-                # Later in the scan than Vm, so it shows the command of the same sample.
-                pa_per_v = self._amplifier.monitor_pa_per_v or math.inf
-                row_v[:] = self.bench.injected_pa(command_v) / pa_per_v
-            elif channel.name == self._wiring.mode_telegraph_channel:
-                row_v[:] = _MODE_TELEGRAPH_V[self.bench.mode]
-            elif channel.name == self._wiring.gain_telegraph_channel:
-                row_v[:] = self._gain_telegraph_v()
-            elif (source := self._emulator.inputs.get(channel.name)) is not None:
+            if (source := self._emulator.inputs.get(channel.name)) is not None:
                 row_v[:] = self._extra_v(source, task.clocked + np.arange(len(row_v)))
+            for wiring, bench, output_v, command_v in signals:
+                if channel.name == wiring.vm_channel:
+                    row_v[:] = output_v
+                elif channel.name == wiring.monitor_channel:
+                    # Later in the scan than Vm, so it shows the command of the same sample.
+                    pa_per_v = bench.amplifier.monitor_pa_per_v or math.inf
+                    row_v[:] = bench.injected_pa(command_v) / pa_per_v
+                elif channel.name == wiring.mode_telegraph_channel:
+                    row_v[:] = _MODE_TELEGRAPH_V[bench.mode]
+                elif channel.name == wiring.gain_telegraph_channel:
+                    row_v[:] = _gain_telegraph_v(bench)
             row_v[:] = channel.converted_v(row_v)
         return rows_v
 
@@ -371,7 +383,8 @@ class EmulatedBoard:
                 return np.where(samples < task.pulse_s * self._rate_hz, _TTL_V, 0.0)
         return 0.0
 
-    def _gain_telegraph_v(self) -> float:
-        """A gain fault is a turn of the knob. A gain that the knob lacks gives no voltage."""
-        alpha = round(self._amplifier.vm_output_mv_per_mv * self.bench.output_factor, 6)
-        return 2.0 + 0.5 * _ALPHAS.index(alpha) if alpha in _ALPHAS else 0.0
+
+def _gain_telegraph_v(bench: Bench) -> float:
+    """A gain fault is a turn of the knob. A gain that the knob lacks gives no voltage."""
+    alpha = round(bench.amplifier.vm_output_mv_per_mv * bench.output_factor, 6)
+    return 2.0 + 0.5 * _ALPHAS.index(alpha) if alpha in _ALPHAS else 0.0

@@ -209,7 +209,7 @@ def main() -> None:
     with taking_orders() as orders:
         board = EmulatedBoard(NiSettings.model_validate(orders))
     server = Server(Service(board).answer)
-    report_ready(f"{server.address} {serve_commander([board.bench], board.attended)}")
+    report_ready(f"{server.address} {serve_commander(board.benches, board.attended)}")
     if not sys.stdin.buffer.read(1):
         # The run died. The guard is a client too, and has its turn now.
         server.wait_for_clients_to_leave()

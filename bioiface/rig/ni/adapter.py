@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
@@ -39,28 +39,31 @@ _Result = TypeVar("_Result")
 class NiAdapter(DeviceAdapter):
     """After an error the tasks stay open until `zero`, which `Rig` calls at once."""
 
-    def __init__(self, settings: HardwareSettings, wiring: Wiring) -> None:
+    def __init__(self, settings: HardwareSettings, wirings: Sequence[Wiring]) -> None:
+        """`wirings` has one for each electrode. They differ only in their channels."""
         self._settings = settings
-        self._wiring = wiring
+        self._wiring, *self._others = wirings
         self._opened = contextlib.ExitStack()
         self._is_at_zero = False
 
     def open(self, address: str | None = None, commander_at: str | None = None) -> None:
-        wiring, amplifier = self._wiring, self._settings.amplifier
+        wiring, amplifiers = self._wiring, [e.amplifier for e in self._settings.per_electrode]
         with contextlib.ExitStack() as stack, explained(wiring.name):
             self._guard = Guard()
             stack.callback(self._guard.close)
-            self._board = Board(wiring, address)
+            self._board = Board(wiring, address, self._others)
             stack.callback(self._board.close)
             self._when_free(self._board.zero)
             self._is_at_zero = True
             asked_hz = self._settings.rate_hz
             self._converters = self._when_free(lambda: Converters.of(self._board, asked_hz))
             self.rate_hz = self._converters.rate_hz
-            telegraphs = wiring.mode_telegraph_channel, wiring.gain_telegraph_channel
-            self.panels = [Panel(amplifier, commander_at, Axopatch(self._read_v, *telegraphs))]
-            stack.callback(self.panels[0].close)
-            self._guard.start(wiring, address, [amplifier], commander_at)
+            self.panels = []
+            for own, amplifier in zip(self._board.electrodes, amplifiers, strict=True):
+                telegraphs = own.mode_telegraph_channel, own.gain_telegraph_channel
+                panel = Panel(amplifier, commander_at, Axopatch(self._read_v, *telegraphs))
+                self.panels.append(stack.enter_context(contextlib.closing(panel)))
+            self._guard.start(self._board.electrodes, address, amplifiers, commander_at)
             self._opened = stack.pop_all()
 
     def zero(self) -> None:
@@ -77,6 +80,17 @@ class NiAdapter(DeviceAdapter):
         self._opened.close()
 
     def play(self, stimulus: Stimulus, watch: Watch) -> Capture:
+        return self._play({0: stimulus}, [watch])[0]
+
+    def play_together(
+        self, stimuli: Sequence[Stimulus | None], watches: Sequence[Watch]
+    ) -> list[Capture | None]:
+        captures = self._play({index: s for index, s in enumerate(stimuli) if s}, watches)
+        return list(map(captures.get, range(len(stimuli))))
+
+    def _play(self, stimuli: dict[int, Stimulus], watches: Sequence[Watch]) -> dict[int, Capture]:
+        """By electrode, counted from 0. One with no stimulus stays at zero."""
+        stimulus = next(iter(stimuli.values()))
         samples = len(stimulus.current_pa)
         if samples > MAX_SWEEP_SAMPLES:
             raise InputError(
@@ -87,16 +101,20 @@ class NiAdapter(DeviceAdapter):
         padded = max(samples, self._samples(SYNC_PULSE_S) + 1)
         padded += padded % 2
         block = self._samples(_WATCH_EVERY_S)
+        currents_pa = np.zeros((len(self.panels), padded))
+        for index, own in stimuli.items():
+            currents_pa[index, :samples] = own.current_pa
+        watched = {index: watches[index] for index in stimuli}
         transfer = self._transfer(padded, stimulus.moment)
         with explained(self._wiring.name):
-            transfer.write(np.pad(stimulus.current_pa, (0, padded - samples)))
+            transfer.write(*currents_pa)
             transfer.start()
             while transfer.received < samples:
-                transfer.read(min(block, samples - transfer.received), watch)
+                transfer.read_each(min(block, samples - transfer.received), watched)
             transfer.finish()
         self._board.release()
         self._stand_down()
-        return transfer.capture(samples)
+        return {index: transfer.capture(samples, index) for index in stimuli}
 
     def stream(self, respond: Respond, block: int, lead: int, moment: Moment) -> Capture:
         transfer, tail = self._transfer(None, moment), self._samples(self._wiring.queue_ms / 1000)
@@ -160,7 +178,8 @@ class NiAdapter(DeviceAdapter):
     def _transfer(
         self, samples: int | None, moment: Moment | None, fifo: int | None = None
     ) -> Transfer:
-        parts = self._board, self._converters, self.panels[0].amplifier, self._guard
+        amplifiers = [panel.amplifier for panel in self.panels]
+        parts = self._board, self._converters, amplifiers, self._guard
         transfer = self._when_free(lambda: Transfer(*parts, samples, moment, fifo))
         self._is_at_zero = False
         return transfer

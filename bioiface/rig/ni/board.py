@@ -22,10 +22,19 @@ _TERMINALS = {
 
 
 class Board:
-    """Reaches the board through NI's driver, or through the server at `address`."""
+    """Reaches the board through NI's driver, or through the server at `address`.
 
-    def __init__(self, wiring: Wiring, address: str | None) -> None:
-        self.wiring = wiring
+    `wiring` is the board's and its first electrode's, and `others` are further electrodes'.
+    """
+
+    def __init__(self, wiring: Wiring, address: str | None, others: Sequence[Wiring] = ()) -> None:
+        self.wiring, self.electrodes = wiring, (wiring, *others)
+        # Vm comes first, so that a multiplexed ADC takes it at the clock's edge.
+        self.recorded_channels = [
+            *(each.vm_channel for each in self.electrodes),
+            *(each.monitor_channel for each in self.electrodes if each.monitor_channel),
+            *(each.channel for each in wiring.inputs.values()),
+        ]
         self._outputs: list[nidaqmx.Task] = []
         self._inputs: list[nidaqmx.Task] = []
         self._options = None
@@ -42,10 +51,10 @@ class Board:
         Device(self.wiring.name, grpc_options=self._options).reset_device()
 
     def output_task(self) -> nidaqmx.Task:
-        """The command, then the sync channel if there is one."""
+        """Each command, then the sync channel if there is one."""
         task = self._new_task(self._outputs)
         for channel, range_v in (
-            (self.wiring.command_channel, self.wiring.command_range_v),
+            *((each.command_channel, self.wiring.command_range_v) for each in self.electrodes),
             (self.wiring.sync_channel, SYNC_V),
         ):
             if channel is not None:
@@ -92,7 +101,7 @@ class Board:
         _close(self._outputs)
         try:
             writer = AnalogMultiChannelWriter(self.output_task().out_stream, auto_start=True)
-            writer.write_one_sample(np.zeros(2 if self.wiring.sync_channel else 1))
+            writer.write_one_sample(np.zeros(len(self.electrodes) + bool(self.wiring.sync_channel)))
         finally:
             _close(self._outputs)
 

@@ -106,7 +106,7 @@ def clocked_tasks(
     wiring = board.wiring
     output = board.output_task()
     output.timing.cfg_samp_clk_timing(rate_hz, sample_mode=mode, samps_per_chan=samples)
-    inputs = board.input_task(wiring.recorded_channels, wiring.input_range_v)
+    inputs = board.input_task(board.recorded_channels, wiring.input_range_v)
     clock = f"/{wiring.name}/ao/SampleClock" if shares_clock else ""
     inputs.timing.cfg_samp_clk_timing(rate_hz, clock, sample_mode=mode, samps_per_chan=samples)
     if not shares_clock:

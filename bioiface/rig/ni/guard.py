@@ -37,14 +37,14 @@ class Guard:
 
     def start(
         self,
-        wiring: Wiring,
+        wirings: Sequence[Wiring],
         address: str | None,
         amplifiers: Sequence[Amplifier],
         commander_at: str | None,
     ) -> None:
         self._helper.start(
             {
-                "wiring": wiring.model_dump(),
+                "wirings": [wiring.model_dump() for wiring in wirings],
                 "address": address,
                 "amplifiers": [amplifier.model_dump() for amplifier in amplifiers],
                 "commander_at": commander_at,
@@ -78,7 +78,8 @@ class Guard:
 
 def main() -> None:
     with taking_orders() as orders:
-        board = Board(Wiring(**orders["wiring"]), orders["address"])
+        wiring, *others = (Wiring(**each) for each in orders["wirings"])
+        board = Board(wiring, orders["address"], others)
         panels = [Panel(Amplifier(**each), orders["commander_at"]) for each in orders["amplifiers"]]
         # The driver's first task is slow to make, so it is made now, not when time matters.
         with explained(board.wiring.name):

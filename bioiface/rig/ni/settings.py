@@ -8,12 +8,37 @@ from pydantic import model_validator
 from bioiface.base.errors import InputError
 from bioiface.rig.adapter import Abilities
 from bioiface.rig.hardware import DeviceAdapter, HardwareSettings
-from bioiface.rig.ni.wiring import Wiring
+from bioiface.rig.ni.wiring import ELECTRODE_CHANNELS, Wiring
 
 
 class NiSettings(HardwareSettings):
     kind: Literal["ni"] = "ni"
     board: Wiring = Wiring()
+    electrode_keys = (
+        *("limits", "quality", "cell_check", "amplifier"),
+        *(f"board.{key}" for key in ELECTRODE_CHANNELS),
+        *(f"emulator.{key}" for key in ("cell", "seed", "fault", "fault_after_s", "output_log")),
+    )
+
+    @model_validator(mode="after")
+    def _electrodes_share_nothing(self) -> Self:
+        shared = [self.board.sync_channel, *(each.channel for each in self.board.inputs.values())]
+        users = dict.fromkeys(shared, "the board")
+        for number, own in enumerate(self.per_electrode if self.electrodes else (), start=1):
+            if (own.emulator is None) != (self.emulator is None):
+                raise ValueError(f"electrode {number} sets an emulator on a real rig. Remove it.")
+            places = {f"board.{key}": getattr(own.board, key) for key in ELECTRODE_CHANNELS}
+            if channel := own.amplifier.commander_channel:
+                serial = own.amplifier.commander_serial or "the MultiClamp"
+                places["amplifier.commander_channel"] = f"channel {channel} of {serial}"
+            for key, place in places.items():
+                if place and (user := users.get(place)):
+                    raise ValueError(
+                        f"electrode {number} and {user} both use {place}. Give each its own "
+                        f"{key} under [[electrodes]]."
+                    )
+                users[place] = f"electrode {number}"
+        return self
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
@@ -59,4 +84,4 @@ class NiSettings(HardwareSettings):
             ) from None
         from bioiface.rig.ni.adapter import NiAdapter
 
-        return NiAdapter(self, self.board)
+        return NiAdapter(self, [electrode.board for electrode in self.per_electrode])

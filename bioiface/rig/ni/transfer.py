@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from collections.abc import Collection, Mapping, Sequence
 
 import nidaqmx
 import numpy as np
@@ -65,7 +66,7 @@ class Transfer:
         self,
         board: Board,
         converters: Converters,
-        amplifier: Amplifier,
+        amplifiers: Sequence[Amplifier],
         guard: Guard,
         samples: int | None,
         moment: Moment | None = None,
@@ -74,14 +75,14 @@ class Transfer:
         self.written = self.received = 0
         self._board = board
         self._converters = converters
-        self._amplifier = amplifier
+        self._amplifiers = amplifiers
         self._guard = guard
         self._finite = samples is not None
-        self._channels = board.wiring.recorded_channels
+        self._channels = board.recorded_channels
         self._sync_samples = round(SYNC_PULSE_S * converters.rate_hz) if moment else 0
         self._output_asked_at = 0
         self._started_at = time.time()
-        self._sent_v, self._received_v = bytearray(), bytearray()
+        self._sent_v, self._received_v = [bytearray() for _ in amplifiers], bytearray()
 
         mode = AcquisitionType.FINITE if self._finite else AcquisitionType.CONTINUOUS
         size = samples or 2 * round(_STREAM_BUFFER_S * converters.rate_hz / 2)
@@ -147,9 +148,10 @@ class Transfer:
             time.sleep(_POLL_FOR_START_S)
         self._started_at = time.time() - samples / self._converters.rate_hz
 
-    def write(self, current_pa: Floats) -> None:
-        for first in range(0, len(current_pa), _WRITE_SAMPLES):
-            self._write_at(self.written, current_pa[first : first + _WRITE_SAMPLES])
+    def write(self, *currents_pa: Floats) -> None:
+        """Append a current for each electrode."""
+        for first in range(0, len(currents_pa[0]), _WRITE_SAMPLES):
+            self._write_at(self.written, *(pa[first:][:_WRITE_SAMPLES] for pa in currents_pa))
 
     def rewrite(self, position: int, current_pa: Floats) -> bool:
         """Replace the queue from `position` on. False if that sample is out of reach."""
@@ -165,18 +167,24 @@ class Transfer:
         self._output.out_stream.offset = 0
         return accepted
 
-    def _write_at(self, position: int, current_pa: Floats) -> None:
-        command_v = self._converters.command_v(current_pa, self._amplifier)
-        rows_v = command_v[np.newaxis]
-        if self._board.wiring.sync_channel:
-            rows_v = np.stack([command_v, np.zeros(len(command_v))])
-            rows_v[1, : max(0, self._sync_samples - position)] = SYNC_V
+    def _write_at(self, position: int, *currents_pa: Floats) -> None:
+        samples, sync_channel = len(currents_pa[0]), self._board.wiring.sync_channel
+        rows_v = np.zeros((len(self._amplifiers) + bool(sync_channel), samples))
+        for index, amplifier in enumerate(self._amplifiers):
+            rows_v[index] = self._converters.command_v(currents_pa[index], amplifier)
+        if sync_channel:
+            rows_v[-1, : max(0, self._sync_samples - position)] = SYNC_V
         self._writer.write_many_sample(rows_v, timeout=_TIMEOUT_S)
-        self._sent_v[position * command_v.itemsize :] = command_v.tobytes()
-        self.written = position + len(command_v)
+        for sent_v, row_v in zip(self._sent_v, rows_v, strict=False):
+            sent_v[position * row_v.itemsize :] = row_v.tobytes()
+        self.written = position + samples
 
     def read(self, samples: int, watch: Watch | None = None) -> Floats:
-        """Wait for the next samples, and return their Vm."""
+        """Wait for the next samples of a rig of one electrode, and return their Vm."""
+        return self.read_each(samples, {0: watch})[0]
+
+    def read_each(self, samples: int, watches: Mapping[int, Watch | None]) -> dict[int, Floats]:
+        """The same for some electrodes, counted from 0. The others' signals are not heeded."""
         rows_v = np.empty((len(self._channels), samples))
         timeout_s = _TIMEOUT_S + samples / self._converters.rate_hz
         try:
@@ -187,20 +195,35 @@ class Transfer:
                 self._output.is_task_done()
             raise
         self._guard.beat()
-        vm_mv = self._keep(rows_v)
+        self._keep(rows_v)
+        vm_mv = {index: self._amplifiers[index].vm_mv(rows_v[index]) for index in watches}
         if not self._converters.shares_clock:
             self._ask_output()
-        if watch is not None:
-            watch(vm_mv)
+        for index, watch in watches.items():
+            if watch is not None:
+                watch(vm_mv[index])
         if peak(rows_v) >= self._converters.input_rail_v:
-            channel = self._channels[np.abs(rows_v).max(axis=1).argmax()]
-            raise RigError(
-                f"the signal on {channel} reached the end of the board's range, "
-                f"+/-{self._converters.input_rail_v:g} V, so the stimulus was stopped. Check the "
-                "amplifier's mode and gain against the rig file; then lower the gain, or raise "
-                "input_range_v under [board]."
-            )
+            self._refuse_clipping(rows_v, watches)
         return vm_mv
+
+    def _refuse_clipping(self, rows_v: Floats, heeded: Collection[int]) -> None:
+        owners = {
+            channel: index
+            for index, wiring in enumerate(self._board.electrodes)
+            for channel in (wiring.vm_channel, wiring.monitor_channel)
+        }
+        rail_v = self._converters.input_rail_v
+        for channel, row_v in zip(self._channels, rows_v, strict=True):
+            owner = owners.get(channel)
+            if peak(row_v) >= rail_v and (owner is None or owner in heeded):
+                error = RigError(
+                    f"the signal on {channel} reached the end of the board's range, "
+                    f"+/-{rail_v:g} V, so the stimulus was stopped. Check the amplifier's mode and "
+                    "gain against the rig file; then lower the gain, or raise input_range_v under "
+                    "[board]."
+                )
+                error.electrode = None if owner is None else owner + 1
+                raise error
 
     def _ask_output(self) -> None:
         """Inputs with a clock of their own go on after the output has failed with current on."""
@@ -209,10 +232,9 @@ class Transfer:
             self._output_asked_at = self.received
             self._output.is_task_done()
 
-    def _keep(self, rows_v: Floats) -> Floats:
+    def _keep(self, rows_v: Floats) -> None:
         self._received_v += rows_v.T.tobytes()
         self.received += rows_v.shape[1]
-        return self._amplifier.vm_mv(rows_v[0])
 
     def finish(self) -> None:
         """Raise any error that the output task holds."""
@@ -229,13 +251,15 @@ class Transfer:
                 self._reader.read_many_sample(rows_v, samples, _TIMEOUT_S)
                 self._keep(rows_v)
 
-    def capture(self, samples: int) -> Capture:
-        samples, wiring = min(samples, self.written), self._board.wiring
-        rows_v = np.frombuffer(self._received_v).reshape(-1, len(self._channels))[:samples].T
+    def capture(self, samples: int, electrode: int = 0) -> Capture:
+        """What passed through one electrode, counted from 0."""
+        wiring, amplifier = self._board.electrodes[electrode], self._amplifiers[electrode]
+        rows_v = np.frombuffer(self._received_v).reshape(-1, len(self._channels))
+        rows_v = rows_v[: min(samples, self.written)].T
         volts = dict(zip(self._channels, rows_v, strict=True))
-        current_pa = self._amplifier.command_pa(np.frombuffer(self._sent_v)[: rows_v.shape[1]])
-        sweep = Sweep(self._amplifier.vm_mv(rows_v[0]), self._converters.rate_hz, current_pa)
-        channel, pa_per_v = wiring.monitor_channel, self._amplifier.monitor_pa_per_v
+        current_pa = amplifier.command_pa(np.frombuffer(self._sent_v[electrode])[: rows_v.shape[1]])
+        sweep = Sweep(amplifier.vm_mv(rows_v[electrode]), self._converters.rate_hz, current_pa)
+        channel, pa_per_v = wiring.monitor_channel, amplifier.monitor_pa_per_v
         monitor_pa = volts[channel] * pa_per_v if channel and pa_per_v else None
         extra = tuple(
             ExtraSignal(name, each.unit, volts[each.channel] * each.per_v + each.at_0_v)

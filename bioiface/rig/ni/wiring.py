@@ -7,6 +7,12 @@ from pydantic import AfterValidator, Field, model_validator
 
 from bioiface.base.settings import Settings
 
+# The keys of [board] that each electrode has for itself.
+ELECTRODE_CHANNELS = tuple(
+    f"{signal}_channel"
+    for signal in ("command", "vm", "monitor", "mode_telegraph", "gain_telegraph")
+)
+
 
 def _channel(kind: str) -> AfterValidator:
     def check(name: str) -> str:
@@ -70,12 +76,6 @@ class Wiring(Settings):
     start_ttl_pin: Annotated[str, _channel("pfi")] | None = None
     start_wait_s: float = Field(60.0, gt=0, le=3600)
     inputs: dict[Annotated[str, AfterValidator(_input_name)], ExtraInput] = {}
-
-    @property
-    def recorded_channels(self) -> list[str]:
-        """Vm comes first, so that a multiplexed ADC takes it at the clock's edge."""
-        extra = [each.channel for each in self.inputs.values()]
-        return [name for name in (self.vm_channel, self.monitor_channel, *extra) if name]
 
     @model_validator(mode="after")
     def _uses_each_channel_once(self) -> Self:
