@@ -66,6 +66,10 @@ class LivingRig(bioiface.RigSettings):
     def adapter(self) -> bioiface.Adapter:
         return LivingAdapter(self)
 
+    @property
+    def device(self) -> None:
+        return None
+
 
 class LivingAdapter(bioiface.Adapter):
     def __init__(self, settings: LivingRig) -> None:

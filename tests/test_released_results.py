@@ -57,7 +57,10 @@ def settings_in(header):
 @pytest.mark.parametrize("name", BUNDLED)
 def test_a_bundled_protocol_gives_the_released_spikes_and_scores(name, here):
     released = json.loads((DATA / f"bundled-v1/{name}.json").read_text(encoding="utf-8"))
-    assert_holds(bioiface.check(name).to_json(), released["check"])
+    check = bioiface.check(name).to_json()
+    # The first release left the calibration of automatic scales out of the duration.
+    check["duration_s"] -= check["calibration_s"]
+    assert_holds(check, released["check"])
     # Tuned targets differ from one processor to the next, so those runs resume from stored ones.
     is_tuned = (DATA / "bundled-v1" / name).is_dir()
     if is_tuned:

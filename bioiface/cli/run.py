@@ -18,8 +18,6 @@ from bioiface.cli.output import (
 
 commands = typer.Typer()
 
-_CELL_LIFE_S = 1800
-
 
 @commands.command()
 def run(
@@ -45,6 +43,8 @@ def run(
 @commands.command()
 def check(protocol: ProtocolArgument, rig: RigOption = "lif", as_json: JsonFlag = False) -> None:
     """Show a protocol's trials, duration and peak currents. Opens no rig."""
+    from bioiface.experiment.check import CELL_LIFE_S
+
     summary = bioiface.check(protocol, rig)
     if as_json:
         print_json(summary.to_json())
@@ -56,6 +56,6 @@ def check(protocol: ProtocolArgument, rig: RigOption = "lif", as_json: JsonFlag 
             for s in summary.scales
         )
         print_table(("scale (pA)", "lowest (pA)", "peak (pA)"), rows)
-    if summary.duration_s > _CELL_LIFE_S:
-        sets = int(summary.sets * _CELL_LIFE_S / summary.duration_s)
+    if summary.duration_s > CELL_LIFE_S and not summary.warnings:
+        sets = int(summary.sets * CELL_LIFE_S / summary.duration_s)
         print(f"A cell that lives 30 min finishes about {sets} of these sets.")

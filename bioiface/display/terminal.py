@@ -12,7 +12,7 @@ from bioiface.base.errors import InputError
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.session import Observer
 from bioiface.scoring.sets import flaw, is_right
-from bioiface.store.records import Entry, ProbeRecord, TrialRecord
+from bioiface.store.records import Decision, Entry, ProbeRecord, TrialRecord
 from bioiface.store.run import Run
 from bioiface.tasks.plan import Plan
 
@@ -21,6 +21,8 @@ _REDRAW_S = 0.1
 _LOG_EVERY_S = 30.0
 # One small pulse gives the resistance only to within a quarter or so.
 _PULSES_IN_MEDIAN = 5
+# The time left is shown once the pace rests on this many trials, and this long.
+_PACE_TRIALS, _PACE_S = 4, 3.0
 
 
 class TerminalDisplay(Observer):
@@ -33,7 +35,7 @@ class TerminalDisplay(Observer):
         self._pulses: deque[dict[str, float]] = deque(maxlen=_PULSES_IN_MEDIAN)
         self._outlook = ""
         self._drawn = time.monotonic()
-        self._paced_from = self._drawn, 0  # a time, and the trials done by then
+        self._paced_from: tuple[float, int] | None = None  # a time, and the trials done by then
         console = Console(stderr=True)
         self._bar = Progress(
             "{task.description}",
@@ -68,8 +70,13 @@ class TerminalDisplay(Observer):
             right = sum(self._sets_right.values())
             parts.append(f"{right}/{scored} sets right ({right / scored:.0%})")
         if self._pulses:
-            mohm = statistics.median(pulse["input_resistance_mohm"] for pulse in self._pulses)
-            parts.append(f"{self._pulses[-1]['rest_mv']:.0f} mV, {mohm:.0f} MOhm")
+            mohm, access_mohm = (
+                round(statistics.median(pulse.get(name, 0) for pulse in self._pulses))
+                for name in ("input_resistance_mohm", "access_mohm")
+            )
+            parts.append(
+                f"{self._pulses[-1]['rest_mv']:.0f} mV, {mohm} MOhm, access {access_mohm:+}"
+            )
         return [*parts, self._outlook] if self._outlook else parts
 
     def preparing(self, done: int, total: int) -> None:
@@ -78,29 +85,34 @@ class TerminalDisplay(Observer):
     def started(self, run: Run, plan: Plan) -> None:
         for record in run.trials:
             self._count(record)
-        self.planned, self._paced_from = run.header.planned_trials, (time.monotonic(), self.done)
+        self.planned, self._plan = run.header.planned_trials, plan
         self._draw("Trials", self.done, self.planned)
 
     def recorded(self, entry: Entry, sweep: Sweep | None) -> None:
+        now = time.monotonic()
         if isinstance(entry, TrialRecord):
             self._count(entry)
+            self._outlook = self._time_left(now)
         elif isinstance(entry, ProbeRecord) and entry.purpose == "health":
             self._pulses.append(entry.measures)
-        now, (began, done_before) = time.monotonic(), self._paced_from
-        if self.done == done_before:
-            # What comes before the first trial happens once, and says nothing of the pace.
-            self._paced_from = now, self.done
-            is_calibration = isinstance(entry, ProbeRecord) and entry.purpose == "calibration"
-            self._outlook = "finding the firing scale" if is_calibration else ""
-        elif entry.entry == "trial":
-            left_s = (now - began) / (self.done - done_before) * (self.planned - self.done)
-            self._outlook = "{}:{:02d} left".format(*divmod(round(left_s), 60))
+        elif isinstance(entry, ProbeRecord) and not self._paced_from:
+            self._outlook = "finding the firing scale" if self._plan.protocol.adaptive else ""
+        elif isinstance(entry, Decision) and entry.action == "leave out":
+            self.planned -= int(entry.values["trials"])
         if not self._bar.disable:
             if entry.entry != "trial" or now - self._drawn > _REDRAW_S:
                 self._draw("Trials", self.done, self.planned)
         elif now - self._drawn > _LOG_EVERY_S:
             print(f"Trials {self.done}/{self.planned}", *self.details(), sep=" | ", file=sys.stderr)
             self._drawn = now
+
+    def _time_left(self, now: float) -> str:
+        """The first trial, and all before it, may have waited for a compiler: they do not count."""
+        began, done_before = self._paced_from = self._paced_from or (now, self.done)
+        if self.done - done_before < _PACE_TRIALS or now - began < _PACE_S:
+            return ""
+        left_s = (now - began) / (self.done - done_before) * max(self.planned - self.done, 0)
+        return "{}:{:02d} left".format(*divmod(round(left_s), 60))
 
     def _count(self, record: TrialRecord) -> None:
         trial, begun = record.trial, self._sets[record.trial.set]

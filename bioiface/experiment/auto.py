@@ -11,7 +11,7 @@ import numpy as np
 from bioiface.base.errors import RigError
 from bioiface.experiment.calibration import Staircase, predict
 from bioiface.experiment.cell import PatchedCell
-from bioiface.rig.pulses import Probing
+from bioiface.rig.pulses import Probing, can_be_harmed
 from bioiface.scoring.summary import HARMFUL_VM_MV
 from bioiface.store.records import TrialRecord
 from bioiface.tasks.plan import Plan
@@ -19,6 +19,7 @@ from bioiface.tasks.plan import Plan
 # Smaller changes are within the staircase's own jitter, and would only scatter the scales.
 _SCALE_DEADBAND, _REST_DEADBAND_MV = 1.06, 1.0
 _BIAS_GAIN, _MOST_STEEPENING = 0.8, 4.0
+_SETTLING_S, _SETTLING_PROBES = 0.5, 4
 _SURE_TO_FIRE, _LEAST_ROOM = 1.4, 1.25
 _LIFT_MV, _HIGHEST_HOLD_MV, _PROBES_AFTER_A_LIFT = 4.0, -60.0, 2
 # Room for targets whose trough is deeper than those seen in calibration.
@@ -50,6 +51,8 @@ class Tuner:
         self._hold_mv = response.rest_mv if self._auto.hold_mv is None else self._auto.hold_mv
         self._mv_per_pa = response.input_resistance_mohm / 1000
         self._hold(response.rest_mv, gain=1.0)
+        if self._cell.bias_pa and can_be_harmed(self._cell.settings):
+            yield from self._settle_the_bias()
         self._cell.expected_rest_mv = self._rest_mv
         self._prediction = predict(self._plan, response.tau_ms, self._cell.rate_hz)
         self._staircase = Staircase(self._cell, self._plan, self._prediction, response)
@@ -76,6 +79,17 @@ class Tuner:
                 self._seen_mv_per_pa = max(self._seen_mv_per_pa, mv_per_pa)
         yield from self._staircase.follow(self._highest_scale_pa())
         yield from self._choose_scale()
+
+    def _settle_the_bias(self) -> Probing[None]:
+        """A living cell is not linear, so what a first bias does is seen before calibration."""
+        cell, settled_s = self._cell, max(_SETTLING_S, 10 * self._response.tau_ms / 1000)
+        for _ in range(_SETTLING_PROBES):
+            bias_pa, silence_pa = cell.bias_pa, np.zeros(round(settled_s * cell.rate_hz) + 1)
+            found, _ = yield from cell.probe(cell.biased(silence_pa), 0.0, settled_s)
+            self._learn_from_overshoot(found["rest_mv"])
+            self._hold(found["rest_mv"], _BIAS_GAIN)
+            if cell.bias_pa == bias_pa:
+                return
 
     def _learn_from_overshoot(self, rest_mv: float) -> None:
         """A step past its aim shows a steeper cell than the pulses did, so smaller ones follow."""

@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 
 MAX_REJECTED_IN_A_ROW = 6
 # A stimulus has worn off after this many time constants, and its spikes' wake after this long.
-_RECOVERY_TAUS, _WAKE_S = 3.0, 0.25
+_RECOVERY_TAUS, WAKE_S = 3.0, 0.25
 
 RecordT = TypeVar("RecordT", TrialRecord, ProbeRecord)
 
@@ -155,7 +155,7 @@ class PatchedCell:
         if not self.unchecked:
             return
         doubt, timeline = None, self.unchecked[-1].trial.timeline
-        wait_s = max(round(_WAKE_S - timeline.duration_s + timeline.stop_s, 3), 0.0)
+        wait_s = max(round(WAKE_S - timeline.duration_s + timeline.stop_s, 3), 0.0)
         try:
             # One pulse is too noisy to give a cell up on.
             response = yield from self.pulser.measure(1, wait_s)

@@ -1,5 +1,6 @@
 """`check`: what a protocol would do on a rig, found without opening the rig."""
 
+import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -7,10 +8,17 @@ import numpy as np
 
 from bioiface.base.errors import InputError
 from bioiface.base.inputs import checked
+from bioiface.experiment.calibration import probe_s
+from bioiface.experiment.cell import WAKE_S
+from bioiface.rig.cell_check import PULSES_AVERAGED, Pulse
+from bioiface.rig.pulses import can_be_harmed
 from bioiface.rig.settings import RigSettings, RigSource, load_rig
 from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name
 from bioiface.tasks.network_task import require_small_enough
 from bioiface.tasks.plan import Plan
+
+CELL_LIFE_S = 1800.0
+_USUAL_PROBES = 19  # to find the firing scale of a cell 20 mV under its threshold
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,8 @@ class Summary:
     limit_pa: float
     floor_pa: float | None
     scales: tuple[ScaleRange, ...]
+    calibration_s: float = 0.0  # the part of `duration_s` in test pulses and probes: an estimate
+    warnings: tuple[str, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
@@ -45,11 +55,13 @@ class Summary:
             if self.scales
             else "The current is chosen during the run"
         )
-        return (
+        calibration = f", {self.calibration_s:.0f} s of it on checks" if self.calibration_s else ""
+        plan = (
             f"{self.task}: {self.trials:,} trials in {self.sets:,} sets, {self.trial_s:g} s each, "
-            f"{self.duration_s / 60:.1f} min in all. {current}; "
+            f"{self.duration_s / 60:.1f} min in all{calibration}. {current}; "
             f"the rig's limit is {self.limit_pa:,g} pA."
         )
+        return " ".join([plan, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
 @checked
@@ -82,20 +94,52 @@ def _summarise(plan: Plan, rig: RigSettings) -> Summary:
     for scale in reversed(scales):
         at = f"at a scale of {scale.scale_pa:g} pA"
         _require_within(rig, at, scale.min_current_pa, scale.max_current_pa)
-    if rig.real_time or protocol.adaptive:
+    if protocol.adaptive or can_be_harmed(rig):
         _require_within(rig, "at pulse_pa under [cell_check]", rig.cell_check.pulse_pa, 0.0)
     peaks_pa = [max(-scale.min_current_pa, scale.max_current_pa) for scale in scales]
+    calibration_s = _calibration_s(plan, rig)
+    duration_s = plan.trial_count * plan.period_s + calibration_s
+    sets = protocol.repeats * len(plan.scales_pa) * protocol.conditions
+    warnings = []
+    if rig.real_time and duration_s > CELL_LIFE_S:
+        warnings.append(
+            f"this outlasts a patched cell. One that lives {CELL_LIFE_S / 60:g} min finishes about "
+            f"{int(sets * CELL_LIFE_S / duration_s):,} of these sets: lower repeats, list fewer "
+            "scales, or start from memory-fast."
+        )
     return Summary(
         task=protocol.task,
         trials=plan.trial_count,
-        sets=protocol.repeats * len(plan.scales_pa) * protocol.conditions,
+        sets=sets,
         trial_s=plan.timeline.duration_s,
-        duration_s=plan.trial_count * plan.period_s,
+        duration_s=duration_s,
         peak_current_pa=max(peaks_pa, default=limits.max_current_pa),
         limit_pa=limits.max_current_pa,
         floor_pa=protocol.floor_pa,
         scales=tuple(scales),
+        calibration_s=calibration_s,
+        warnings=tuple(warnings),
     )
+
+
+def _calibration_s(plan: Plan, rig: RigSettings) -> float:
+    """For a cell that the first test pulse suits. A slow one takes longer."""
+    protocol, timing = plan.protocol, plan.protocol.timing
+    if not (protocol.adaptive or can_be_harmed(rig)):
+        return 0.0
+    sets = protocol.repeats * len(plan.scales_pa) * protocol.conditions
+    set_s = plan.trial_count * plan.period_s / sets
+    checks = math.ceil(sets / max(math.ceil(timing.check_every_s / set_s), 1))
+    first_s = Pulse(0).duration_s
+    pulse_s = first_s + max(WAKE_S - plan.timeline.duration_s + plan.timeline.stop_s, 0)
+    # On a bench, a test pulse is played within the interval after its trial.
+    extra_s = max(pulse_s - timing.interval_s, 0) if rig.real_time else pulse_s
+    pulses = plan.trial_count if rig.real_time and not timing.check_every_s else checks
+    total_s = PULSES_AVERAGED * first_s + pulses * extra_s
+    if protocol.adaptive:
+        total_s += (_USUAL_PROBES + checks - 1) * probe_s(plan)
+        total_s += checks * timing.interval_s if rig.real_time else 0
+    return round(total_s, 2)
 
 
 def _require_within(rig: RigSettings, at: str, lowest_pa: float, highest_pa: float) -> None:

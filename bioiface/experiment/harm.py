@@ -41,6 +41,7 @@ class TroughGuard:
         self._seen = [(pulse_pa, mohm / 1000)]  # depths, and the mV that each pA of them made
         self._depths_pa: dict[tuple[DesignKey, float], Floats] = {}
         self._left_out: set[tuple[float, int]] = set()
+        self._allowed: set[int] = set()
         self._warned: set[tuple[float, int]] = set()
         # With no right answer, a trial stands alone. Otherwise a scale is played whole, or not.
         self._by_item = plan.protocol.scoring.sets == "none"
@@ -65,7 +66,7 @@ class TroughGuard:
 
     def allows(self, trial: Trial) -> Probing[bool]:
         """Whether a trial is safe. Where that is in doubt, shallower probes settle it first."""
-        unit = trial.scale_pa, trial.item if self._by_item else 0
+        unit = self._unit(trial)
         if unit in self._left_out:
             return False
         depth_pa, key, row = self._deepest(trial.scale_pa, trial)
@@ -86,6 +87,7 @@ class TroughGuard:
                 f"{self._name(trial)} should take Vm to {trough_mv:.0f} mV, which can harm a cell. "
                 "To leave it out, raise min_vm_mv under [limits] in the rig file."
             )
+        self._allowed.add(trial.number)
         return True
 
     def learn(self, sweep: Sweep, rest_mv: float | None) -> None:
@@ -95,6 +97,10 @@ class TroughGuard:
         if (depth_pa := -float(self._swing_pa(sweep.current_pa).min())) > 0:
             seen = sorted([*self._seen, (depth_pa, (rest_mv - sweep.vm_mv.min()) / depth_pa)])
             self._seen = [pair for pair in seen if pair[0] >= _NEAR_DEEPEST * seen[-1][0]]
+
+    def _unit(self, trial: Trial) -> tuple[float, int]:
+        """What is played or left out as one."""
+        return trial.scale_pa, trial.item if self._by_item else 0
 
     def _margin(self, depth_pa: float) -> float:
         reach = max(depth_pa / self._seen[-1][0] - 1, 0)
@@ -160,8 +166,11 @@ class TroughGuard:
             f"{side} the rig's limit of {self._limit_mv:g} mV. floor_pa = 0 would let it play."
         )
         log.warning(reason)
+        trials = sum(
+            self._unit(t) == unit and t.number not in self._allowed for t in self._plan.trials
+        )
         self._cell.notebook.decide(
-            "leave out", reason, scale_pa=trial.scale_pa, trough_mv=trough_mv, item=unit[1]
+            "leave out", reason, scale_pa=trial.scale_pa, trough_mv=trough_mv, trials=trials
         )
 
     def _name(self, trial: Trial) -> str:

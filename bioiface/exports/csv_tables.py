@@ -1,10 +1,11 @@
 """A run as tidy tables, and those as CSV for Prism, R or Excel."""
 
+import bisect
 import codecs
 import csv
 import io
 import itertools
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -50,6 +51,7 @@ AMPLIFIER_MEANINGS = {
     "junction_potential_mv": "The liquid junction potential that was subtracted from Vm, in mV.",
     "bridge_mohm": "The bridge balance that the amplifier reported, in MOhm.",
 }
+_PULSE_KEYS = ("input_resistance_mohm", "access_mohm")
 _TRIAL_KEYS = ("trial", "set", "repeat", "item", "patch", "scale_pa", "control")
 _SET_KEYS = ("set", "repeat", "item", "scale_pa", "control")
 _SPIKE_KEYS = ("time_s", "run_time_s", "in_window", "scored", "rejected")
@@ -59,6 +61,7 @@ _FORMULA_MARKS = tuple("=+-@")
 
 def trial_rows(run: Run) -> Iterator[Row]:
     attempts = Counter(record.trial.number for record in run.attempts)
+    pulse_for = _nearest_pulse(run)
     for record, scored in _scored_records(run):
         slot, times_s = record.trial.slot, record.spike_times_s
         counted_s = [time_s for window in slot.windows for time_s in window.spikes_in(times_s)]
@@ -79,7 +82,23 @@ def trial_rows(run: Run) -> Iterator[Row]:
             "bias_pa": record.bias_pa,
             "findings": findings_text(record),
             **{key: run.amplifier(record).get(key) for key in AMPLIFIER_MEANINGS},
+            **{key: pulse_for(record).get(key) for key in _PULSE_KEYS},
         }
+
+
+def _nearest_pulse(run: Run) -> Callable[[TrialRecord], dict[str, float]]:
+    """What the first test pulse after a trial measured, or else the last one before it."""
+    pulses = defaultdict(list)
+    for probe in sorted(run.probes, key=lambda probe: probe.start_s):
+        if probe.purpose == "health":
+            pulses[probe.electrode, probe.sitting].append(probe)
+
+    def measures(record: TrialRecord) -> dict[str, float]:
+        own = pulses[record.electrode, record.sitting]
+        after = bisect.bisect(own, record.start_s, key=lambda probe: probe.start_s)
+        return own[min(after, len(own) - 1)].measures if own else {}
+
+    return measures
 
 
 def window_rows(run: Run) -> Iterator[Row]:

@@ -29,6 +29,7 @@ Tone = Literal["good", "fair", "poor", "unknown"]
 # With fewer targets than this, even a perfect score could come from a cell of 85%.
 FEW_TARGETS, FEW_CELLS = 16, 3
 _SCALES_LISTED = 6
+_DOUBTS = ("recover", "changed cell", "warn", "leave out")
 
 
 @dataclass(frozen=True)
@@ -236,7 +237,7 @@ def _cautions(scores: Scores) -> Iterator[str]:
         how = "failed" if ending.status == "failed" else "was interrupted"
         yield f"The run {how}. {ending.reason}".strip()
     for run in (collected.run for collected in scores.runs):
-        doubts = [d.reason for d in run.decisions if d.action in ("recover", "changed cell")]
+        doubts = dict.fromkeys(d.reason for d in run.decisions if d.action in _DOUBTS)
         for doubt in (*run.losses, *doubts):
             yield f"{run.path.name}: {doubt}" if len(scores.runs) > 1 else doubt
     if scores.sets_left_out:

@@ -1,7 +1,7 @@
 """A small pulse shows whether a cell answers as one in current clamp should."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,8 +22,6 @@ _LEAST_CHARGING_SHARE, _FASTEST_TAU_MS = 0.3, 1.5
 _LEAST_MOHM = 5.0
 _BASELINE_S, _EDGE_S = 0.1, 0.006
 _CHECK_GAINS = "Check that command_pa_per_v and vm_output_mv_per_mv match the amplifier's gains"
-
-PlayPulse = Callable[[Floats], Sweep]
 
 
 class CellCheckError(RigError):
@@ -60,11 +58,6 @@ class CellCheck(Settings):
 
     def pulse(self, rate_hz: float) -> Floats:
         return Pulse(self.pulse_pa).current_pa(rate_hz)
-
-    def measure(self, play: PlayPulse, rate_hz: float, pulses: int) -> PulseResponse:
-        """With the first pulse to be tried, whatever the cell."""
-        with self.blaming_the_gains(pulse := Pulse(self.pulse_pa)):
-            return self.response([play(pulse.current_pa(rate_hz)) for _ in range(pulses)], pulse)
 
     @contextlib.contextmanager
     def blaming_the_gains(self, pulse: Pulse) -> Iterator[None]:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
 from bioiface.base.arrays import Floats
+from bioiface.base.errors import RigError
 from bioiface.ephys.properties import PulseResponse
 from bioiface.rig.adapter import Capture
 from bioiface.rig.cell_check import PULSES_AVERAGED, PULSES_TO_BE_SURE, CellCheckError, Pulse
@@ -23,6 +24,21 @@ _FIRST_SHARE, _MOST_GROWTH, _LEAST_PA = 0.2, 8.0, 1.0
 # A pulse suits a cell that it moves by this much, clear of its noise, and for this long.
 _LEAST_MV, _AIM_MV, _MOST_MV, _LEAST_NOISES, _LEAST_TAUS = 1.5, 5.0, 8.0, 6.0, 4.5
 _SHORTEST_FITTED_S, _LONGEST_TAU_S = 0.3, 0.15
+
+
+def drive(probing: Probing[T], play: Callable[[Floats], Played]) -> T:
+    """Play the sweeps that one cell's step asks for. The step hears of any error first."""
+    try:
+        current_pa = next(probing)
+        while True:
+            try:
+                played = play(current_pa)
+            except (RigError, KeyboardInterrupt) as error:
+                current_pa = probing.throw(error)
+            else:
+                current_pa = probing.send(played)
+    except StopIteration as done:
+        return cast(T, done.value)
 
 
 def can_be_harmed(settings: RigSettings) -> bool:

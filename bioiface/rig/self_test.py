@@ -3,17 +3,15 @@
 import itertools
 from dataclasses import dataclass
 
-import numpy as np
-
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.ephys.amplifier_state import AmplifierState
 from bioiface.ephys.properties import PulseResponse
-from bioiface.ephys.sweep import Sweep
 from bioiface.rig.adapter import Capture, Moment, Stimulus
-from bioiface.rig.cell_check import PULSES_TO_BE_SURE, CellCheck
+from bioiface.rig.cell_check import PULSES_TO_BE_SURE
 from bioiface.rig.loop_test import LoopTest, time_loops
 from bioiface.rig.open_rig import open_rig
+from bioiface.rig.pulses import Played, Pulser, drive
 from bioiface.rig.settings import RigSource, load_rig
 
 SCALING_TOLERANCE = 0.15
@@ -33,30 +31,33 @@ def check_rig(rig: RigSource, model_cell_mohm: float | None = None) -> RigTest:
     if model_cell_mohm is not None and not 1 <= model_cell_mohm <= 10_000:
         raise InputError(f"a model cell of {model_cell_mohm:g} MOhm: give from 1 to 10,000.")
     settings = load_rig(rig)
-    check, seeds = settings.cell_check, itertools.count()
-    captures: list[Capture] = []
+    seeds = itertools.count()
     with open_rig(settings) as opened:
+        pulser = Pulser(settings, opened.rate_hz)
+        captures: list[Capture] = []
 
-        def play(current_pa: Floats) -> Sweep:
-            captures.append(opened.play(Stimulus(current_pa, Moment(next(seeds)))))
-            return captures[-1].sweep
+        def play(current_pa: Floats) -> Played:
+            moment = Moment(next(seeds), sum(capture.sweep.duration_s for capture in captures))
+            captures.append(opened.play(Stimulus(current_pa, moment)))
+            return captures[-1], moment.at_s
 
-        response = check.measure(play, opened.rate_hz, PULSES_TO_BE_SURE)
-        found = [*_cell_problems(check, response, model_cell_mohm), _monitor_problem(captures)]
-        problems = tuple(filter(None, found))
+        response = drive(pulser.measure(PULSES_TO_BE_SURE), play)
+        problems = tuple(filter(None, _problems(pulser, response, model_cell_mohm)))
         loops = time_loops(opened) if settings.real_time and not problems else None
     return RigTest(opened.rate_hz, response, problems, captures[-1].amplifier, loops)
 
 
-def _cell_problems(
-    check: CellCheck, response: PulseResponse, model_cell_mohm: float | None
+def _problems(
+    pulser: Pulser, response: PulseResponse, model_cell_mohm: float | None
 ) -> list[str | None]:
+    check = pulser.settings.cell_check
+    wiring = check.wiring_problem(response)
     if model_cell_mohm is None:
-        return [check.problem(response)]
+        cell = wiring or check.cell_problem(response, pulser.gain_is_vouched)
+        return [cell, pulser.monitor_problem]
     # A model cell rests at 0 mV, so only the scaling and the noise can be judged.
     scaling = _scaling_problem(response, model_cell_mohm)
-    wiring = check.wiring_problem(response) if scaling else None
-    return [scaling, wiring, check.noise_problem(response)]
+    return [scaling, scaling and wiring, check.noise_problem(response), pulser.monitor_problem]
 
 
 def _scaling_problem(response: PulseResponse, known_mohm: float) -> str | None:
@@ -67,18 +68,4 @@ def _scaling_problem(response: PulseResponse, known_mohm: float) -> str | None:
         f"the model cell of {known_mohm:g} MOhm reads {measured_mohm:.0f} MOhm, "
         f"{measured_mohm / known_mohm:.2g} times its value. Check that command_pa_per_v and "
         "vm_output_mv_per_mv match the amplifier's gains."
-    )
-
-
-def _monitor_problem(captures: list[Capture]) -> str | None:
-    monitors_pa = [capture.monitor_pa for capture in captures if capture.monitor_pa is not None]
-    sent_pa = captures[0].sweep.current_pa
-    if not monitors_pa or sent_pa is None:
-        return None
-    gain = float(np.polyfit(sent_pa, np.mean(monitors_pa, axis=0), 1)[0])
-    if abs(gain - 1) <= SCALING_TOLERANCE:
-        return None
-    return (
-        f"the current monitor reads {gain:.2g} times the command. Check that command_pa_per_v "
-        "and monitor_pa_per_v match the amplifier's gains."
     )

@@ -9,7 +9,7 @@ from bioiface.display.live import LiveDisplay
 from bioiface.display.messages import Message, read_messages, write_message
 from bioiface.display.scene import Scene
 from bioiface.display.terminal import TerminalDisplay
-from bioiface.store.records import ProbeRecord
+from bioiface.store.records import ProbeRecord, TrialRecord
 from tests.support import small
 from tests.support.serial_rig import needs_emulator
 
@@ -104,22 +104,26 @@ def test_a_probes_spike_keeps_its_mark():
 def test_one_noisy_pulse_does_not_move_the_resistance_shown():
     terminal = TerminalDisplay()
     for mohm in (100.0, 104.0, 160.0):
-        pulse = ProbeRecord("health", 0.0, {"rest_mv": -70.0, "input_resistance_mohm": mohm})
+        measures = {"rest_mv": -70.0, "input_resistance_mohm": mohm, "access_mohm": 12.0}
+        pulse = ProbeRecord("health", 0.0, measures)
         terminal.recorded(pulse, None)
-    assert terminal.details() == ["-70 mV, 104 MOhm"]
+    assert terminal.details() == ["-70 mV, 104 MOhm, access +12"]
 
 
-def test_calibration_is_named_and_left_out_of_the_time_left(monkeypatch):
+def test_the_time_left_waits_for_a_pace_that_a_slow_start_does_not_spoil(monkeypatch):
     clock = SimpleNamespace(monotonic=lambda: 0.0)
     monkeypatch.setattr("bioiface.display.terminal.time", clock)
     terminal = TerminalDisplay()
-    terminal.started(SimpleNamespace(header=SimpleNamespace(planned_trials=11), trials=[]), None)
-    clock.monotonic = lambda: 40.0
+    plan = bioiface.Plan(bioiface.load_protocol(small.protocol_values(scales_pa="auto", repeats=4)))
+    terminal.started(SimpleNamespace(header=SimpleNamespace(planned_trials=16), trials=[]), plan)
     terminal.recorded(ProbeRecord("calibration", 0.0, {}), None)
     assert terminal.details() == ["finding the firing scale"]
-    clock.monotonic, terminal.done = lambda: 45.0, 1
-    terminal.recorded(SimpleNamespace(entry="trial"), None)
-    assert terminal.details() == ["0:50 left"]
+    shown = []
+    for trial, now in zip(plan.trials, (400, 405, 410, 415, 420), strict=False):
+        clock.monotonic = lambda now=now: now
+        terminal.recorded(TrialRecord(trial, 0.0, (), -70.0, -80.0), None)
+        shown += [part for part in terminal.details() if "left" in part]
+    assert shown == ["0:55 left"]
 
 
 @needs_emulator

@@ -8,7 +8,7 @@ import pytest
 import bioiface
 from bioiface.base.errors import InputError, RigError
 from bioiface.experiment.session import Observer
-from bioiface.rig.cell_check import CellCheck
+from bioiface.rig.cell_check import CellCheck, Pulse
 from bioiface.rig.simulated import SimulatedAdapter
 from bioiface.store.writer import writing_run
 from tests.support import small
@@ -84,7 +84,9 @@ def test_sag_and_an_unbalanced_bridge_pass_the_check(access_mohm):
         return bioiface.Sweep(-62 + change_mv + rng.normal(0, 0.2, 2500), 1e4, current_pa)
 
     check, rng = CellCheck(), np.random.default_rng(0)
-    assert check.problem(check.measure(play, 1e4, 4)) is None
+    response = check.response([play(check.pulse(1e4)) for _ in range(4)], Pulse(check.pulse_pa))
+    assert check.problem(response) is None
+    assert response.access_mohm == pytest.approx(access_mohm, abs=8)
 
 
 @pytest.mark.parametrize("stray", [4, 5])
