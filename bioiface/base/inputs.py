@@ -117,6 +117,12 @@ def as_array(value: Any, name: str, kinds: str = "f") -> Any:
     return array if array.dtype.kind in kinds else array.astype(float)
 
 
+def require_rate(rate_hz: float) -> None:
+    """Refuse a rate in kHz, a sampling interval, and what is no number."""
+    if not 100 <= rate_hz <= 1e7:
+        raise InputError(f"rate_hz is {rate_hz:g}. Give the samples per second, as in 20_000.")
+
+
 def _without_unit(value: Any, name: str) -> Any:
     """The magnitude of a quantity, of neo's or brian2's, in the unit that `name` ends with."""
     library = type(value).__module__.partition(".")[0]
