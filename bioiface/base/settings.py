@@ -8,13 +8,14 @@ import re
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, get_args
+from typing import Any, NamedTuple, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, model_validator
 from pydantic_core import ErrorDetails
 
 from bioiface.base.errors import InputError
 from bioiface.base.files import read_text
+from bioiface.base.inputs import plain
 
 MAX_SETTINGS_BYTES = 1_000_000
 _MAX_PROBLEMS_SHOWN = 5
@@ -51,6 +52,17 @@ class Settings(BaseModel):
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_a_file_gives_them(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping):
+            return values
+        values = plain(values)
+        for name, field in cls.model_fields.items():
+            if get_origin(field.annotation) is tuple and isinstance(values.get(name), list):
+                values[name] = tuple(values[name])
+        return values
 
     @model_validator(mode="before")
     @classmethod

@@ -11,7 +11,7 @@ from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.base.registry import CELLS
 from bioiface.base.settings import Settings
-from bioiface.ephys.spikes import detect_spikes
+from bioiface.ephys.spikes import peak_times_s
 
 _PROBE_HZ = 10_000
 _MOST_RHEOBASE_PA = 4096.0
@@ -85,13 +85,13 @@ class CellModel(Settings):
     def rheobase_pa(self) -> float:
         """The least current that fires the cell in a step of 1 s, or infinity if none does."""
         low_pa, high_pa = 0.0, 4.0
-        while not len(detect_spikes(self._held(high_pa), _PROBE_HZ)):
+        while not len(peak_times_s(self._held(high_pa), _PROBE_HZ)):
             low_pa, high_pa = high_pa, 2 * high_pa
             if high_pa > _MOST_RHEOBASE_PA:
                 return np.inf
         for _ in range(7):
             middle_pa = (low_pa + high_pa) / 2
-            fires = len(detect_spikes(self._held(middle_pa), _PROBE_HZ))
+            fires = len(peak_times_s(self._held(middle_pa), _PROBE_HZ))
             low_pa, high_pa = (low_pa, middle_pa) if fires else (middle_pa, high_pa)
         return high_pa
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bioiface.cells.conductance import ConductanceCell, Preset
-from bioiface.ephys.spikes import detect_spikes
+from bioiface.ephys.spikes import peak_times_s
 
 _Range = tuple[float, float]
 # Input resistance (MOhm), time constant (ms) and rest (mV). These ranges are our choice.
@@ -59,6 +59,6 @@ def _is_healthy(cell: ConductanceCell) -> bool:
     step_pa = 45_000 / cell.input_resistance_mohm()
     current_pa = np.repeat([0, step_pa, 0], [2 * _RATE_HZ, _RATE_HZ // 2, 2 * _RATE_HZ])
     vm_mv = cell.stepper(_RATE_HZ, 0).step(current_pa)
-    spikes_s = detect_spikes(vm_mv, _RATE_HZ)
+    spikes_s = peak_times_s(vm_mv, _RATE_HZ)
     is_back = np.abs(vm_mv[-_RATE_HZ // 2 :] - cell.rest_mv()).max() < 4
     return bool(len(spikes_s) and spikes_s[0] > 2 and is_back)

@@ -18,7 +18,7 @@ from bioiface.base.errors import InputError
 from bioiface.base.inputs import checked
 from bioiface.cvnn.network import Network
 from bioiface.cvnn.readout import THRESHOLD, order_parameter, patch_slices
-from bioiface.cvnn.targets import ItemStore
+from bioiface.cvnn.targets import ItemStore, generator
 
 log = logging.getLogger(__name__)
 
@@ -90,7 +90,7 @@ class MessageKey:
     @classmethod
     @checked
     def generate(cls, seed: int | np.random.Generator | None = None) -> Self:
-        rng = np.random.default_rng(seed)
+        rng = generator(seed)
         return cls(rng.uniform(*_FREQUENCIES_HZ), rng.uniform(-np.pi, np.pi, NODES))
 
     @cached_property
@@ -99,7 +99,7 @@ class MessageKey:
 
     @checked
     def encrypt(self, text: str, seed: int | np.random.Generator | None = None) -> Ciphertext:
-        items, rng = _items_of(text), np.random.default_rng(seed)
+        items, rng = _items_of(text), generator(seed)
         delays_s = rng.uniform(*_DELAYS_S, len(items))
         gaps_s = np.append(1.0, delays_s[:-1]) + rng.uniform(*_PAUSES_S, len(items))
         times_s = np.cumsum(gaps_s)

@@ -13,6 +13,7 @@ from scipy import fft
 
 from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
+from bioiface.base.inputs import checked
 from bioiface.cvnn import topologies
 from bioiface.cvnn.eigenmodes import Eigenmodes, checked_matrix, is_undirected, require_few_enough
 
@@ -25,6 +26,7 @@ _BLOCK_VALUES = 1 << 16
 _MATRIX_BLOCK = 512
 
 
+@checked
 @dataclass(frozen=True, eq=False)
 class Network:
     """Complex-valued nodes, coupled by K = ε e^(−iφ) A.
@@ -125,6 +127,7 @@ class Network:
             return self._eigenmodes.apply("from", modes, slopes)
         return fft.ifft(modes, overwrite_x=True)
 
+    @checked
     def evolve(self, state: ArrayLike, times_s: ArrayLike) -> Complexes:
         """The states, times × nodes, that `state` becomes after each time, negative ones too."""
         times = np.asarray(times_s, dtype=float)
@@ -174,6 +177,7 @@ class Network:
             )
             yield (weights[: samples - start] @ states.view(float)).view(complex)
 
+    @checked
     def state_before(self, target: ArrayLike, delay_s: float) -> Complexes:
         """The state that becomes `target` after `delay_s`. Refuses a target out of reach."""
         self._modes_of(target)

@@ -36,10 +36,10 @@ def patch_slices(nodes: int, patches: int) -> list[slice]:
 
 def as_patch(patch: Any, nodes: int) -> Patch:
     """A slice, a range, a list of nodes counted from 0, or a mask, checked against `nodes`."""
-    chosen = patch if isinstance(patch, slice) else np.asarray(patch)
     with contextlib.suppress(IndexError, TypeError, ValueError):
+        chosen = patch if isinstance(patch, slice) else np.asarray(patch)
         held = np.arange(nodes)[chosen]
-        if held.ndim == 1 and len(held) and (getattr(patch, "stop", 0) or 0) <= nodes:
+        if held.ndim == 1 and (getattr(patch, "stop", 0) or 0) <= nodes:
             return chosen if isinstance(chosen, slice) else held
     raise InputError(
         f"the patch {repr(patch)[:60]} is not some of the {nodes} nodes. Give a slice, as in "
@@ -76,8 +76,10 @@ def order_parameter(states: Complexes, patches: Sequence[object]) -> Floats:
     array([1., 0.])
     """
     _require_states(states, "states")
-    if not (chosen := [as_patch(patch, states.shape[-1]) for patch in patches]):
-        raise InputError("patches is empty. Give one or more, as in [slice(0, 40)].")
+    nodes = range(states.shape[-1])
+    chosen = [as_patch(patch, len(nodes)) for patch in patches]
+    if not chosen or not all(nodes[patch] for patch in chosen if isinstance(patch, slice)):
+        raise InputError("patches is empty, or one of them is. Give some, as in [slice(0, 40)].")
     amplitudes = np.abs(states)
     phasors = np.divide(
         states, amplitudes, out=np.ones(amplitudes.shape, complex), where=amplitudes > 0

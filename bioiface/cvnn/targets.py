@@ -9,29 +9,50 @@ import numpy as np
 from bioiface.base.arrays import Complexes
 from bioiface.base.errors import InputError
 from bioiface.base.inputs import checked
-from bioiface.cvnn.network import Network
+from bioiface.cvnn.network import MAX_NODES, Network
 from bioiface.cvnn.quiet import quieten
-from bioiface.cvnn.readout import Patch
+from bioiface.cvnn.readout import Patch, as_patch
 from bioiface.cvnn.schedule import tune_schedule
 
 # With no cluster to make up for, tuning needs fewer steps.
 _EASY_STEPS = 50
 
 
+def generator(seed: int | np.random.Generator | None) -> np.random.Generator:
+    if isinstance(seed, int) and seed < 0:
+        raise InputError(f"the seed is {seed}. Give a whole number from 0 up.")
+    return np.random.default_rng(seed)
+
+
 def asynchronous_state(nodes: int, rng: np.random.Generator) -> Complexes:
     return np.exp(1j * rng.uniform(-np.pi, np.pi, nodes))
 
 
+@checked
 def chimera(
     nodes: int,
-    cluster: Patch,
-    rng: np.random.Generator,
+    cluster: object,
+    rng: np.random.Generator | np.random.RandomState | int,
     phase: float = 0.0,
     amplitudes: tuple[float, float] = (2.0, 2.5),
 ) -> Complexes:
-    """One phase in `cluster` and random phases elsewhere, with uniform random amplitudes."""
+    """One phase in `cluster` and random phases elsewhere, with uniform random amplitudes.
+
+    `cluster` is a slice or a list of nodes counted from 0. `rng` is a generator, or its seed.
+
+    Examples
+    --------
+    >>> target = bioiface.chimera(200, slice(50, 100), rng=1)
+    """
+    low, high = amplitudes
+    if not (0 < nodes <= MAX_NODES and 0 <= low <= high < np.inf and np.isfinite(phase)):
+        raise InputError(
+            f"chimera: give from 1 to {MAX_NODES} nodes, a finite phase, and the lowest and "
+            "highest amplitude, from 0 up."
+        )
+    rng = generator(rng) if isinstance(rng, int) else rng
     phases = rng.uniform(-np.pi, np.pi, nodes)
-    phases[cluster] = phase
+    phases[as_patch(cluster, nodes)] = phase
     return np.asarray(rng.uniform(*amplitudes, nodes) * np.exp(1j * phases), dtype=complex)
 
 

@@ -12,6 +12,8 @@ a sudden dip, or a long stay at a high Vm, go on to `edges` and `plateaus`.
 import numpy as np
 
 from bioiface.base.arrays import Bools, Floats, Ints
+from bioiface.base.errors import InputError
+from bioiface.base.inputs import checked, require_rate
 from bioiface.ephys.edges import SMALLEST_EDGE_PA, Mirrors
 from bioiface.ephys.plateaus import plateau_peaks
 
@@ -48,6 +50,7 @@ _JUMP_S, _SMALLEST_JUMP_MV, _HIGHEST_JUMP_AT_EDGE_MV = 0.2e-3, 12.0, 0.0
 _TRAIN_INTERVAL_S, _TRAIN_PEAKS = 4e-3, 4
 
 
+@checked
 def detect_spikes(
     vm_mv: Floats,
     rate_hz: float,
@@ -56,8 +59,40 @@ def detect_spikes(
     min_height_mv: float = MIN_HEIGHT_MV,
     min_peak_mv: float = MIN_PEAK_MV,
 ) -> Floats:
-    """The time of each spike's peak, in seconds from the first sample."""
+    """The time of each spike's peak, in seconds from the first sample.
+
+    Parameters
+    ----------
+    vm_mv
+        One sweep: plain numbers in mV, or a neo signal or a quantity in any unit of voltage.
+    rate_hz
+        Samples per second, or a signal's `sampling_rate`.
+    current_pa
+        The current that was sent, which helps to tell the artefacts at its edges from spikes.
+    min_height_mv, min_peak_mv
+        How far a spike must stand above the trace on both sides, and the lowest Vm of its peak.
+
+    Examples
+    --------
+    >>> vm, _ = run.to_neo().segments[0].analogsignals
+    >>> times_s = bioiface.detect_spikes(vm, vm.sampling_rate)
+    """
+    vm_mv = vm_mv[0] if vm_mv.ndim == 2 and len(vm_mv) == 1 else vm_mv
+    if vm_mv.ndim != 1 or (current_pa is not None and current_pa.size != len(vm_mv)):
+        raise InputError(
+            f"vm_mv has the shape {vm_mv.shape}. Give one sweep of one channel at a time, and a "
+            "current, if any, of the same length."
+        )
+    require_rate(rate_hz)
+    if not (0 < min_height_mv < np.inf and np.isfinite(min_peak_mv)):
+        raise InputError("min_height_mv and min_peak_mv are finite, and the height is over 0.")
+    current_pa = None if current_pa is None else current_pa.ravel()
     return spike_peak_indices(vm_mv, rate_hz, current_pa, min_height_mv, min_peak_mv) / rate_hz
+
+
+def peak_times_s(vm_mv: Floats, rate_hz: float, current_pa: Floats | None = None) -> Floats:
+    """`detect_spikes` for a sweep of known unit, whose faults the quality checks report."""
+    return spike_peak_indices(vm_mv, rate_hz, current_pa) / rate_hz
 
 
 def spike_peak_indices(

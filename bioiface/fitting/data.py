@@ -9,7 +9,7 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
-from bioiface.ephys.spikes import detect_spikes
+from bioiface.ephys.spikes import peak_times_s
 from bioiface.ephys.sweep import Sweep
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ class Evoked(NamedTuple):
     @classmethod
     def of(cls, sweep: Sweep) -> "Evoked":
         current_pa = resampled(require_current(sweep), sweep.rate_hz, RATE_HZ)
-        return cls(current_pa, detect_spikes(sweep.vm_mv, sweep.rate_hz))
+        return cls(current_pa, peak_times_s(sweep.vm_mv, sweep.rate_hz))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bioiface.base.arrays import Floats
-from bioiface.ephys.spikes import detect_spikes
+from bioiface.ephys.spikes import peak_times_s
 from bioiface.fitting.data import RATE_HZ, Evoked, resampled
 
 MATCH_WINDOW_S = 0.004
@@ -35,7 +35,7 @@ def predict(play: Callable[[Floats], Floats], sweeps: Iterable[Evoked]) -> Predi
     predicted, recorded = [], []
     repeats: list[tuple[Floats, list[int]]] = []
     for index, (current_pa, spikes_s) in enumerate(sweeps):
-        predicted.append(detect_spikes(play(current_pa), RATE_HZ))
+        predicted.append(peak_times_s(play(current_pa), RATE_HZ))
         recorded.append(spikes_s)
         outline = resampled(current_pa, RATE_HZ, _OUTLINE_HZ)
         if group := next((group for first, group in repeats if _same(first, outline)), None):

@@ -4,10 +4,12 @@ import math
 from dataclasses import dataclass
 
 from bioiface.base.errors import InputError
+from bioiface.base.inputs import checked
 
 RATE_RANGE_HZ = (100.0, 10e6)
 
 
+@checked
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     """Channels count from 0, and a text file's time column is not one.

@@ -13,6 +13,7 @@ import numpy as np
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.base.files import SNIFF_BYTES, require_file
+from bioiface.base.inputs import checked
 from bioiface.base.registry import READERS
 from bioiface.ephys.quality import Finding
 from bioiface.ephys.steps import LARGEST_CURRENT_PA
@@ -90,6 +91,7 @@ class Recording:
     findings: Sequence[Sequence[Finding]] | None = None
 
 
+@checked
 def read_recording(
     path: str | Path,
     options: ReadOptions | None = None,

@@ -9,6 +9,7 @@ import numpy as np
 
 from bioiface.base.arrays import Floats, Ints
 from bioiface.base.errors import InputError
+from bioiface.base.inputs import checked
 from bioiface.ephys.properties import CellProperties, cell_properties, silent_samples
 from bioiface.ephys.quality import Finding, QualityLimits, check_sweep
 from bioiface.ephys.small_events import small_events
@@ -64,6 +65,7 @@ class RecordingSummary:
         }
 
 
+@checked
 def summarise_recording(
     path: str | Path,
     options: ReadOptions | None = None,

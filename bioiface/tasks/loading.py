@@ -10,6 +10,7 @@ from pydantic import ConfigDict, PrivateAttr, model_validator
 
 from bioiface.base.bundled import locate
 from bioiface.base.errors import InputError
+from bioiface.base.inputs import checked
 from bioiface.base.registry import TASKS
 from bioiface.base.settings import choose, read_toml, validate
 from bioiface.cvnn.network import Network
@@ -20,6 +21,7 @@ from bioiface.tasks.trial import Labels, Scoring, Slot, Timeline
 ProtocolSource = str | Path | Mapping[str, Any] | Task
 
 
+@checked
 def load_protocol(protocol: ProtocolSource, seed: int | None = None) -> Task:
     """The settings of a file, a bundled name or a dict of its keys, with another seed if given."""
     changes = {} if seed is None else {"seed": seed}

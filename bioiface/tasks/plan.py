@@ -8,6 +8,8 @@ import numpy as np
 
 from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
+from bioiface.base.inputs import checked, plain, require_rate
+from bioiface.tasks.loading import ProtocolSource, load_protocol
 from bioiface.tasks.network_task import states_at
 from bioiface.tasks.task import Task
 from bioiface.tasks.trial import Trial, sample_at
@@ -23,25 +25,27 @@ CALIBRATION_SETS = 8
 DesignKey = tuple[int, int]  # condition, and repeat: negative for calibration
 
 
+@checked
 class Plan:
     """A protocol as trials in play order, each with its current. No rig is needed.
 
     Parameters
     ----------
-    protocol : Task
-        As `load_protocol` gives it.
+    protocol
+        A bundled name, a path, a dict of the file's keys, or a `Task`.
     designs : mapping, optional
         Those that a run stored, since tuned targets can differ from one PC to the next.
 
     Examples
     --------
-    >>> plan = bioiface.Plan(bioiface.load_protocol("memory"))
+    >>> plan = bioiface.Plan("memory")
     >>> current_pa = plan.current_pa(plan.trials[0], rate_hz=20_000)
     """
 
     def __init__(
-        self, protocol: Task, designs: Mapping[DesignKey, Complexes] | None = None
+        self, protocol: ProtocolSource, designs: Mapping[DesignKey, Complexes] | None = None
     ) -> None:
+        protocol = protocol if isinstance(protocol, Task) else load_protocol(protocol)
         self.protocol = protocol
         self.timeline = protocol.timeline()
         self.network = protocol.build_network()
@@ -49,6 +53,10 @@ class Plan:
         self.designs = dict(designs or {})
         self._waveforms: OrderedDict[tuple[DesignKey, float], Floats] = OrderedDict()
         self._ranges: dict[float, Floats] = {}
+
+    def __repr__(self) -> str:
+        sizes = f"{self.trial_count:,} trials of {self.timeline.duration_s:g} s"
+        return f"<Plan of {self.protocol.task}: {sizes}, scales_pa = {self.protocol.scales_pa}>"
 
     @property
     def scales_pa(self) -> list[float]:
@@ -134,8 +142,14 @@ class Plan:
                     condition = order[(round_number + offsets[scale]) % conditions]
                     yield repeat, int(condition), scales_pa[scale]
 
+    @checked
     def design(self, condition: int, repeat: int) -> Complexes:
         """The network's states for a set. Every scale shares them."""
+        if not 0 <= condition < len(self.slots) or repeat == 0:
+            raise InputError(
+                f"there is no condition {condition}, repeat {repeat}. Conditions count from 0 to "
+                f"{len(self.slots) - 1}, and repeats from 1."
+            )
         key = self._key(condition, repeat)
         if key not in self.designs:
             rng = self._rng(_DESIGN, *key) if repeat > 0 else self._rng(_CALIBRATION, -repeat)
@@ -150,11 +164,16 @@ class Plan:
             if progress is not None:
                 progress(done, len(keys))
 
+    @checked
     def states(self, condition: int, repeat: int, times_s: Floats, episode: int = 0) -> Complexes:
         """The network, times × nodes, at times from the trial's start and within the stimulus."""
         if self.network is None:
             raise InputError(f'task = "{self.protocol.task}" has no network, and so no states.')
-        states = self.design(condition, repeat)[episode]
+        design = self.design(condition, repeat)
+        if not -len(design) <= episode < len(design):
+            raise InputError(f"episode = {episode}: they count from 0 to {len(design) - 1}.")
+        times_s = np.ravel(times_s)
+        states = design[episode]
         return states_at(self.network, states, self.timeline, np.asarray(times_s, dtype=float))
 
     def waveforms(self, condition: int, repeat: int, rate_hz: float) -> Floats:
@@ -184,7 +203,18 @@ class Plan:
         for key in keys[: _CACHE_BYTES // self.waveforms(*keys[0], rate_hz).nbytes]:
             self.waveforms(*key, rate_hz)
 
-    def current_pa(self, trial: Trial, rate_hz: float) -> Floats:
+    @checked
+    def current_pa(self, trial: object, rate_hz: float) -> Floats:
+        """The current of a `Trial`, of a run's record of one, or of the trial with that number."""
+        require_rate(rate_hz)
+        trial = plain(getattr(trial, "trial", trial))
+        if type(trial) is int and 0 < trial <= self.trial_count:
+            trial = self.trials[trial - 1]
+        if not isinstance(trial, Trial):
+            raise InputError(
+                f"trial = {trial!r:.60}: give one of `trials`, or its number. They count from 1 "
+                f"to {self.trial_count:,}."
+            )
         row = self.protocol.row(trial)
         return self.scaled(
             self.waveforms(trial.condition, trial.repeat, rate_hz)[row], trial.scale_pa
