@@ -91,7 +91,10 @@ class Mirrors:
         if self._vm_mv[peak] - self._vm(peak + after).min() < recovery_mv / 2:
             return False
         start = int(places[best] + window[0])
-        earliest = max(start - _UPSTROKE * tick, last_spike, 0)
+        earliest = max(start - _UPSTROKE * tick, 0)
+        # What Vm does just after a spike that was counted belongs to that spike.
+        if last_spike >= earliest:
+            earliest = start
         if edge < start:
             earliest = max(earliest, edge + _AFTER * tick)
         before_mv = self._vm(np.arange(min(earliest, start), start))

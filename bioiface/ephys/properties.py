@@ -142,7 +142,7 @@ class _Responses:
 
     def why_no(self, name: str) -> str:
         if not self.sweeps:
-            return "no sweep has a whole trace of Vm"
+            return "no sweep has a usable trace of Vm"
         if self.is_pacemaker and name in ("rest_mv", "rheobase_pa"):
             return "the cell fires with no stimulus"
         if name == "rest_mv":

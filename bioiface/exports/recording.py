@@ -8,7 +8,10 @@ from bioiface.readers.raw import Channel, RawRecording, Reader, Trace
 
 
 class RunReader(Reader):
-    """The last attempt at each trial is a sweep, with what its checks found when it was played."""
+    """The last attempt at each trial is a sweep, with what its checks found when it was played.
+
+    Each electrode is a channel.
+    """
 
     name = "run"
 
@@ -28,13 +31,18 @@ class RunReader(Reader):
                 lambda start, stop: getattr(sweep(number), signal)[start:stop].astype(float),
             )
 
-        numbers = range(len(run.trials))
-        vm = Channel(
-            name="Vm",
-            unit="mV",
-            traces=[trace(number, "vm_mv") for number in numbers],
-            command=lambda: ("protocol", [trace(number, "current_pa") for number in numbers]),
-            sweep_starts_s=[record.start_s for record in run.trials],
-            findings=[record.findings for record in run.trials],
-        )
-        return RawRecording([vm], "current", run.header.started_at)
+        def channel(electrode: int) -> Channel:
+            own = {
+                n: record for n, record in enumerate(run.trials) if record.electrode == electrode
+            }
+            return Channel(
+                name=f"Electrode {electrode}",
+                unit="mV",
+                traces=[trace(number, "vm_mv") for number in own],
+                command=lambda: ("protocol", [trace(number, "current_pa") for number in own]),
+                sweep_starts_s=[record.start_s for record in own.values()],
+                findings=[record.findings for record in own.values()],
+            )
+
+        electrodes = sorted({record.electrode for record in run.trials})
+        return RawRecording(list(map(channel, electrodes)), "current", run.header.started_at)

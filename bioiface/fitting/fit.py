@@ -29,6 +29,7 @@ from bioiface.fitting.data import (
     require_current,
 )
 from bioiface.fitting.prediction import Prediction, predict
+from bioiface.readers.igor import IgorReader
 from bioiface.readers.reader import read_recording
 from bioiface.rig.adapter import Stimulus
 from bioiface.rig.limits import Limits
@@ -129,7 +130,7 @@ class _Piece(NamedTuple):
 
 def _pieces(path: Path, options: ReadOptions | None, cut: bool) -> list[_Piece]:
     """The sweeps, still on disk. With `cut`, one too long to fit whole comes in parts."""
-    if path.is_dir():
+    if path.is_dir() and not IgorReader().recognises_folder(path):
         run = load_run(path)
         records = [record for record in run.trials if not (cut and record.rejected)]
         if not records:

@@ -5,9 +5,9 @@ Whichever signal was commanded is drawn: held, square or straight. The other is 
 
 from typing import Literal
 
-from bioiface.readers.content import Glimpse
+from bioiface.readers.content import HELD_MV, Glimpse
 
-_HELD_MV, _STEPPED_MV = 0.3, 2.0
+_STEPPED_MV = 2.0
 _FELT_PA, _SYNAPTIC_PA = 30.0, 15.0
 
 
@@ -15,7 +15,7 @@ def is_voltage_clamp(
     header: Literal["current", "voltage"] | None, vm: Glimpse, currents: list[Glimpse]
 ) -> bool:
     """`vm` is the likeliest voltage, in mV, and `currents` are the channels of current, in pA."""
-    held = vm.swing() < _HELD_MV
+    held = vm.swing() < HELD_MV
     square = not held and vm.swing() > _STEPPED_MV and vm.is_square()
     answering = [each for each in currents if each.swing() > _FELT_PA and not each.is_square()]
     if header == "current":

@@ -11,6 +11,7 @@ from bioiface.readers.raw import Trace
 _SWEEPS_SAMPLED = 6
 _SAMPLES_PER_SWEEP = 200_000
 _REST_MV = (-120.0, -20.0)
+HELD_MV = 0.3
 _BIN_S = 1e-3
 _SMALLEST_RAMP, _SHORTEST_RAMP_BINS = 30.0, 20
 _STRAIGHT_SHARE, _BENT_SHARE = 0.003, 0.015
@@ -59,6 +60,10 @@ class Glimpse:
             away = np.abs(levels - levels[0]) > swing / 2
             stepped |= bool((np.convolve(away, np.ones(10), "valid") == 10).any())
         return stepped
+
+    def is_command(self) -> bool:
+        """Whether these mV are held or square."""
+        return self.swing() < HELD_MV or self.is_square()
 
     def has_spikes(self) -> bool:
         """For values in mV."""

@@ -109,7 +109,9 @@ def summarise(
             if is_whole and is_default and (missed := small_events(opening, early)):
                 findings.append(missed)
             summaries.append(SweepSummary(peaks / opening.rate_hz, findings))
-            yield opening, early
+            # A run's own verdict stands: a trial that it rejected shows nothing of the cell.
+            if not (recording.findings and summaries[-1].rejected):
+                yield opening, early
 
     cell, withheld = cell_properties(summarise_each())
     if recording.why_no_current:

@@ -200,7 +200,7 @@ def _holds_two_cells(header: AbfHeader, traces: list[list[Trace]]) -> bool:
         for source, own in zip(header.inputs, traces, strict=True)
         if source.clamp_mode and (scale := mv_per(source.unit))
     ]
-    cells = [each for each in voltages if each.could_be_vm() and not each.is_square()]
+    cells = [each for each in voltages if each.could_be_vm() and not each.is_command()]
     return any(not each.follows(cells[0]) for each in cells[1:])
 
 
