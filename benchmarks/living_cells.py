@@ -38,8 +38,8 @@ JOBS: dict[str, tuple[str, dict[str, Any]]] = {
     "fast": ("memory-fast", {}),
     "fast-3s": ("memory-fast", {"memory.delay_s": 3.0, "repeats": 1}),
     "paper": ("memory", {"scales_pa": "auto", "repeats": 1}),
-    "memory": ("memory", {"repeats": 1, "memory.cues": [2, 7]}),
-    "memory-quiet": ("memory-quiet", {"repeats": 1, "memory.cues": [2, 7]}),
+    "memory": ("memory", {"repeats": 1, "memory.cues": [2]}),
+    "memory-quiet": ("memory-quiet", {"repeats": 1, "memory.cues": [2]}),
 }
 
 

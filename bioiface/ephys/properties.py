@@ -220,12 +220,19 @@ def _fit_step(sweep: Sweep, step: Step) -> PulseResponse:
     vm_mv = sweep.vm_mv[samples].mean(axis=1, dtype=float)
     # Past the pulse's own length, tau and the resistance can no longer be told apart.
     low_s, high_s = _TAU_RANGE_S[0], float(np.clip(length / rate_hz, 0.05, _TAU_RANGE_S[1]))
+    on = (times_s > 0) & (times_s <= length / rate_hz)
+    since_on_s, since_off_s = np.maximum(times_s, 0), np.maximum(times_s - length / rate_hz, 0)
+    # The level and the jump are taken out first, which leaves one product for each tau.
+    linear = np.column_stack([np.ones_like(times_s), on])
+    basis = np.linalg.qr(linear)[0]
     for _ in range(3):
         taus_s = np.geomspace(low_s, high_s, 17)
-        fits = [_fit_with_tau(times_s, vm_mv, length / rate_hz, tau_s) for tau_s in taus_s]
-        best = int(np.argmin([error for error, _ in fits]))
+        charges = np.exp(-since_off_s / taus_s[:, None]) - np.exp(-since_on_s / taus_s[:, None])
+        own = charges - charges @ basis @ basis.T
+        explained = (own @ (vm_mv - vm_mv.mean())) ** 2 / np.maximum(np.sum(own**2, axis=1), 1e-30)
+        best = int(np.argmax(explained))
         low_s, high_s = taus_s[max(best - 1, 0)], taus_s[min(best + 1, len(taus_s) - 1)]
-    _, jump_mv, charge_mv = fits[best][1]
+    _, jump_mv, charge_mv = np.linalg.lstsq(np.column_stack([linear, charges[best]]), vm_mv)[0]
     baseline_mv = sweep.vm_mv[first : step.start]
     return PulseResponse(
         rest_mv=float(baseline_mv.mean(dtype=float)),
@@ -234,15 +241,3 @@ def _fit_step(sweep: Sweep, step: Step) -> PulseResponse:
         noise_mv=float(baseline_mv.std(dtype=float)),
         access_mohm=float(_MOHM_PER_MV_PA * jump_mv / step.amplitude_pa),
     )
-
-
-def _fit_with_tau(
-    times_s: Floats, vm_mv: Floats, pulse_s: float, tau_s: float
-) -> tuple[float, Floats]:
-    """The squared error, and the least-squares level, instant jump and full charge in mV."""
-    since_on_s, since_off_s = np.maximum(times_s, 0), np.maximum(times_s - pulse_s, 0)
-    charge = np.exp(-since_off_s / tau_s) - np.exp(-since_on_s / tau_s)
-    on = (times_s > 0) & (times_s <= pulse_s)
-    design = np.column_stack([np.ones_like(times_s), on.astype(float), charge])
-    weights = np.linalg.lstsq(design, vm_mv)[0]
-    return float(np.sum((design @ weights - vm_mv) ** 2)), weights
