@@ -62,8 +62,7 @@ class ChannelChooser:
             raise self._ambiguous([choice.index for choice in likely])
         if not likely:
             in_mv = [each for each in candidates if mv_per(self._units[each.index]) == 1]
-            is_unaided = options.channel is None and options.scale_to_mv is None
-            if self._raw.clamp == "voltage" and is_unaided and not any(map(self._fires, indices)):
+            if self._raw.clamp == "voltage" and options.channel is options.scale_to_mv is None:
                 raise self._voltage_clamp()
             if check_values or len(in_mv) != 1:
                 raise self._no_vm(voltages or indices)
@@ -137,10 +136,6 @@ class ChannelChooser:
     def _could_be_vm(self, choice: Choice) -> bool:
         return self._glimpse(choice.index).could_be_vm(choice.scale)
 
-    def _fires(self, index: int) -> bool:
-        """Whether it is Vm with spikes, if its values are taken for mV whatever its unit."""
-        return self._glimpse(index).could_be_vm() and self._glimpse(index).has_spikes()
-
     def _is_second_cell(self, index: int, vm: Choice) -> bool:
         glimpse = self._glimpse(index)
         return glimpse.could_be_vm(vm.scale) and not glimpse.is_square()
@@ -182,12 +177,12 @@ class ChannelChooser:
             if not scales:
                 continue
             scale = min(scales, key=lambda scale: abs(scale * glimpse.level + 60))
-            if pa_per(unit) and self._raw.clamp != "current" and not self._fires(index):
+            if pa_per(unit) and self._raw.clamp != "current":
                 cause = f"channel {index} is in {unit}, as in voltage clamp, not current clamp"
             else:
                 cause = (
                     f"the units look wrong: channel {index} stays near {glimpse.level:.4g} "
-                    f"{unit[:12] or '(no unit)'}, which is no membrane potential"
+                    f"{unit or '(no unit)'}, which is no membrane potential"
                 )
             return self._error(
                 f"{cause}. If it is Vm with a wrong unit or gain, give --channel {index} and the "

@@ -153,7 +153,7 @@ def test_files_that_pyabf_writes_keep_their_sweeps_apart(tmp_path, samples):
     writeABF1(VM_MV[:2, :samples], tmp_path / "a.abf", RATE_HZ, units="mV")
     assert_holds(read_recording(tmp_path / "a.abf"), VM_MV[:2, :samples])
     writeABF1(VM_MV[:2, :samples], tmp_path / "b.abf", 30_000)
-    with pytest.raises(InputError, match=r" pA, .*--scale-to-mv \(1 "):
+    with pytest.raises(InputError, match=r"is in pA.*--scale-to-mv \(1 "):
         read_recording(tmp_path / "b.abf")
     assert read_recording(tmp_path / "b.abf", ReadOptions(scale_to_mv=1)).rate_hz == 30_000
 

@@ -57,11 +57,3 @@ def test_a_header_of_current_clamp_yields_only_to_a_clear_command(tmp_path):
         read_recording(write(tmp_path, VOLTAGE_CLAMP["a step"], "current"))
     in_the_bath = write(tmp_path, VOLTAGE_CLAMP["a step that meets only a leak"], "current")
     assert read_recording(in_the_bath).channel == 1
-
-
-def test_spikes_in_a_channel_of_pa_are_a_wrong_unit_and_not_voltage_clamp(tmp_path):
-    path = files.write_abf1(
-        tmp_path / "a.abf", FIRING[None, None], ["pA"], fields=HEADERS["voltage"]
-    )
-    with pytest.raises(InputError, match=r"units look wrong.*--scale-to-mv \(1 "):
-        read_recording(path)
