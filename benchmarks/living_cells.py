@@ -25,7 +25,7 @@ from bioiface.cells.varied import draw_varied
 from bioiface.experiment import session
 from bioiface.experiment.runner import Job, play
 from bioiface.rig.adapter import Watch
-from bioiface.scoring.sets import flaw, is_right, started_sets
+from bioiface.scoring.sets import flaw, is_right, should_fire, started_sets
 
 OVERHEAD_S = 0.02
 CELLS_PER_SEED = 25
@@ -36,7 +36,7 @@ RIG = {
 }
 JOBS: dict[str, tuple[str, dict[str, Any]]] = {
     "fast": ("memory-fast", {}),
-    "fast-3s": ("memory-fast", {"memory.delay_s": 3.0, "repeats": 1}),
+    "fast-3s": ("memory-fast", {"memory.delay_s": 3.0, "repeats": 2}),
     "paper": ("memory", {"scales_pa": "auto", "repeats": 1}),
     "memory": ("memory", {"repeats": 1, "memory.cues": [2]}),
     "memory-quiet": ("memory-quiet", {"repeats": 1, "memory.cues": [2]}),
@@ -116,11 +116,12 @@ class Outcome:
     finished: bool
     right: int
     planned: int
+    missed: int
     left_out: int
     rejected: int
     lowest_mv: float
     bits_per_minute: float
-    resistance_error: float
+    resistance_errors: tuple[float, float]  # against the steady state, and the slope at rest
 
 
 def outcome(run: bioiface.Run, cell: ConductanceCell) -> Outcome:
@@ -128,20 +129,29 @@ def outcome(run: bioiface.Run, cell: ConductanceCell) -> Outcome:
     lows_mv = [r.min_vm_mv or 0 for r in run.attempts] + [
         run.sweep(p).vm_mv.min() for p in run.probes
     ]
-    first = next((i for i, p in enumerate(run.probes) if p.purpose != "health"), len(run.probes))
-    check = [p for p in run.probes[:first] if not run.trials or p.start_s < run.attempts[0].start_s]
-    mohm = check[-1].measures["input_resistance_mohm"] if check else np.nan
+    first_s = run.attempts[0].start_s if run.attempts else np.inf
+    pulse = [p for p in run.probes if p.purpose == "health" and p.start_s < first_s][-1]
+    mohm = pulse.measures["input_resistance_mohm"]
+    pulse_pa = float(np.asarray(run.sweep(pulse).current_pa).min())
     overall = bioiface.score(run).to_json()["overall"] if whole else None
     return Outcome(
         run.ending.status == "complete",
         sum(bool(is_right(*records)) for records in whole),
         run.header.planned_sets,
+        sum(should_fire(r) and not is_right(r) for records in whole for r in records),
         sum(decision.action == "leave out" for decision in run.decisions),
         sum(record.rejected for record in run.attempts),
-        min(lows_mv, default=0.0),
+        float(min(lows_mv)),
         (overall or {}).get("bits_per_minute") or 0.0,
-        mohm / cell.input_resistance_mohm() - 1,
+        (mohm / steady_mohm(cell, pulse_pa) - 1, mohm / cell.input_resistance_mohm() - 1),
     )
+
+
+def steady_mohm(cell: ConductanceCell, pulse_pa: float) -> float:
+    """What the same current does to the membrane alone, with no noise, when it is held for 5 s."""
+    clean = cell.model_copy(update={"noise_pa": 0.0, "hum_mv": 0.0, "bridge_error_mohm": 0.0})
+    held_mv = clean.stepper(1e4, 0).step(np.full(50_000, pulse_pa))[-10_000:].mean()
+    return float(1000 * (held_mv - cell.rest_mv()) / pulse_pa)
 
 
 def main() -> None:
@@ -168,7 +178,7 @@ def main() -> None:
                 )
                 print(f"{index}: {about}: {one} {run.ending.reason}", flush=True)
     right, planned = sum(one.right for one in found), sum(one.planned for one in found)
-    errors = np.abs([one.resistance_error for one in found])
+    errors = np.abs([one.resistance_errors for one in found])
     low, middle, high = np.quantile([one.bits_per_minute for one in found], [0, 0.5, 1])
     print(
         f"{options.job}: {sum(one.finished for one in found)} of {len(found)} runs finished; "
@@ -177,7 +187,9 @@ def main() -> None:
         f"{sum(one.left_out for one in found)} scales left out; "
         f"lowest Vm {min(one.lowest_mv for one in found):.1f} mV; "
         f"{middle:.1f} bits a minute at the median ({low:.1f} to {high:.1f}); input resistance "
-        f"within 20% in {np.sum(errors <= 0.2)} (median error {np.nanmedian(errors):.1%})"
+        f"within 20% of the steady state in {np.sum(errors[:, 0] <= 0.2)} (median error "
+        f"{np.median(errors[:, 0]):.1%}, worst {errors[:, 0].max():.0%}), and of the "
+        f"slope at rest in {np.sum(errors[:, 1] <= 0.2)}"
     )
 
 

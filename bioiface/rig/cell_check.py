@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pydantic import Field
@@ -11,7 +11,7 @@ from bioiface.base.arrays import Floats
 from bioiface.base.errors import RigError
 from bioiface.base.settings import Settings
 from bioiface.ephys.properties import PulseResponse, edge_access_mohm, pulse_response
-from bioiface.ephys.spikes import detect_spikes
+from bioiface.ephys.spikes import peak_times_s
 from bioiface.ephys.sweep import Sweep
 from bioiface.rig.limits import VmLimitError
 
@@ -72,29 +72,31 @@ class CellCheck(Settings):
     def response(self, sweeps: list[Sweep], pulse: Pulse) -> PulseResponse:
         """What some sweeps of one pulse show. Beside another cell's, they may be longer than it."""
         rate_hz, stop_s = sweeps[0].rate_hz, pulse.baseline_s + pulse.pulse_s
-        first_spikes_s = [min(detect_spikes(s.vm_mv, rate_hz), default=np.inf) for s in sweeps]
+        start = round(pulse.baseline_s * rate_hz)
+        stop = start + round(pulse.pulse_s * rate_hz)
+        if (sent_pa := sweeps[0].current_pa) is not None:
+            # A coarse converter rounds a small pulse, perhaps to nothing.
+            step_pa = float(np.median(sent_pa[start:stop]) - np.median(sent_pa[:start]))
+            pulse = replace(pulse, amplitude_pa=min(step_pa, pulse.amplitude_pa / 2))
+        first_spikes_s = [min(peak_times_s(s.vm_mv, rate_hz), default=np.inf) for s in sweeps]
         # A rebound can spoil the recovery, which a pulse long enough to settle has no need of.
         settles = pulse.pulse_s > Pulse.pulse_s
         is_cut = settles or stop_s < max(first_spikes_s) < np.inf
         end_s = stop_s + _EDGE_S if is_cut else pulse.duration_s
         # A healthy cell may fire now and then. The median is blind to a stray synaptic event too.
         calm = [s for s, at_s in zip(sweeps, first_spikes_s, strict=True) if at_s > end_s] or sweeps
-        samples, current_pa = round(end_s * rate_hz) + 1, sweeps[0].current_pa
-        current_pa = (pulse.current_pa(rate_hz) if current_pa is None else current_pa)[:samples]
-        traces_mv = np.array([sweep.vm_mv[:samples] for sweep in calm])
+        current_pa = pulse.current_pa(rate_hz)[: round(end_s * rate_hz) + 1]
+        traces_mv = np.array([sweep.vm_mv[: len(current_pa)] for sweep in calm])
         median = Sweep(np.median(traces_mv, axis=0), rate_hz, current_pa)
-        response = pulse_response(median)
-        start, stop = (round(time_s * rate_hz) for time_s in (pulse.baseline_s, stop_s))
-        baselines_mv = traces_mv[:, max(start - round(_BASELINE_S * rate_hz), 0) : start]
-        access_mohm = edge_access_mohm(median, start, stop, response.tau_ms)
-        resistance_mohm = response.input_resistance_mohm
+        fit = pulse_response(median)
+        access_mohm = edge_access_mohm(median, start, stop, fit.tau_ms)
+        resistance_mohm = fit.input_resistance_mohm
         if settles:
-            fall_mv = median.vm_mv[stop - (stop - start) // 3 : stop].mean() - response.rest_mv
-            resistance_mohm = float(1000 * fall_mv / current_pa[start] - access_mohm)
+            fall_mv = median.vm_mv[stop - (stop - start) // 3 : stop].mean() - fit.rest_mv
+            resistance_mohm = float(1000 * fall_mv / pulse.amplitude_pa - access_mohm)
+        baselines_mv = traces_mv[:, max(start - round(_BASELINE_S * rate_hz), 0) : start]
         noise_mv = float(np.median(baselines_mv.std(axis=1, dtype=float)))
-        return PulseResponse(
-            response.rest_mv, resistance_mohm, response.tau_ms, noise_mv, access_mohm
-        )
+        return PulseResponse(fit.rest_mv, resistance_mohm, fit.tau_ms, noise_mv, access_mohm)
 
     def problem(self, response: PulseResponse) -> str | None:
         """The likeliest thing wrong, and what to do about it."""
