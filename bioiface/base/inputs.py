@@ -49,23 +49,22 @@ def checked(target: CallableT) -> CallableT:
     @functools.wraps(function)
     def call(*values: Any, **named: Any) -> Any:
         positions, hints = _parameters(function)
+        given = dict(zip(positions, values, strict=False))
         if "rate_hz" in hints and "vm_mv" in hints:
-            _require_own_rate(dict(zip(positions, values, strict=False)) | named)
-
-        def take(name: str, value: Any) -> Any:
-            if name not in hints:
-                return value
-            try:
-                return _convert(value, hints[name], name)
-            except _UnfitError:
-                shown = " ".join(repr(value).split())
-                raise InputError(
-                    f"{target.__name__}: {name} = {shown[:60]} cannot be used. "
-                    f"Give {_describe(hints[name])}."
-                ) from None
-
-        given = (*map(take, positions, values), *values[len(positions) :])
-        return function(*given, **{name: take(name, value) for name, value in named.items()})
+            _require_own_rate(given | named)
+        for arguments in (given, named):
+            for name, value in arguments.items():
+                hint = hints.get(name, object)
+                if hint is object or _is_exactly(value, hint):
+                    continue
+                try:
+                    arguments[name] = _convert(value, hint, name)
+                except _UnfitError:
+                    raise InputError(
+                        f"{target.__name__}: {name} = {_shown(value)} cannot be used. "
+                        f"Give {_describe(hint)}."
+                    ) from None
+        return function(*given.values(), *values[len(positions) :], **named)
 
     if isinstance(target, type):
         target.__init__ = call  # type: ignore[misc]
@@ -110,8 +109,9 @@ def as_array(value: Any, name: str, kinds: str = "f") -> Any:
     except (TypeError, ValueError):
         raise InputError(f"{name}: its rows differ in length. Give an array of numbers.") from None
     if array.dtype.kind not in kinds + "biuf":
-        held = "complex numbers" if array.dtype.kind == "c" else f"a {type(value).__name__}"
-        raise InputError(f"{name}: {held} cannot be used here. Give an array of numbers.")
+        held = "complex numbers" if array.dtype.kind == "c" else _shown(value)
+        wanted = "numbers" if "c" in kinds else "real numbers"
+        raise InputError(f"{name}: {held} cannot be used. Give an array of {wanted}.")
     if array.shape[1:] == (1,) and name.endswith(("_mv", "_pa")):
         array = array[:, 0]
     return array if array.dtype.kind in kinds else array.astype(float)
@@ -180,10 +180,15 @@ def _parameters(function: Any) -> tuple[list[str], dict[str, Any]]:
     return positions, hints
 
 
+def _is_exactly(value: Any, hint: Any) -> bool:
+    """The quick way for what needs no change: a task makes its slots anew between trials."""
+    if type(value) is tuple and getattr(hint, "__origin__", None) is tuple:
+        return hint.__args__[-1] is ... and all(type(held) is hint.__args__[0] for held in value)
+    return type(value) is hint
+
+
 def _convert(value: Any, hint: Any, name: str) -> Any:
     kind, parts = get_origin(hint) or hint, get_args(hint)
-    if type(value) is hint and hint in (int, float, bool):
-        return value
     if kind in (typing.Union, types.UnionType):
         return _convert_to_any(value, hint, name)
     if hint is Any:
@@ -203,9 +208,7 @@ def _convert(value: Any, hint: Any, name: str) -> Any:
     if kind in _LISTS:
         return _convert_items(_without_unit(value, name), kind, parts, name)
     if getattr(kind, "__name__", "") in _ARRAYS:
-        wanted = repr(hint)
-        kinds = "fc" if "complex" in wanted else "f" if "float" in wanted else "biufc"
-        return as_array(value, name, kinds)
+        return _convert_array(value, repr(hint), name)
     is_class = isinstance(kind, type) and not getattr(kind, "_is_protocol", False)
     if is_class and not isinstance(value, kind):
         raise _UnfitError
@@ -215,7 +218,7 @@ def _convert(value: Any, hint: Any, name: str) -> Any:
 def _convert_to_any(value: Any, hint: Any, name: str) -> Any:
     options = get_args(hint)
     if "_SupportsArray" in repr(options[:2]):
-        return as_array(value, name, "biufc")
+        return _convert_array(value, "", name)
     if value is None and type(None) in options:
         return None
     needs_care = isinstance(value, str) and (value.startswith("~") or "\0" in value)
@@ -226,6 +229,13 @@ def _convert_to_any(value: Any, hint: Any, name: str) -> Any:
         with contextlib.suppress(_UnfitError):
             return _convert(value, option, name)
     raise _UnfitError
+
+
+def _convert_array(value: Any, annotation: str, name: str) -> Any:
+    if "complex" in annotation:
+        return as_array(value, name, "fc")
+    is_real = "float" in annotation or name.rpartition("_")[2] in _UNITS
+    return as_array(value, name, "f" if is_real else "biufc")
 
 
 def _scalar(value: Any, kind: Any, choices: tuple[Any, ...]) -> Any:
@@ -263,14 +273,19 @@ def _listed(values: Any, name: str) -> list[Any]:
     return items
 
 
+def _shown(value: Any) -> str:
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
 def _describe(hint: Any) -> str:
     kind, parts = get_origin(hint) or hint, get_args(hint)
     if kind in (typing.Union, types.UnionType):
-        return " or ".join(dict.fromkeys(map(_describe, parts)))
+        return ", or ".join(dict.fromkeys(map(_describe, parts)))
     if kind is Literal:
         return " or ".join(map(repr, parts))
-    if kind in _LISTS and parts and parts[0] is not Any:
+    if kind in _LISTS and parts and parts[0] in _WORDS:
         return f"a list, each item {_describe(parts[0])}"
-    if kind in (dict, abc.Mapping) and parts and parts[1] is not Any:
+    if kind in (dict, abc.Mapping) and parts and get_origin(parts[1]) in _LISTS:
         return f"a dict (for each key, give {_describe(parts[1])})"
     return _WORDS.get(kind) or f"a {getattr(kind, '__name__', kind)}"

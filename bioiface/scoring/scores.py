@@ -367,4 +367,7 @@ def mean_over(cells: Sequence[CellScore], measure: str, sets: Sets) -> Mean:
     if measure == "accuracy":
         interval = statistics.accuracy_interval(values, statistics.target_count(sets))
         return Mean(len(values), mean, interval)
-    return Mean(len(values), mean, statistics.positive_mean_interval(values))
+    ends = statistics.positive_mean_interval(values)
+    if ends and measure == "window_ratio":
+        ends = max(1.0, ends[0]), ends[1]
+    return Mean(len(values), mean, ends)
