@@ -72,7 +72,8 @@ class ConductanceCell(CellModel):
     def _fill_from_preset(cls, values: Any) -> Any:
         if not isinstance(values, Mapping):
             return values
-        known = [row for name, row in _PRESETS.items() if name == values.get("preset")]
+        preset = str(values.get("preset")).casefold()
+        known = [row for name, row in _PRESETS.items() if name == preset]
         row = known[0] if known else _PRESETS["pyramidal"]
         return {**dict(zip(_PRESET_KEYS, map(float, row), strict=True)), **values}
 

@@ -152,9 +152,8 @@ class AdexCell(_Membrane):
     def _fill_from_preset(cls, values: Any) -> Any:
         if not isinstance(values, Mapping):
             return values
-        preset = values.get("preset", DEFAULT_PRESET)
-        known = isinstance(preset, str) and preset in _PUBLISHED
-        return {**_preset_keys(preset if known else DEFAULT_PRESET), **values}
+        known = [name for name in _PUBLISHED if name == str(values.get("preset")).casefold()]
+        return {**_preset_keys(known[0] if known else DEFAULT_PRESET), **values}
 
     @model_validator(mode="after")
     def _check_stability(self) -> Self:

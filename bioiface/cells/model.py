@@ -1,7 +1,7 @@
 """The contract of a model neuron, and how a [cell] table finds its model."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, Protocol, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from bioiface.base.settings import Settings
 from bioiface.ephys.spikes import peak_times_s
 
 _PROBE_HZ = 10_000
-_MOST_RHEOBASE_PA = 4096.0
+_BUNDLED = ("lif", "adex", "conductance", "brian2")
 
 
 class Stepper(Protocol):
@@ -79,24 +79,31 @@ class CellModel(Settings):
 
     def input_resistance_mohm(self) -> float:
         """What a small, long step measures."""
-        rest_mv, held_mv = (self._held(pa)[-_PROBE_HZ // 5 :].mean() for pa in (0.0, -5.0))
+        rest_mv, held_mv = (vm_mv[-_PROBE_HZ // 5 :].mean() for vm_mv in self._held([0.0, -5.0]))
         return float(rest_mv - held_mv) * 1000 / 5
 
     def rheobase_pa(self) -> float:
         """The least current that fires the cell in a step of 1 s, or infinity if none does."""
-        low_pa, high_pa = 0.0, 4.0
-        while not len(peak_times_s(self._held(high_pa), _PROBE_HZ)):
-            low_pa, high_pa = high_pa, 2 * high_pa
-            if high_pa > _MOST_RHEOBASE_PA:
-                return np.inf
-        for _ in range(7):
-            middle_pa = (low_pa + high_pa) / 2
-            fires = len(peak_times_s(self._held(middle_pa), _PROBE_HZ))
-            low_pa, high_pa = (low_pa, middle_pa) if fires else (middle_pa, high_pa)
+        # Strong currents are tried only if weak ones fail, since a small cell may not bear them.
+        high_pa = self._first_to_fire(2.0 ** np.arange(2, 9))
+        high_pa = high_pa or self._first_to_fire(2.0 ** np.arange(9, 13))
+        if high_pa is None:
+            return np.inf
+        span_pa = high_pa / 2 if high_pa > 4 else high_pa
+        for parts in [128] if self.plays_together() else [2] * 7:
+            span_pa /= parts
+            high_pa = self._first_to_fire(high_pa - span_pa * np.arange(1, parts)[::-1]) or high_pa
         return high_pa
 
-    def _held(self, current_pa: float) -> Floats:
-        return np.asarray(self.stepper(_PROBE_HZ, 0).step(np.full(_PROBE_HZ, current_pa)))
+    def _first_to_fire(self, levels_pa: Floats) -> float | None:
+        played = zip(levels_pa.tolist(), self._held(levels_pa.tolist()), strict=True)
+        return next((pa for pa, vm_mv in played if len(peak_times_s(vm_mv, _PROBE_HZ))), None)
+
+    def _held(self, levels_pa: list[float]) -> Iterable[Floats]:
+        currents_pa = np.outer(levels_pa, np.ones(_PROBE_HZ))
+        if self.plays_together():
+            return self.together(currents_pa, _PROBE_HZ, [0] * len(levels_pa))
+        return (np.asarray(self.stepper(_PROBE_HZ, 0).step(row)) for row in currents_pa)
 
 
 def _as_its_model(values: Any) -> Any:
@@ -106,16 +113,17 @@ def _as_its_model(values: Any) -> Any:
     if not isinstance(values, Mapping):
         return values
     name = values.get("model", "lif")
+    if isinstance(name, str) and name not in CELLS:
+        name = next((known for known in CELLS if known.casefold() == name.casefold()), name)
     if not isinstance(name, str) or name not in CELLS:
         known = " or ".join(f'"{known}"' for known in CELLS)
         raise ValueError(f"model = {name!r} is not known. Write {known}, or install its package.")
-    if name == "lif":
-        adex_only = CELLS["adex"].model_fields.keys() - CELLS["lif"].model_fields.keys()
-        if keys := sorted(adex_only & values.keys()):
+    for key in sorted(values.keys() - CELLS[name].model_fields.keys(), key=str):
+        if owners := [f'"{other}"' for other in _BUNDLED if key in CELLS[other].model_fields]:
             raise ValueError(
-                f'{keys[0]} belongs to an AdEx cell. Remove it, or set model = "adex".'
+                f'model "{name}" has no key {key}. Remove it, or set model = {" or ".join(owners)}.'
             )
-    return CELLS[name].model_validate(values)
+    return CELLS[name].model_validate({**values, "model": name})
 
 
 Cell = Annotated[SerializeAsAny[CellModel], BeforeValidator(_as_its_model)]

@@ -103,7 +103,7 @@ class SimulatedAdapter(Adapter):
         self._settings = settings
         self._each = list(map(SimulatedAdapter, settings.electrodes and settings.per_electrode))
         self._coming: Iterator[Stimulus] = iter(())
-        self._ready: dict[Moment, tuple[Floats, Floats]] = {}  # the current, and Vm
+        self._ready: dict[int, tuple[Floats, Floats]] = {}  # by seed: the current, and Vm
         self._last: tuple[SteppedCell, float] | None = None  # and when its sweep began
 
     def open(self) -> None:
@@ -121,7 +121,7 @@ class SimulatedAdapter(Adapter):
     def play(self, stimulus: Stimulus, watch: Watch) -> Capture:
         moment, sent_pa = stimulus.moment, _through_dac(stimulus.current_pa).astype(np.float32)
         if self._settings.cell.plays_together() and self._settings.drift.is_still:
-            model_mv = self._played_ahead(moment, sent_pa)
+            model_mv = self._played_ahead(moment.seed, sent_pa)
         else:
             model_mv = self._stepped(moment).step(sent_pa)
         vm_mv = self._settings.drift.recorded(model_mv, moment.at_s)
@@ -136,18 +136,17 @@ class SimulatedAdapter(Adapter):
             for adapter, stimulus, watch in zip(self._each, stimuli, watches, strict=True)
         ]
 
-    def _played_ahead(self, moment: Moment, sent_pa: Floats) -> Floats:
+    def _played_ahead(self, seed: int, sent_pa: Floats) -> Floats:
         """A model that is quicker at many sweeps takes the expected ones along with this one."""
-        if moment not in self._ready or not np.array_equal(self._ready[moment][0], sent_pa):
+        if seed not in self._ready or not np.array_equal(self._ready[seed][0], sent_pa):
             self._ready.clear()
             coming = itertools.islice(self._coming, _BATCH_SAMPLES // len(sent_pa))
-            sent = {s.moment: _through_dac(s.current_pa).astype(np.float32) for s in coming}
-            sent[moment] = sent_pa
+            sent = {s.moment.seed: _through_dac(s.current_pa).astype(np.float32) for s in coming}
+            sent[seed] = sent_pa
             cell, electrode = self._settings.cell, self._settings.electrode
-            seeds = [each.seed for each in sent]
-            traces_mv = recorded(cell, list(sent.values()), self.rate_hz, seeds, electrode)
+            traces_mv = recorded(cell, list(sent.values()), self.rate_hz, list(sent), electrode)
             self._ready = dict(zip(sent, zip(sent.values(), traces_mv, strict=True), strict=True))
-        return self._ready.pop(moment)[1]
+        return self._ready.pop(seed)[1]
 
     def stream(self, respond: Respond, block: int, lead: int, moment: Moment) -> Capture:
         cell, started_at = self._stepped(moment), time.time()

@@ -9,7 +9,6 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
-from bioiface.base.registry import CELLS
 from bioiface.base.settings import Settings, validate
 from bioiface.cells.engines.scheme import columns_of
 from bioiface.cells.integrate_and_fire import has_kernel
@@ -41,12 +40,16 @@ def cell_columns(own: Cell, grid: Grid) -> dict[str, Floats]:
     return {key: np.concatenate([table[key] for table in tables]) for key in shared}
 
 
+def is_stepped(own: Cell, grid: Grid) -> bool:
+    """Whether the batch kernel cannot play every model of the scan from its columns."""
+    kinds = [{"model": model} for model in grid.vary.get(f"{CELL_PREFIX}model", [])] or [{}]
+    return not all(has_kernel(type(_of_kind(own, kind, "--vary cell.model"))) for kind in kinds)
+
+
 def stepped_cells(table: dict[str, Any], grid: Grid) -> list[Cell] | None:
-    """The cell of each row, unless the batch kernel can play them all from their columns."""
-    models = grid.vary.get(f"{CELL_PREFIX}model", [table["model"]])
-    if all(has_kernel(CELLS[model]) for model in models):
-        return None
-    return [cell for cells in _rows(_parse(table, "rig"), grid) for cell in cells]
+    """The cell of each row of a stepped scan, from the rig's [cell] table."""
+    own = _parse(table, "rig")
+    return [cell for cells in _rows(own, grid) for cell in cells] if is_stepped(own, grid) else None
 
 
 def _rows(own: Cell, grid: Grid) -> Iterator[list[Cell]]:

@@ -6,6 +6,7 @@ from bioiface.base.errors import InputError
 from bioiface.experiment.check import summarise
 from bioiface.rig.settings import RigSettings
 from bioiface.rig.simulated import Drift, SimulatedSettings
+from bioiface.scans.cells import is_stepped
 from bioiface.scans.grid import Grid, describe
 from bioiface.tasks.plan import Plan
 from bioiface.tasks.task import MAX_SEED, Task
@@ -17,7 +18,7 @@ MAX_ROWS = 500_000
 MAX_PARTS = 100_000
 # A part is about half a second's work, which is all that a kill can cost a thread.
 _PART_SAMPLES, _PART_TRIALS = 1_500_000_000, 32_768
-_ROWS_IN_STEP = 64
+_ROWS_IN_STEP, _STEPPER_SLOWNESS = 64, 100
 
 
 class ScanPlan(Plan):
@@ -72,10 +73,12 @@ def _require_like_sets(protocol: Task, source: str) -> None:
     raise InputError(f"{source}: the task {protocol.task!r} {cause}. Use `bioiface run`.")
 
 
-def rows_per_part(grid: Grid, rate_hz: float) -> int:
+def rows_per_part(grid: Grid, rig: SimulatedSettings) -> int:
+    samples = _PART_SAMPLES // (_STEPPER_SLOWNESS if is_stepped(rig.cell, grid) else 1)
+
     def fitting(protocol: Task) -> int:
         trials = min(
-            _PART_TRIALS, _PART_SAMPLES // sample_at(protocol.timeline().duration_s, rate_hz)
+            _PART_TRIALS, samples // sample_at(protocol.timeline().duration_s, rig.rate_hz)
         )
         return trials // (len(protocol.slots(0)) * len(grid.scales_pa))
 
@@ -87,7 +90,7 @@ def part_count(grid: Grid, rows_in_part: int) -> int:
     return sum(map(grid.sets_played, grid.protocols)) * math.ceil(grid.rows / rows_in_part)
 
 
-def require_within_limits(grid: Grid, rate_hz: float) -> None:
+def require_within_limits(grid: Grid, rig: SimulatedSettings) -> None:
     windows = sum(
         grid.sets_played(protocol) * sum(len(slot.windows) for slot in protocol.slots(0))
         for protocol in grid.protocols
@@ -95,7 +98,7 @@ def require_within_limits(grid: Grid, rate_hz: float) -> None:
     for what, count, limit in (
         ("trials x epochs", windows * grid.rows * len(grid.scales_pa), MAX_SCORED_WINDOWS),
         ("cells x values of the cell", grid.rows, MAX_ROWS),
-        ("files", part_count(grid, rows_per_part(grid, rate_hz)), MAX_PARTS),
+        ("files", part_count(grid, rows_per_part(grid, rig)), MAX_PARTS),
     ):
         if count > limit:
             raise InputError(

@@ -13,6 +13,7 @@ from bioiface.base.errors import InputError
 from bioiface.base.inputs import checked
 from bioiface.base.settings import differences
 from bioiface.rig.settings import RigSettings, RigSource, load_rig, parse_rig
+from bioiface.rig.simulated import SimulatedSettings
 from bioiface.scans import checks
 from bioiface.scans.cells import cell_columns
 from bioiface.scans.folder import HEADER_FILE, SCAN_FOLDER, ScanFolder, ScanHeader, writing_scan
@@ -85,7 +86,7 @@ def scan(
     model = checks.model_rig(load_rig(rig), str(rig) if isinstance(rig, str | Path) else "rig")
     varied = {key: _listed(f"--vary {key}", values) for key, values in (vary or {}).items()}
     grid = Grid(settings, varied, cells, seeds)
-    checks.require_within_limits(grid, model.rate_hz)
+    checks.require_within_limits(grid, model)
     before = ScanFolder(folder) if SCAN_FOLDER.is_resumed(folder, resume) else None
     if before:
         was = _settings(before.grid, parse_rig(before.header.rig, folder / HEADER_FILE))
@@ -138,7 +139,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
-def _header(grid: Grid, rig: RigSettings) -> ScanHeader:
+def _header(grid: Grid, rig: SimulatedSettings) -> ScanHeader:
     # Late, since it brings numba, and a refusal should not wait for that.
     from bioiface.scans.work import code_digest
 
@@ -149,7 +150,7 @@ def _header(grid: Grid, rig: RigSettings) -> ScanHeader:
         cells=grid.cells if grid.is_population else None,
         seeds=len(grid.seeds),
         vary={key: list(values) for key, values in grid.vary.items()},
-        rows_per_part=checks.rows_per_part(grid, rig.rate_hz),
+        rows_per_part=checks.rows_per_part(grid, rig),
         code=code_digest(),
         started_at=datetime.now().astimezone(),
         outline=outline_of(grid.protocol),

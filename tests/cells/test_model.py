@@ -12,6 +12,7 @@ from bioiface.cells.electrode import SteppedCell
 from bioiface.cells.integrate_and_fire import LifCell
 from bioiface.cells.model import CellModel
 from bioiface.rig.settings import load_rig
+from tests.support import small
 
 PROTOCOL = {"task": "memory", "repeats": 1, "scales_pa": [12], "memory": {"cues": [2]}}
 
@@ -55,6 +56,28 @@ def test_an_override_is_played_in_a_run_and_in_a_scan(tmp_path):
         doubled, simulated(Shunted()), tmp_path / "scan", vary={"cell.share": [0.0, 0.5]}
     )
     assert [point.cells.accuracy.item() for point in scan.points] == [0, 1]
+
+
+def test_a_batch_kernel_plays_a_run_at_once_but_never_in_place_of_an_override(tmp_path):
+    batches = []
+
+    class Batched(Fixed):
+        model: str = "batched"
+
+        def together(self, currents_pa, rate_hz, seeds):
+            batches.append(len(seeds))
+            return currents_pa / 100 - 60
+
+    class Changed(Batched):
+        model: str = "changed"
+
+        def stepper(self, rate_hz, seed):
+            return SimpleNamespace(step=lambda current_pa: 0 * current_pa - 50)
+
+    for cell, rest_mv in ((Batched(), -60), (Changed(), -50)):
+        run = bioiface.run(small.protocol_values(), simulated(cell), tmp_path / cell.model)
+        assert run.sweep(run.trials[-1]).vm_mv[0] == pytest.approx(rest_mv, abs=0.2)
+    assert batches == [8]
 
 
 def test_properties_are_measured_through_the_stepper():

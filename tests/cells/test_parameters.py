@@ -32,6 +32,11 @@ def test_keys_override_the_preset():
     assert 1000 * cell.tau_ms / cell.resistance_mohm == pytest.approx(281, abs=0.05)
 
 
+@pytest.mark.parametrize(("model", "preset"), [("adex", "naud-rs"), ("conductance", "bursting")])
+def test_a_preset_in_capitals_brings_its_own_keys(model, preset):
+    assert parse(model=model.upper(), preset=preset.upper()) == parse(model=model, preset=preset)
+
+
 @pytest.mark.parametrize("cell", CELLS)
 def test_a_stored_cell_reads_back(cell):
     assert parse(**cell.model_dump()) == cell
@@ -56,6 +61,7 @@ def test_the_bundled_rigs_hold_the_default_cells():
         ({"model": "hh"}, '"lif" or "adex"'),
         ({"model": ["lif"]}, '"lif" or "adex"'),
         ({"preset": "naud-rs"}, 'model = "adex"'),
+        ({"series_mohm": 9}, 'model = "conductance"'),
         ({"slope_mv": 2}, 'model = "adex"'),
         ({"model": "adex", "preset": "rs"}, "naud-rs"),
         ({"model": "adex", "preset": []}, "naud-rs"),
