@@ -35,7 +35,7 @@ def run(
 
     Before current flows on real hardware the operator is asked, unless `yes` is set.
     """
-    return run_and_score(protocol, rig, out, seed, resume, live, yes).runs[0].run
+    return run_and_score(protocol, rig, out, seed, resume, live, yes).runs[0].run.whole
 
 
 def run_and_score(
@@ -48,8 +48,6 @@ def run_and_score(
     yes: bool,
 ) -> Scores:
     """As `run`, but gives the scores that the report was written from."""
-    from bioiface.report.run_report import write_run_report
-
     settings = load_protocol(protocol, seed)
     source = source_name(protocol)
     folder = RUN_FOLDER.choose(source, out, resume)
@@ -60,9 +58,21 @@ def run_and_score(
         with contextlib.suppress(BioifaceError):
             stopped = Run(folder, warn=False)
             if stopped.trials and stopped.ending == Ending("failed", str(error)):
-                error.add_note(f"Report: {write_run_report(score_run(stopped))}")
+                _score_and_report(stopped)
+                error.add_note(f"Report: {folder / 'report.html'}")
         raise
-    write_run_report(scores := score_run(finished))
+    return _score_and_report(finished)
+
+
+def _score_and_report(run: Run) -> Scores:
+    from bioiface.report.run_report import write_run_report
+    from bioiface.report.write import write_scores
+    from bioiface.scoring.study import score
+
+    if len(run.decoders) == 1:
+        write_run_report(scores := score_run(run))
+    else:
+        write_scores(scores := score(run))
     return scores
 
 

@@ -1,13 +1,16 @@
 """`rig test`."""
 
 from dataclasses import asdict
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import bioiface
 from bioiface.base.errors import RigError
 from bioiface.cli.output import JsonFlag, print_json
+
+if TYPE_CHECKING:
+    from bioiface.rig.self_test import RigTest
 
 commands = typer.Typer(no_args_is_help=True)
 
@@ -26,17 +29,11 @@ def rig_test(
     if as_json:
         print_json(asdict(result))
     else:
-        response = result.response
         print(f"Rate              {result.rate_hz:g} Hz")
-        print(f"Rest              {response.rest_mv:.1f} mV")
-        print(f"Input resistance  {response.input_resistance_mohm:.0f} MOhm")
-        print(f"Bridge error      {response.access_mohm:.0f} MOhm")
-        print(f"Time constant     {response.tau_ms:.1f} ms")
-        print(f"Noise             {response.noise_mv:.2f} mV RMS")
-        if state := result.amplifier:
-            source = "confirmed by telegraph" if state.gain_vouched else "as the rig file says"
-            print(f"Command           {state.command_pa_per_v:g} pA/V, {source}")
-            print(f"Holding           {state.holding_pa:g} pA")
+        for number, own in enumerate(result.electrodes or [result], start=1):
+            if result.electrodes:
+                print(f"Cell {number}")
+            _print_cell(own)
         if loops := result.loops:
             if loops.switch_ms is not None:
                 worst = f"{loops.worst_switch_ms:.3g} at worst"
@@ -48,3 +45,16 @@ def rig_test(
         print("Failed." if result.problems else "Passed.")
     if result.problems:
         raise RigError(f"{rig}: " + "\nAlso, ".join(result.problems))
+
+
+def _print_cell(result: "RigTest") -> None:
+    response = result.response
+    print(f"Rest              {response.rest_mv:.1f} mV")
+    print(f"Input resistance  {response.input_resistance_mohm:.0f} MOhm")
+    print(f"Bridge error      {response.access_mohm:.0f} MOhm")
+    print(f"Time constant     {response.tau_ms:.1f} ms")
+    print(f"Noise             {response.noise_mv:.2f} mV RMS")
+    if state := result.amplifier:
+        source = "confirmed by telegraph" if state.gain_vouched else "as the rig file says"
+        print(f"Command           {state.command_pa_per_v:g} pA/V, {source}")
+        print(f"Holding           {state.holding_pa:g} pA")

@@ -4,6 +4,7 @@ import statistics
 import sys
 import time
 from collections import defaultdict, deque
+from collections.abc import Iterable
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress
@@ -12,7 +13,7 @@ from bioiface.base.errors import InputError
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.session import Observer
 from bioiface.scoring.sets import flaw, is_right
-from bioiface.store.records import Decision, Entry, ProbeRecord, TrialRecord
+from bioiface.store.records import DROPPED, Decision, Entry, ProbeRecord, TrialRecord
 from bioiface.store.run import Run
 from bioiface.tasks.plan import Plan
 
@@ -30,9 +31,10 @@ class TerminalDisplay(Observer):
 
     def __init__(self) -> None:
         self.done = self.planned = 0
-        self._sets: defaultdict[int, dict[int, TrialRecord]] = defaultdict(dict)
-        self._sets_right: dict[int, bool] = {}
-        self._pulses: deque[dict[str, float]] = deque(maxlen=_PULSES_IN_MEDIAN)
+        # By decoder and set.
+        self._sets: defaultdict[tuple[int, int], dict[int, TrialRecord]] = defaultdict(dict)
+        self._sets_right: dict[tuple[int, int], bool] = {}
+        self._pulses: dict[int, deque[dict[str, float]]] = {}  # by electrode
         self._outlook = ""
         self._drawn = time.monotonic()
         self._paced_from: tuple[float, int] | None = None  # a time, and the trials done by then
@@ -70,22 +72,20 @@ class TerminalDisplay(Observer):
             right = sum(self._sets_right.values())
             parts.append(f"{right}/{scored} sets right ({right / scored:.0%})")
         if self._pulses:
-            mohm, access_mohm = (
-                round(statistics.median(pulse.get(name, 0) for pulse in self._pulses))
-                for name in ("input_resistance_mohm", "access_mohm")
-            )
-            parts.append(
-                f"{self._pulses[-1]['rest_mv']:.0f} mV, {mohm} MOhm, access {access_mohm:+}"
-            )
+            rests_mv = _span(pulses[-1]["rest_mv"] for pulses in self._pulses.values())
+            mohm, access_mohm = self._medians("input_resistance_mohm"), self._medians("access_mohm")
+            parts.append(f"{rests_mv} mV, {_span(mohm)} MOhm, access {_span(access_mohm, '+')}")
         return [*parts, self._outlook] if self._outlook else parts
 
     def preparing(self, done: int, total: int) -> None:
         self._draw("Targets", done, total)
 
     def started(self, run: Run, plan: Plan) -> None:
+        self._plan, self._cells = plan, len(run.cells)
+        self._left = dict.fromkeys(range(1, len(run.decoders) + 1), run.header.planned_trials)
+        self.planned = sum(self._left.values())
         for record in run.trials:
             self._count(record)
-        self.planned, self._plan = run.header.planned_trials, plan
         self._draw("Trials", self.done, self.planned)
 
     def recorded(self, entry: Entry, sweep: Sweep | None) -> None:
@@ -94,11 +94,18 @@ class TerminalDisplay(Observer):
             self._count(entry)
             self._outlook = self._time_left(now)
         elif isinstance(entry, ProbeRecord) and entry.purpose == "health":
-            self._pulses.append(entry.measures)
+            recent = self._pulses.setdefault(entry.electrode, deque(maxlen=_PULSES_IN_MEDIAN))
+            recent.append(entry.measures)
         elif isinstance(entry, ProbeRecord) and not self._paced_from:
             self._outlook = "finding the firing scale" if self._plan.protocol.adaptive else ""
         elif isinstance(entry, Decision) and entry.action == "leave out":
-            self.planned -= int(entry.values["trials"])
+            share = int(entry.values["trials"]) * len(self._left) // self._cells
+            self._left[self._decoder(entry)] -= share
+        elif isinstance(entry, Decision) and entry.action == DROPPED:
+            self._pulses.pop(entry.electrode, None)
+            if len(self._left) > 1:
+                self._left[entry.electrode] = 0
+        self.planned = self.done + sum(self._left.values())
         if not self._bar.disable:
             if entry.entry != "trial" or now - self._drawn > _REDRAW_S:
                 self._draw("Trials", self.done, self.planned)
@@ -115,13 +122,21 @@ class TerminalDisplay(Observer):
         return "{}:{:02d} left".format(*divmod(round(left_s), 60))
 
     def _count(self, record: TrialRecord) -> None:
-        trial, begun = record.trial, self._sets[record.trial.set]
-        self.done += trial.number not in begun
+        trial, key = record.trial, (self._decoder(record), record.trial.set)
+        if trial.number not in (begun := self._sets[key]):
+            self.done += 1
+            self._left[key[0]] -= 1
         begun[trial.number] = record
-        self._sets_right.pop(trial.set, None)
+        self._sets_right.pop(key, None)
         records = list(begun.values())
         if not (flaw(records) or trial.control) and (right := is_right(*records)) is not None:
-            self._sets_right[trial.set] = right
+            self._sets_right[key] = right
+
+    def _decoder(self, entry: TrialRecord | Decision) -> int:
+        return entry.electrode if len(self._left) > 1 else 1
+
+    def _medians(self, measure: str) -> list[float]:
+        return [statistics.median(p.get(measure, 0) for p in own) for own in self._pulses.values()]
 
     def _draw(self, label: str, done: int, total: int) -> None:
         details = " | ".join(self.details())
@@ -131,3 +146,9 @@ class TerminalDisplay(Observer):
         self._bar.start()
         self._bar.refresh()
         self._drawn = time.monotonic()
+
+
+def _span(values: Iterable[float], sign: str = "") -> str:
+    """One cell's value, or the range of several cells'."""
+    rounded = sorted(map(round, values))
+    return " to ".join(dict.fromkeys(f"{end:{sign}}" for end in (rounded[0], rounded[-1])))

@@ -4,7 +4,6 @@ Nothing here touches a rig. A step that needs sweeps is a `Probing`: it yields e
 sent what came back, so that several cells can take their steps on one clock.
 """
 
-import logging
 import typing
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -31,8 +30,6 @@ from bioiface.store.records import Handover, ProbeRecord, TrialRecord
 from bioiface.tasks.task import Task
 from bioiface.tasks.trial import Timeline, Trial, sample_at
 
-log = logging.getLogger(__name__)
-
 MAX_REJECTED_IN_A_ROW = 6
 # A stimulus has worn off after this many time constants, and its spikes' wake after this long.
 _RECOVERY_TAUS, WAKE_S = 3.0, 0.25
@@ -51,6 +48,8 @@ class Notebook(typing.Protocol):
     def amend(self, records: Sequence[TrialRecord]) -> None: ...
 
     def decide(self, action: str, reason: str, **values: float) -> None: ...
+
+    def say(self, warning: str) -> None: ...
 
 
 @dataclass
@@ -97,7 +96,7 @@ class PatchedCell:
         self.notebook.decide("stop", str(error))
 
     def warn(self, message: str) -> None:
-        log.warning(message)
+        self.notebook.say(message)
         self.notebook.decide("warn", message)
 
     def biased(self, current_pa: Floats) -> Floats:

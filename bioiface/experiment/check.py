@@ -78,7 +78,14 @@ def summarise(plan: Plan, rig: RigSettings, source: str) -> Summary:
 
 
 def _summarise(plan: Plan, rig: RigSettings) -> Summary:
-    protocol, limits = plan.protocol, rig.limits
+    protocol, electrodes = plan.protocol, rig.per_electrode
+    limit_pa = min(electrode.limits.max_current_pa for electrode in electrodes)
+    sharers = len(electrodes) if protocol.decoders == "shared" else 1
+    if sharers > 1 and protocol.closed_loop:
+        raise InputError(
+            f"each trial of {protocol.task} waits for the ones before, so cells cannot share a "
+            'set. Write decoders = "each".'
+        )
     if protocol.feedback in ("chains", "stream"):
         rig.require(protocol.feedback, f"a {protocol.task}")
     windows = (window for slots in plan.slots for slot in slots for window in slot.windows)
@@ -91,14 +98,19 @@ def _summarise(plan: Plan, rig: RigSettings) -> Summary:
         ScaleRange(scale_pa, *plan.current_range_pa(scale_pa, rig.rate_hz).tolist())
         for scale_pa in (sorted(plan.scales_pa) if is_fixed else ())
     ]
-    for scale in reversed(scales):
-        at = f"at a scale of {scale.scale_pa:g} pA"
-        _require_within(rig, at, scale.min_current_pa, scale.max_current_pa)
-    if protocol.adaptive or can_be_harmed(rig):
-        _require_within(rig, "at pulse_pa under [cell_check]", rig.cell_check.pulse_pa, 0.0)
+    for number, own in enumerate(electrodes, start=1):
+        cell = f"for cell {number} " if rig.electrodes else ""
+        for scale in reversed(scales):
+            at = f"{cell}at a scale of {scale.scale_pa:g} pA"
+            _require_within(own, at, scale.min_current_pa, scale.max_current_pa)
+        if protocol.adaptive or can_be_harmed(own):
+            at = f"{cell}at pulse_pa under [cell_check]"
+            _require_within(own, at, own.cell_check.pulse_pa, 0.0)
     peaks_pa = [max(-scale.min_current_pa, scale.max_current_pa) for scale in scales]
-    calibration_s = _calibration_s(plan, rig)
-    duration_s = plan.trial_count * plan.period_s + calibration_s
+    sweeps = sum(math.ceil(len(slots) / sharers) for slots in plan.slots)
+    sweeps *= protocol.repeats * len(plan.scales_pa)
+    calibration_s = max(_calibration_s(plan, own, sweeps) for own in electrodes)
+    duration_s = sweeps * plan.period_s + calibration_s
     sets = protocol.repeats * len(plan.scales_pa) * protocol.conditions
     warnings = []
     if rig.real_time and duration_s > CELL_LIFE_S:
@@ -113,8 +125,8 @@ def _summarise(plan: Plan, rig: RigSettings) -> Summary:
         sets=sets,
         trial_s=plan.timeline.duration_s,
         duration_s=duration_s,
-        peak_current_pa=max(peaks_pa, default=limits.max_current_pa),
-        limit_pa=limits.max_current_pa,
+        peak_current_pa=max(peaks_pa, default=limit_pa),
+        limit_pa=limit_pa,
         floor_pa=protocol.floor_pa,
         scales=tuple(scales),
         calibration_s=calibration_s,
@@ -122,19 +134,19 @@ def _summarise(plan: Plan, rig: RigSettings) -> Summary:
     )
 
 
-def _calibration_s(plan: Plan, rig: RigSettings) -> float:
+def _calibration_s(plan: Plan, rig: RigSettings, sweeps: int) -> float:
     """For a cell that the first test pulse suits. A slow one takes longer."""
     protocol, timing = plan.protocol, plan.protocol.timing
     if not (protocol.adaptive or can_be_harmed(rig)):
         return 0.0
     sets = protocol.repeats * len(plan.scales_pa) * protocol.conditions
-    set_s = plan.trial_count * plan.period_s / sets
+    set_s = sweeps * plan.period_s / sets
     checks = math.ceil(sets / max(math.ceil(timing.check_every_s / set_s), 1))
     first_s = Pulse(0).duration_s
     pulse_s = first_s + max(WAKE_S - plan.timeline.duration_s + plan.timeline.stop_s, 0)
     # On a bench, a test pulse is played within the interval after its trial.
     extra_s = max(pulse_s - timing.interval_s, 0) if rig.real_time else pulse_s
-    pulses = plan.trial_count if rig.real_time and not timing.check_every_s else checks
+    pulses = sweeps if rig.real_time and not timing.check_every_s else checks
     total_s = PULSES_AVERAGED * first_s + pulses * extra_s
     if protocol.adaptive:
         total_s += (_USUAL_PROBES + checks - 1) * probe_s(plan)

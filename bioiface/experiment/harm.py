@@ -4,7 +4,6 @@ A current's depth is the lowest that it goes once the cell's time constant has s
 many millivolts that makes is taken from the test pulses at first, and then from the deepest sweeps.
 """
 
-import logging
 import math
 from collections.abc import Sequence
 
@@ -18,8 +17,6 @@ from bioiface.rig.pulses import Probing
 from bioiface.scoring.summary import HARMFUL_VM_MV
 from bioiface.tasks.plan import DesignKey, Plan
 from bioiface.tasks.trial import Trial
-
-log = logging.getLogger(__name__)
 
 _BIN_S = 1e-3
 _SETS_SAMPLED = 16
@@ -46,7 +43,9 @@ class TroughGuard:
         # With no right answer, a trial stands alone. Otherwise a scale is played whole, or not.
         self._by_item = plan.protocol.scoring.sets == "none"
 
-    def in_safe_order(self, sets: Sequence[list[Trial]]) -> list[list[Trial]]:
+    def in_safe_order(
+        self, sets: Sequence[list[Trial]], always_climb: bool = False
+    ) -> list[list[Trial]]:
         """Record each scale's trough. If one may do harm, the first round climbs through them."""
         depths_pa = {scale: self._deepest(scale)[0] for scale in sorted(self._plan.scales_pa)}
         listed = (
@@ -58,7 +57,8 @@ class TroughGuard:
             f"From the test pulses, Vm would fall to {', '.join(listed)}.",
             lowest_mv=self._trough_mv(deepest_pa),
         )
-        if self._trough_mv(deepest_pa, cautious=True) >= max(self._limit_mv, HARMFUL_VM_MV):
+        is_safe = self._trough_mv(deepest_pa, cautious=True) >= max(self._limit_mv, HARMFUL_VM_MV)
+        if is_safe and not always_climb:
             return list(sets)
         first_round = {trials[0].scale_pa: index for index, trials in reversed([*enumerate(sets)])}
         climb = [first_round[scale_pa] for scale_pa in sorted(first_round)]
@@ -165,7 +165,7 @@ class TroughGuard:
             f"{self._name(trial)} is left out: it would take Vm to about {trough_mv:.0f} mV, "
             f"{side} the rig's limit of {self._limit_mv:g} mV. floor_pa = 0 would let it play."
         )
-        log.warning(reason)
+        self._cell.notebook.say(reason)
         trials = sum(
             self._unit(t) == unit and t.number not in self._allowed for t in self._plan.trials
         )

@@ -2,11 +2,11 @@
 
 import statistics
 import time
-from collections import Counter
 
 from bioiface.base.settings import Difference, changes_since
 from bioiface.ephys.properties import PulseResponse
 from bioiface.rig.settings import RigSettings
+from bioiface.scoring.sets import flaw, started_sets
 from bioiface.store.folder import require_same_settings
 from bioiface.store.records import AmplifierState, Note
 from bioiface.store.run import Run
@@ -28,6 +28,8 @@ def rig_changes(run: Run, protocol: Task, rig: RigSettings) -> list[str]:
     changes, kind = changes_since(run.header.rig, rig), run.header.rig.get("kind")
     if kind != rig.kind:
         refused.append(Difference("the rig's kind", kind, rig.kind))
+    elif len(run.cells) != len(rig.per_electrode):
+        refused.append(Difference("the count of cells", len(run.cells), len(rig.per_electrode)))
     elif not rig.real_time:
         refused += changes
     elif (rig.device is None) != (run.header.cell == "model"):
@@ -46,27 +48,27 @@ def keep_changed_notes(run: Run, protocol: Task, rig: RigSettings) -> None:
 
 
 def is_finished(run: Run) -> bool:
-    return run.ending.status == "complete" and len(_whole(run)) >= run.header.planned_trials
+    is_whole = all(len(_whole(decoder)) >= run.header.planned_trials for decoder in run.decoders)
+    return run.ending.status == "complete" and is_whole
 
 
-def begin_sitting(writer: RunWriter, plan: Plan, rig: RigSettings) -> set[int]:
-    """Ready the writer to go on, and give the numbers of the trials that need not be played."""
-    run = writer.before
+def begin_sitting(writer: RunWriter, plan: Plan, rig: RigSettings) -> dict[int, set[int]]:
+    """Ready the writer to go on. Gives, by electrode, the trials that need not be played."""
+    run, electrodes = writer.before, range(1, len(writer.before.cells) + 1)
     if rig.real_time:
         writer.sitting = max((r.sitting for r in (*run.attempts, *run.probes)), default=0) + 1
-        return _whole(run)
-    if not (plan.protocol.adaptive or run.probes):
-        return {record.trial.number for record in run.trials}
+        return {number: _whole(run.decoder_of(number)) for number in electrodes}
+    if not (plan.protocol.adaptive or run.probes or rig.electrodes):
+        return {1: {record.trial.number for record in run.trials}}
     # What the run had learnt of the cell is rebuilt by simulating again. Nothing is stored twice.
     writer.skip_what_is_stored()
-    return set()
+    return {number: set() for number in electrodes}
 
 
 def _whole(run: Run) -> set[int]:
     """The trials of the sets that count. Any other set is played again from its first trial."""
-    good = [(r.trial, r.sitting) for r in run.trials if not r.rejected]
-    held = Counter((trial.set, trial.scale_pa, sitting) for trial, sitting in good)
-    return {t.number for t, sitting in good if held[t.set, t.scale_pa, sitting] == t.set_size}
+    sets = (records for records in started_sets(run).values() if not flaw(records))
+    return {record.trial.number for records in sets for record in records}
 
 
 def how_the_cell_changed(

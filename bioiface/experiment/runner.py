@@ -2,16 +2,16 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
 
-from bioiface.base.errors import InputError
+from bioiface.base.errors import InputError, RigError
 from bioiface.ephys.properties import PulseResponse
 from bioiface.experiment import resume
-from bioiface.experiment.cell import PatchedCell
 from bioiface.experiment.check import summarise
+from bioiface.experiment.conductor import Conductor
 from bioiface.experiment.recovery import restore_lost_lines
 from bioiface.experiment.session import Observer, Session
 from bioiface.rig.controller import Controller
@@ -96,53 +96,59 @@ class ReadyRun:
             rig.rate_hz,
             datetime.now().astimezone(),
         )
+        if job.rig.electrodes:
+            each = tuple(electrode.model_dump(mode="json") for electrode in rig.electrodes)
+            header = replace(header, electrodes=each)
         with (
             writing_run(job.out, plan, None if before else header) as writer,
             saying_how_to_go_on(job.out, can_resume=job.controller is None),
         ):
             done = resume.begin_sitting(writer, plan, job.rig)
-            session = Session(rig, plan, writer, self._observer, job.controller)
-            if job.rig.real_time:
-                session.cell.first_checked = partial(self._before_any_trial, session.cell, confirm)
-            if self._changes:
-                session.decide("resume", f"The rig file changed: {'; '.join(self._changes)}.")
-            session.play(done)
+            conductor = Conductor(rig, plan, writer, self._observer, job.controller)
+            for session in conductor.sessions.values():
+                if job.rig.real_time:
+                    session.cell.first_checked = partial(self._before_any_trial, session, confirm)
+                if self._changes:
+                    session.decide("resume", f"The rig file changed: {'; '.join(self._changes)}.")
+            conductor.play(done)
 
     def _compute_ahead(self, rate_hz: float) -> None:
         if self._job.rig.real_time and self._job.controller is None:
             self._plan.compute_ahead(rate_hz)
 
-    def _before_any_trial(self, cell: PatchedCell, confirm: Confirm, now: PulseResponse) -> None:
-        self._ask_if_changed(cell, confirm, now)
-        if not cell.pulser.gain_is_vouched:
-            self._ask_of_resistance(cell, confirm, now)
+    def _before_any_trial(self, session: Session, confirm: Confirm, now: PulseResponse) -> None:
+        self._ask_if_changed(session, confirm, now)
+        if not session.cell.pulser.gain_is_vouched:
+            self._ask_of_resistance(session, confirm, now)
 
-    def _ask_of_resistance(self, cell: PatchedCell, confirm: Confirm, now: PulseResponse) -> None:
+    def _ask_of_resistance(self, session: Session, confirm: Confirm, now: PulseResponse) -> None:
         """A wrong command gain shows only as a resistance that is wrong by the same factor."""
         reading = (
             f"The cell reads {now.input_resistance_mohm:.0f} MOhm, and no telegraph or current "
             "monitor confirms the amplifier's gain."
         )
         if self._job.rig.device is None:
-            log.warning("%s With a living cell, you would be asked whether that is right.", reading)
+            session.say(f"{reading} With a living cell, you would be asked whether that is right.")
             return
-        if not confirm(f"{reading} Is that resistance right for this cell?"):
+        if not confirm(f"{session.prefix}{reading} Is that resistance right for this cell?"):
             stop = KeyboardInterrupt()
             stop.add_note(
                 "No trial was played. If it reads too high, the cell gets that many times too much "
                 "current: check command_pa_per_v against the amplifier."
             )
             raise stop
-        cell.notebook.decide("confirm resistance", f"{reading} The run was told to go on.")
+        session.decide("confirm resistance", f"{reading} The run was told to go on.")
 
-    def _ask_if_changed(self, cell: PatchedCell, confirm: Confirm, now: PulseResponse) -> None:
+    def _ask_if_changed(self, session: Session, confirm: Confirm, now: PulseResponse) -> None:
         if self._before is None:
             return
-        amplifier = amplifier_state(cell.settings.model_dump(mode="json"))
-        if change := resume.how_the_cell_changed(self._before, now, amplifier):
-            log.warning(change)
+        amplifier = amplifier_state(session.cell.settings.model_dump(mode="json"))
+        if change := resume.how_the_cell_changed(self._before, now, amplifier, session.electrode):
+            session.say(change)
             if not confirm("Is it the same cell?"):
+                if self._job.rig.electrodes:
+                    raise RigError("it is not the cell that the run began with.")
                 stop = KeyboardInterrupt()
                 stop.add_note("A new cell needs a new folder.")
                 raise stop
-            cell.notebook.decide("changed cell", f"{change} The operator went on.")
+            session.decide("changed cell", f"{change} The operator went on.")

@@ -1,16 +1,15 @@
-"""The one trial loop: every rig and every task is played by it, one sweep at a time."""
+"""The one trial loop: every cell, on every rig and with every task, takes this course."""
 
 import itertools
 import logging
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import cast
 
-import numpy as np
-
 from bioiface.base.arrays import Floats
-from bioiface.base.errors import RigError, SweepLostError
+from bioiface.base.errors import RigError
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.auto import Tuner
 from bioiface.experiment.cell import PatchedCell, RecordT, chain_for, why_rejected
@@ -26,7 +25,7 @@ from bioiface.store.records import Decision, Entry, TrialRecord, amplifier_state
 from bioiface.store.run import Run
 from bioiface.store.writer import RunWriter
 from bioiface.tasks.plan import Plan
-from bioiface.tasks.trial import Trial, sample_at
+from bioiface.tasks.trial import Trial
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +43,10 @@ class Observer:
 
     def started(self, run: Run, plan: Plan) -> None:
         """`run` holds what earlier sittings stored."""
+
+    def follows(self, electrodes: Collection[int]) -> int:
+        """Which of the cells in the coming sweep it is shown as that plays."""
+        return min(electrodes)
 
     def sweep_begins(self, trial: Trial | None, drive: Drive) -> None:
         """A probe has no trial."""
@@ -97,82 +100,112 @@ def is_watched(plan: Plan, settings: RigSettings) -> bool:
     return plan.protocol.adaptive or can_be_harmed(settings)
 
 
+@dataclass(frozen=True, eq=False)
+class Turn:
+    """A sweep that a cell asks for. Those with the lowest `place` play next, and together."""
+
+    drive: Drive
+    seed: int
+    waits: bool  # for the end of the interval between trials
+    trial: Trial | None = None
+    place: tuple[int, ...] = ()
+    # The trials that may follow, given their start, for a model to work ahead.
+    coming: Callable[[float], Iterator[Stimulus]] | None = None
+
+
+# Yields each sweep that it needs, and is sent what came back or is thrown what went wrong.
+Course = Generator[Turn, Played, T]
+
+
 class Session:
-    """Plays a plan on an open rig, into a run folder. It is its cell's `Notebook`."""
+    """Takes the cell on one electrode through a plan. It is that cell's `Notebook`."""
 
     def __init__(
         self,
+        electrode: int,
         rig: Rig,
         plan: Plan,
         writer: RunWriter,
         observer: Observer,
+        clock: Clock,
         controller: Controller | None = None,
     ) -> None:
-        self.cell = PatchedCell(rig.settings, rig.rate_hz, self)
-        self._rig, self._plan, self._writer = rig, plan, writer
+        settings = rig.electrodes[electrode - 1]
+        self.electrode, self._is_alone = electrode, len(rig.electrodes) == 1
+        self.prefix = "" if self._is_alone else f"Cell {electrode}: "  # for what is said of it
+        self.cell = PatchedCell(settings, rig.rate_hz, self)
+        self._plan, self._writer, self._clock = plan, writer, clock
         self._observer, self._controller = observer, controller
         self._tuner = Tuner(self.cell, plan) if plan.protocol.adaptive else None
-        self._is_live = rig.settings.real_time
-        self._clock = Clock(self._is_live, writer.before.header.started_at.timestamp())
         self._guard: TroughGuard | None = None
         self._check_every_s = plan.protocol.timing.check_every_s
-        self._is_watched = is_watched(plan, rig.settings)
+        self._is_watched = is_watched(plan, settings)
         self._probes = 0
-        self._amplifier = amplifier_state(rig.settings.model_dump(mode="json"))
-        self._spike_times_s = {r.trial.number: r.spike_times_s for r in writer.before.trials}
-        observer.started(writer.before, plan)
+        self._amplifier = amplifier_state(settings.model_dump(mode="json"))
+        before = writer.before.decoder_of(electrode).trials
+        self._spike_times_s = {record.trial.number: record.spike_times_s for record in before}
 
-    def play(self, done: Collection[int] = ()) -> None:
-        """Play every trial whose number is not in `done`, set by set."""
+    def course(self, done: Collection[int], is_dealt: Callable[[Trial, int], bool]) -> Course[None]:
+        """Play, set by set, each trial that is dealt to this electrode and is not in `done`."""
         cell, tuner, plan = self.cell, self._tuner, self._plan
         sets = [list(group) for _, group in itertools.groupby(plan.trials, lambda t: t.set)]
         if self._is_watched:
-            self._between_sets(tuner.calibrate() if tuner else cell.check())
+            yield from self._between_sets(tuner.calibrate() if tuner else cell.check())
         if cell.response and not tuner and self._controller is None:
             self._guard = TroughGuard(cell, plan, cell.response)
-            sets = self._guard.in_safe_order(sets)
+            # Several cells keep to one order, so it is the one that is safe for any.
+            sets = self._guard.in_safe_order(sets, always_climb=not self._is_alone)
         since_check: list[TrialRecord] = []
-        checked_s = self.now_s
-        for trials in sets:
+        checked_s, has_trials = self.now_s, False
+        for place, trials in enumerate(sets):
             is_due = self.now_s - checked_s >= self._check_every_s
             if since_check and is_due and trials[0].number not in done:
-                self._probe(cell.track_health())
+                yield from self._probe(cell.track_health())
                 if tuner:
-                    self._between_sets(tuner.follow(since_check))
+                    yield from self._between_sets(tuner.follow(since_check))
                 since_check, checked_s = [], self.now_s
-            since_check += self._play_set(trials, done)
-        self._probe(cell.track_health())
-        if self._guard is not None and not self._spike_times_s:
+            own = [trial for trial in trials if is_dealt(trial, self.electrode)]
+            has_trials |= bool(own)
+            since_check += yield from self._play_set(own, done, place)
+        yield from self._probe(cell.track_health())
+        if self._guard is not None and has_trials and not self._spike_times_s:
             raise RigError(
                 "every scale would take Vm past min_vm_mv, so no trial was played. Use smaller "
                 'scales, scales_pa = "auto", or floor_pa = 0.'
             )
 
-    def _play_set(self, trials: Sequence[Trial], done: Collection[int]) -> Iterator[TrialRecord]:
-        plan = self._plan
-        # Test pulses, and any change of scale, come between sets.
-        known = trials[-1].number if self._is_watched else len(plan.trials)
-        for planned in trials:
+    def _play_set(
+        self, trials: Sequence[Trial], done: Collection[int], place: int
+    ) -> Course[list[TrialRecord]]:
+        plan, records = self._plan, []
+        for index, planned in enumerate(trials):
             if planned.number in done:
                 self._clock.book(plan.period_s)
                 continue
             trial = self.cell.at_its_scale(plan.next_trial(planned, self._spike_times_s))
-            if self._guard is None or self._probe(self._guard.allows(trial)):
+            if self._guard is None or (yield from self._probe(self._guard.allows(trial))):
+                # Test pulses, and any change of scale, come between sets.
+                known = trials[-1].number if self._is_watched else len(plan.trials)
                 following = range(trial.number, 0 if plan.protocol.closed_loop else known)
-                record = self._play_trial(trial, following)
-                self._spike_times_s[trial.number] = record.spike_times_s
-                yield record
+                records.append((yield from self._play_trial(trial, following, (place, index))))
+                self._spike_times_s[trial.number] = records[-1].spike_times_s
+        return records
 
-    def _play_trial(self, trial: Trial, following: range) -> TrialRecord:
+    def _play_trial(
+        self, trial: Trial, following: range, place: tuple[int, int]
+    ) -> Course[TrialRecord]:
         """The last attempt at a trial, which is played again while it is rejected."""
         for attempt in range(TRIES):
-            record = self._attempt(trial, attempt, following)
+            seed = self._seed(trial.number, attempt) if attempt else self._seed(trial.number)
+            coming = partial(self._stimuli, following)
+            turn = Turn(self._drive(trial), seed, True, trial, (*place, attempt), coming)
+            record = yield from self._attempt(trial, turn)
             if self._is_watched:
                 self.cell.unchecked.append(record)
-            if record.rejected or (self._is_live and not self._check_every_s):
-                self._probe(self.cell.track_health())
+            if record.rejected or (self._clock.real_time and not self._check_every_s):
+                yield from self._probe(self.cell.track_health())
             if record.rejected:
-                log.warning("Trial %d was rejected: %s", trial.number, why_rejected(record))
+                self.say(f"Trial {trial.number} was rejected: {why_rejected(record)}")
             if self._controller is not None or not self._is_watched:
                 break
             self.cell.count(record)
@@ -182,42 +215,32 @@ class Session:
                 self.decide("repeat rejected sweep", why_rejected(record), trial=trial.number)
         return record
 
-    def _attempt(self, trial: Trial, attempt: int, following: range) -> TrialRecord:
-        drive = self._drive(trial)
-        self._clock.wait(self._observer.waiting)
-        key = (trial.number, attempt) if attempt else (trial.number,)
-        at_s = self._clock.book(self._period_s)
-        moment = Moment(self._plan.noise_seed(*key), at_s, is_trial=True)
-        self._rig.expect(self._stimuli(following, self._clock.model_s))
-        began_s = self.now_s
+    def _attempt(self, trial: Trial, turn: Turn) -> Course[TrialRecord]:
         try:
-            capture, start_s = self._sweep(trial, drive, moment)
+            capture, start_s = yield turn
         except SealError as error:
             with uninterrupted():
-                self.cell.lost(error, trial, began_s)
+                self.cell.lost(error, trial, self.now_s - error.sweep.duration_s)
             raise
-        self._clock.due(capture.sweep.duration_s + self._interval_s)
-        # The output is already at zero, so a Ctrl-C can wait until the sweep is safe.
-        with uninterrupted():
-            record = self.cell.measure(self._plan.protocol, trial, capture, start_s)
-            record = self.store(record, capture)
+        record = self.cell.measure(self._plan.protocol, trial, capture, start_s)
+        record = self.store(record, capture)
         if self._guard is not None:
             self._guard.learn(capture.sweep, record.rest_mv)
         return record
 
     @property
-    def _interval_s(self) -> float:
+    def interval_s(self) -> float:
         """Between trials: the protocol's, or longer for a slow cell."""
         return max(self._plan.protocol.timing.interval_s, self.cell.recovery_s(self._plan.timeline))
 
-    @property
-    def _period_s(self) -> float:
-        return self._plan.timeline.duration_s + self._interval_s
+    def _seed(self, *key: int) -> int:
+        own = (0, 0, self.electrode) if self.electrode > 1 else ()
+        return self._plan.noise_seed(*key, *own)
 
     def _drive(self, trial: Trial) -> Drive:
         if self._controller is not None:
             return self._controller
-        protocol, rate_hz = self._plan.protocol, self._rig.rate_hz
+        protocol, rate_hz = self._plan.protocol, self.cell.rate_hz
         current_pa = self._plan.current_pa(trial, rate_hz)
         if protocol.feedback == "chains":
             return chain_for(protocol, trial, current_pa, rate_hz, self.cell.bias_pa)
@@ -227,69 +250,34 @@ class Session:
         """What the trials will be if nothing comes between. Only a rig that batches asks."""
         for index in indices:
             trial = self.cell.at_its_scale(self._plan.trials[index])
-            current_pa = self.cell.biased(self._plan.current_pa(trial, self._rig.rate_hz))
+            current_pa = self.cell.biased(self._plan.current_pa(trial, self.cell.rate_hz))
             yield Stimulus(
                 current_pa, Moment(self._plan.noise_seed(trial.number), at_s, is_trial=True)
             )
-            at_s += self._period_s
+            at_s += self._plan.timeline.duration_s + self.interval_s
 
-    def _between_sets(self, probing: Probing[object]) -> None:
-        self._clock.wait(self._observer.waiting)
-        self._probe(probing)
-        self._clock.due(self._interval_s, from_now=True)
+    def _between_sets(self, probing: Probing[object]) -> Course[None]:
+        yield from self._probe(probing, waits=True)
+        self._clock.due(self.interval_s, from_now=True)
 
-    def _probe(self, probing: Probing[T]) -> T:
-        """Play the sweeps that a cell's step asks for. It hears of any error first."""
+    def _probe(self, probing: Probing[T], waits: bool = False) -> Course[T]:
+        """Ask for the sweeps of a cell's step, which hears of any error first."""
         try:
             current_pa = next(probing)
             while True:
                 self._probes += 1
-                at_s = self._clock.book(len(current_pa) / self._rig.rate_hz)
-                moment = Moment(self._plan.noise_seed(0, self._probes), at_s)
                 try:
-                    played = self._sweep(None, current_pa, moment)
+                    played = yield Turn(current_pa, self._seed(0, self._probes), waits)
                 except (RigError, KeyboardInterrupt) as error:
                     current_pa = probing.throw(error)
                 else:
                     current_pa = probing.send(played)
+                waits = False
         except StopIteration as done:
             return cast(T, done.value)
 
-    def _sweep(self, trial: Trial | None, drive: Drive, moment: Moment) -> Played:
-        """A damaged sweep is never stored as data. It is noted, and played again."""
-        lost = 0
-        while True:
-            self._observer.sweep_begins(trial, drive)
-            try:
-                capture = self._capture(drive, moment)
-            except SweepLostError as error:
-                lost += 1
-                if lost == TRIES:
-                    raise RigError(f"{TRIES} sweeps in a row were lost: {error}") from error
-                log.warning("A sweep is played again, because %s", error)
-                self.decide("repeat lost sweep", str(error))
-                self._clock.due(self._interval_s, from_now=True)
-                self._clock.wait(self._observer.waiting)
-            else:
-                return capture, self._clock.start_s(capture, moment)
-
-    def _capture(self, drive: Drive, moment: Moment) -> Capture:
-        rig = self._rig
-        # A chain's current swings, and a controller's may be steady.
-        seal = self.cell.seal_watch(
-            drive if isinstance(drive, np.ndarray) else not isinstance(drive, Chain)
-        )
-
-        def watch(vm_mv: Floats) -> None:
-            seal(vm_mv)
-            self._observer.vm_arrived(vm_mv)
-
-        if isinstance(drive, np.ndarray):
-            return rig.play(Stimulus(drive, moment), watch)
-        if isinstance(drive, Chain):
-            return rig.play_chain(drive, moment, watch)
-        samples = sample_at(self._plan.timeline.duration_s, rig.rate_hz)
-        return rig.control(drive, samples, moment, watch)
+    def say(self, warning: str) -> None:
+        log.warning("%s%s", self.prefix, warning)
 
     @property
     def now_s(self) -> float:
@@ -298,7 +286,8 @@ class Session:
     def store(self, record: RecordT, capture: Capture) -> RecordT:
         reported = capture.amplifier.known() if capture.amplifier else {}
         units = {signal.name: signal.unit for signal in capture.extra}
-        record = replace(record, amplifier={**self._amplifier, **reported}, extra=units)
+        state = {**self._amplifier, **reported}
+        record = replace(record, electrode=self.electrode, amplifier=state, extra=units)
         extra = {extra_trace(signal.name): signal.values for signal in capture.extra}
         if isinstance(record, TrialRecord):
             record = self._writer.add_trial(record, capture.sweep, capture.monitor_pa, **extra)
@@ -317,6 +306,6 @@ class Session:
 
     def decide(self, action: str, reason: str, **values: float) -> None:
         numbers = {name: float(value) for name, value in values.items()}
-        decision = Decision(self.now_s, action, reason, numbers)
+        decision = Decision(self.now_s, action, reason, numbers, electrode=self.electrode)
         self._writer.note(decision)
         self._observer.recorded(decision, None)

@@ -44,6 +44,7 @@ MEANINGS = {
     "rest_mv": "Median Vm before the stimulus, in mV.",
     "min_vm_mv": "Lowest Vm of the sweep, in mV.",
     "bias_pa": "Steady current that bioiface added, in pA. It is part of the stored stimulus.",
+    "electrode": "Which cell of the rig, from 1.",
     "findings": "What the checks found.",
 }
 AMPLIFIER_MEANINGS = {
@@ -54,13 +55,13 @@ AMPLIFIER_MEANINGS = {
 _PULSE_KEYS = ("input_resistance_mohm", "access_mohm")
 _TRIAL_KEYS = ("trial", "set", "repeat", "item", "patch", "scale_pa", "control")
 _SET_KEYS = ("set", "repeat", "item", "scale_pa", "control")
-_SPIKE_KEYS = ("time_s", "run_time_s", "in_window", "scored", "rejected")
+_SPIKE_KEYS = ("time_s", "run_time_s", "in_window", "scored", "rejected", "electrode")
 # A spreadsheet runs a cell that starts with one of these as a formula.
 _FORMULA_MARKS = tuple("=+-@")
 
 
 def trial_rows(run: Run) -> Iterator[Row]:
-    attempts = Counter(record.trial.number for record in run.attempts)
+    attempts = Counter((record.trial.number, record.electrode) for record in run.attempts)
     pulse_for = _nearest_pulse(run)
     for record, scored in _scored_records(run):
         slot, times_s = record.trial.slot, record.spike_times_s
@@ -76,13 +77,14 @@ def trial_rows(run: Run) -> Iterator[Row]:
             "correct": is_right(record),
             "scored": scored,
             "rejected": record.rejected,
-            "attempts": attempts[record.trial.number],
+            "attempts": attempts[record.trial.number, record.electrode],
             "rest_mv": record.rest_mv,
             "min_vm_mv": record.min_vm_mv,
             "bias_pa": record.bias_pa,
             "findings": findings_text(record),
             **{key: run.amplifier(record).get(key) for key in AMPLIFIER_MEANINGS},
             **{key: pulse_for(record).get(key) for key in _PULSE_KEYS},
+            "electrode": record.electrode,
         }
 
 
@@ -114,6 +116,7 @@ def window_rows(run: Run) -> Iterator[Row]:
                 "spikes": spikes,
                 "correct": obeys(spikes, window.should_fire),
                 "scored": scored,
+                "electrode": record.electrode,
             }
 
 
@@ -125,12 +128,13 @@ def _spike_rows(run: Run) -> Iterator[Row]:
     for record, scored in _scored_records(run):
         for time_s in record.spike_times_s:
             in_window = any(window.spikes_in([time_s]) for window in record.trial.slot.windows)
-            values = time_s, record.start_s + time_s, in_window, scored, record.rejected
+            times_s = time_s, record.start_s + time_s
+            values = *times_s, in_window, scored, record.rejected, record.electrode
             yield {**_identity(record.trial), **dict(zip(_SPIKE_KEYS, values, strict=True))}
 
 
 def _set_rows(run: Run) -> Iterator[Row]:
-    for records in started_sets(run).values():
+    for records in _sets_of(run):
         identity, scored = _identity(records[0].trial), not flaw(records)
         yield {
             **{key: identity[key] for key in _SET_KEYS},
@@ -138,6 +142,8 @@ def _set_rows(run: Run) -> Iterator[Row]:
             "rejected_trials": sum(record.rejected for record in records),
             "scored": scored,
             "correct": is_right(*records) if scored else None,
+            # Cells that share a set all have a part in it.
+            "electrode": records[0].electrode if len(run.decoders) == len(run.cells) else None,
         }
 
 
@@ -248,5 +254,9 @@ def _identity(trial: Trial) -> Row:
 
 
 def _scored_records(run: Run) -> Iterator[tuple[TrialRecord, bool]]:
-    for records in started_sets(run).values():
-        yield from zip(records, itertools.repeat(not flaw(records)))
+    scored = {r.file for records in _sets_of(run) if not flaw(records) for r in records}
+    return ((record, record.file in scored) for record in run.trials)
+
+
+def _sets_of(run: Run) -> Iterator[list[TrialRecord]]:
+    return (records for decoder in run.decoders for records in started_sets(decoder).values())

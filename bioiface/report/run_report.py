@@ -64,7 +64,7 @@ def run_sections(scores: Scores) -> list[Section]:
         Section("The stimulus and the cell", _example(collected, summary)),
         Section("Spikes", _spikes(scores)),
         Section("Accuracy", accuracy),
-        _cell_section(collected),
+        *(_cell_section(collected if cell is run else Collected(cell)) for cell in run.cells),
         _course_section(collected),
         settings_section(how, files, run.header.versions),
     ]
@@ -75,7 +75,9 @@ def _describe(run: Run) -> str:
     cell = header.rig.get("cell")
     model = f" ({cell['model']})" if isinstance(cell, Mapping) and "model" in cell else ""
     parts = [
-        f"{header.cell} cell{model}",
+        f"{len(run.cells)} {header.cell} cells"
+        if header.electrodes
+        else f"{header.cell} cell{model}",
         f"{header.rig.get('kind', 'unknown')} rig at {header.rate_hz / 1e3:g} kHz",
         f"{header.protocol['targets']} targets" if "targets" in header.protocol else "",
         counted(len(run.trials), "trial"),
@@ -247,7 +249,7 @@ def measured_values(collected: Collected, name: str) -> list[float]:
 
 
 def _cell_section(collected: Collected) -> Section:
-    rows = []
+    rows, electrode = [], collected.run.electrode
     for name, (title, unit) in MEASURE_NAMES.items():
         if values := measured_values(collected, name):
             # One pulse is too noisy to stand for the start or the end.
@@ -258,8 +260,9 @@ def _cell_section(collected: Collected) -> Section:
     blocks: list[Block] = [Table(titles, rows)]
     if rows and (collected.run.probes or collected.run.header.cell == "living"):
         caption = "The cell over the run. Red crosses are rejected sweeps."
-        blocks.append(Plot("health", partial(health_figure, collected), caption))
-    return Section("The cell", blocks)
+        name = f"health-{electrode}" if electrode else "health"
+        blocks.append(Plot(name, partial(health_figure, collected), caption))
+    return Section(f"Cell {electrode}" if electrode else "The cell", blocks)
 
 
 def _course_section(collected: Collected) -> Section:
@@ -314,5 +317,6 @@ def _decisions(run: Run) -> Table:
     for decision in run.decisions:
         at = "{}:{:02}".format(*divmod(round(decision.at_s), 60))
         values = (f"{name}\u00a0=\u00a0{scale_text(v)}" for name, v in decision.values.items())
-        rows.append([at, decision.action, ", ".join(values), decision.reason])
+        cell = f"cell {decision.electrode}: " if run.header.electrodes else ""
+        rows.append([at, cell + decision.action, ", ".join(values), decision.reason])
     return Table(["min:s", "action", "values", "why"], rows, "Decisions", is_prose=True)

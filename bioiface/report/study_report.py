@@ -21,7 +21,7 @@ def write_study_report(scores: Scores, out: Path | None = None) -> Path:
     return write_page(
         out or Path("study.html"),
         f"{scores.protocol.labels.title}: {counted(len(scores.cells), 'cell')}",
-        f"{counted(sum(c.sets for c in scores.cells), 'whole set')} · each run counts as one cell",
+        f"{counted(sum(c.sets for c in scores.cells), 'whole set')} · each cell counts once",
         verdict(scores),
         study_sections(scores),
     )
@@ -83,7 +83,7 @@ def _settings(scores: Scores) -> Section:
     for cell, collected in reversed(list(zip(scores.cells, scores.runs, strict=True))):
         firsts[cell.group if scores.groups_differ else ""] = cell.name, collected.run.header
     return settings_section(
-        "Runs may differ in seed, repeats, scales, cues and rig. Each run's own report holds its "
+        "Runs may differ in seed, repeats, scales, cues and rig. Each cell's own report holds its "
         "exact settings, its traces and its rejected sweeps.",
         {f"The protocol of {name}": header.protocol for name, header in reversed(firsts.values())},
         {},

@@ -24,6 +24,8 @@ from bioiface.scoring.summary import (
     Tally,
     best_winner_pa,
 )
+from bioiface.store.records import DROPPED
+from bioiface.store.run import Run
 
 Tone = Literal["good", "fair", "poor", "unknown"]
 # With fewer targets than this, even a perfect score could come from a cell of 85%.
@@ -51,7 +53,9 @@ def verdict(scores: Scores) -> Verdict:
     elif is_study and scores.summary.headline:
         found = _across_cells(scores)
     else:
-        found = cell_verdict(scores.summary, f"The {scores.cells[0].cell} cell")
+        count, kind = len(scores.runs[0].run.cells), scores.cells[0].cell
+        subject = f"The {kind} cell" if count == 1 else f"The group of {count} {kind} cells"
+        found = cell_verdict(scores.summary, subject)
     if not is_study:
         if task.labels.remark:
             found.findings.insert(0, task.labels.remark)
@@ -236,10 +240,9 @@ def _cautions(scores: Scores) -> Iterator[str]:
     elif (ending := scores.runs[0].run.ending).status != "complete":
         how = "failed" if ending.status == "failed" else "was interrupted"
         yield f"The run {how}. {ending.reason}".strip()
-    for run in (collected.run for collected in scores.runs):
-        doubts = dict.fromkeys(d.reason for d in run.decisions if d.action in _DOUBTS)
-        for doubt in (*run.losses, *doubts):
-            yield f"{run.path.name}: {doubt}" if len(scores.runs) > 1 else doubt
+    for cell, collected in zip(scores.cells, scores.runs, strict=True):
+        for doubt in dict.fromkeys((*collected.run.losses, *_doubts(collected.run))):
+            yield f"{cell.name}: {doubt}" if len(scores.runs) > 1 else doubt
     if scores.sets_left_out:
         yield f"Left out for a missing or rejected trial: {counted(scores.sets_left_out, 'set')}."
     if scores.sets_not_played:
@@ -249,6 +252,15 @@ def _cautions(scores: Scores) -> Iterator[str]:
         if len(harmful) > _SCALES_LISTED:
             listed = f"{len(harmful)} scales from {scale_text(harmful[0])}"
         yield f"Vm fell under {HARMFUL_VM_MV:g} mV at {listed} pA, which can harm a living cell."
+
+
+def _doubts(run: Run) -> Iterator[str]:
+    for decision in run.decisions:
+        cell = f"Cell {decision.electrode}: " if run.header.electrodes else ""
+        if decision.action == DROPPED:
+            yield f"{cell}dropped after {decision.at_s:.0f} s: {decision.reason}"
+        elif decision.action in _DOUBTS:
+            yield cell + decision.reason
 
 
 def _study_cautions(scores: Scores) -> Iterator[str]:

@@ -4,9 +4,10 @@ from pathlib import Path
 
 from bioiface.base.errors import InputError
 from bioiface.base.inputs import checked
-from bioiface.report.run_report import write_run_report
+from bioiface.report.run_report import RUN_REPORT, write_run_report
 from bioiface.report.study_report import write_study_report
 from bioiface.scoring.pooling import Runs
+from bioiface.scoring.scores import Scores, score_run
 from bioiface.scoring.study import score
 
 
@@ -22,9 +23,19 @@ def write_report(runs: Runs, out: str | Path | None = None, *, timing: bool = Fa
     --------
     >>> bioiface.write_report("runs/a", "for-lab-meeting.html")
     """
-    scores, path = score(runs), None if out is None else Path(out)
-    if len(scores.cells) == 1:
+    return write_scores(score(runs), None if out is None else Path(out), timing)
+
+
+def write_scores(scores: Scores, path: Path | None = None, timing: bool = False) -> Path:
+    """The cells of one run get a page together, and beside it a page each."""
+    runs = [collected.run for collected in scores.runs]
+    if len(runs) == 1:
         return write_run_report(scores, path, timing)
-    if timing:
+    if all(run.whole is runs[0].whole for run in runs):
+        path = path or runs[0].path / RUN_REPORT
+        for run, cell in zip(runs, scores.cells, strict=True):
+            own = path.with_stem(f"{path.stem}-cell-{run.electrode}")
+            write_run_report(score_run(run, cell.name), own, timing)
+    elif timing:
         raise InputError("spike timing is shown for one run at a time. Give one, or leave it out.")
     return write_study_report(scores, path)

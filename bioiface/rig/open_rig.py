@@ -17,6 +17,7 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError, RigError
+from bioiface.base.inputs import checked
 from bioiface.base.process import STOP_SIGNALS
 from bioiface.ephys.amplifier_state import AmplifierState
 from bioiface.rig.adapter import Adapter, Capture, Moment, Stimulus, Watch
@@ -38,6 +39,7 @@ class ZeroingError(RigError):
 
 
 @contextlib.contextmanager
+@checked
 def open_rig(rig: RigSource) -> Iterator["Rig"]:
     """Lock and open a rig, to drive with no protocol. Its output is zero on entry and every exit.
 

@@ -46,6 +46,7 @@ def open_members(runs: Runs) -> list[Member]:
             f"{len(listed):,} runs in {len(given)} groups were given. Give from 1 to "
             f"{MAX_RUNS:,} runs, in at most {MAX_GROUPS} groups."
         )
+    listed = [(group, decoder) for group, run in listed for decoder in load_run(run).decoders]
     opened = [load_run(run) for _, run in listed]
     members = [
         Member(name, group or run.header.cell, run)
@@ -91,15 +92,16 @@ def run_names(runs: list[Run]) -> list[str]:
     ends = Counter(path[-depth:] for path in set(parts) for depth in depths[: len(path)])
     return [
         Path(*next((path[-d:] for d in depths if ends[path[-d:]] == 1), path)).as_posix()
-        for path in parts
+        + (f", cell {run.electrode}" if run.electrode else "")
+        for path, run in zip(parts, runs, strict=True)
     ]
 
 
 def _refuse_copies(members: list[Member]) -> None:
-    folders: dict[Path, Run] = {}
+    folders: dict[tuple[Path, int | None], Run] = {}
     by_first_sweep: dict[Any, list[Run]] = defaultdict(list)
     for run in (member.run for member in members):
-        if (folder := run.path.resolve()) in folders:
+        if (folder := (run.path.resolve(), run.electrode)) in folders:
             raise InputError(f"{run.path}: is given twice, and a cell counts once. Give it once.")
         folders[folder] = run
         alike = by_first_sweep[next(_sweeps(run), None)]
@@ -114,6 +116,8 @@ def _sweeps(run: Run) -> Iterator[Any]:
 
 
 def _judge_twins(run: Run, other: Run) -> None:
+    if run.path == other.path:
+        return  # two model cells of one rig, with no noise
     if run.header == other.header or run.header.cell == other.header.cell == "living":
         raise InputError(
             f"{run.path}: holds the same sweeps as {other.path}, so one is a copy of the other. "

@@ -7,6 +7,7 @@ import bisect
 import contextlib
 import itertools
 import math
+import statistics
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -51,7 +52,9 @@ def flaw(records: Sequence[TrialRecord]) -> str:
         return "a trial was rejected"
     if len(records) < records[0].trial.set_size:
         return "a trial is missing"
-    if len({record.trial.scale_pa for record in records}) > 1:
+    if len({(r.electrode, r.trial.scale_pa) for r in records}) > len(
+        {r.electrode for r in records}
+    ):
         return "its trials were played at different scales"
     if len({record.sitting for record in records}) > 1:
         return "its trials lie either side of a break"
@@ -59,7 +62,7 @@ def flaw(records: Sequence[TrialRecord]) -> str:
 
 
 def started_sets(run: Run) -> dict[int, list[TrialRecord]]:
-    """The last attempt at each trial, by the number of its set."""
+    """The last attempt at each trial, by the number of its set, in one of `Run.decoders`."""
     started = defaultdict(list)
     for record in run.trials:
         started[record.trial.set].append(record)
@@ -215,7 +218,13 @@ class Collected:
             for record in (record for record in self.run.trials if not record.rejected):
                 trial = record.trial
                 if not trial.control and (should_fire(record) or not trial.slot.windows):
-                    sent = trial.slot, trial.timeline, trial.scale_pa, record.bias_pa
+                    sent = (
+                        trial.slot,
+                        trial.timeline,
+                        trial.scale_pa,
+                        record.bias_pa,
+                        record.electrode,
+                    )
                     key = trial.condition, design(trial.condition, trial.repeat), *sent
                     alike[key].append(record)
         return [pair for same in alike.values() for pair in itertools.pairwise(same)]
@@ -233,7 +242,8 @@ class Collected:
     def calibrated_pa(self) -> list[float]:
         """For each scored set, the firing scale that the run had last measured; else nothing."""
         measured = [d for d in self.run.decisions if d.values.get("firing_scale_pa", 0) > 0]
-        if not measured:
+        # Cells that share a set have a firing scale each, and the set has none.
+        if not measured or self.run.header.electrodes:
             return []
         times_s = [decision.at_s for decision in measured]
         starts_s = (min(record.start_s for record in records) for records in self.scored)
@@ -269,7 +279,7 @@ def as_sets(cells: Sequence[Collected], control: bool = False) -> Sets:
         counts.reshape(fires.shape),
         fires,
         item,
-        [records[0].trial.scale_pa for records in found],
+        [statistics.median(r.trial.scale_pa for r in records) for records in found],
         scoring,
         cell=cell,
         stimulus=stimulus,

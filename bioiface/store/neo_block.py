@@ -95,6 +95,7 @@ def _segment(record: TrialRecord, rate_hz: float) -> neo.Segment:
         repeat=trial.repeat,
         trial=trial.number,
         set=trial.set,
+        electrode=record.electrode,
         control=trial.control,
         rejected=record.rejected,
         start_s=record.start_s,

@@ -26,6 +26,7 @@ MAX_JOURNAL_BYTES = 2_000_000_000
 _LINE = re.compile(rb'\{"crc32": "([0-9a-f]{8})", "data": (.*)\}\s*', re.DOTALL)
 FORMAT = "bioiface run"
 FORMAT_VERSION = 2
+DROPPED = "drop cell"  # the decision by which one of several cells leaves a run
 _PACKAGES = ("bioiface", "numpy", "scipy", "brian2", "numba", "neo", "nidaqmx", "pyserial")
 
 
@@ -75,6 +76,7 @@ class Header:
     outline: Outline | None = None  # of a lab's task, so that the run opens without it
     versions: dict[str, str] = field(default_factory=package_versions)
     format: str = FORMAT
+    electrodes: tuple[dict[str, Any], ...] = ()  # with several cells, each as a rig of one
     format_version: int = FORMAT_VERSION
 
 
@@ -143,6 +145,7 @@ class Decision:
     reason: str
     values: dict[str, float] = field(default_factory=dict)
     entry: Literal["decision"] = "decision"
+    electrode: int = 1
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import html
 import logging
 import math
@@ -24,6 +25,7 @@ from bioiface.base.inputs import checked
 from bioiface.ephys.sweep import Sweep
 from bioiface.store.folder import FolderKind, read_arrays
 from bioiface.store.records import (
+    DROPPED,
     FORMAT,
     FORMAT_VERSION,
     AmplifierState,
@@ -89,6 +91,8 @@ class Run:
     ----------
     path, header, protocol
         The folder, what its run.json says, and the task that was played.
+    electrode, whole
+        For what `of_electrode` gave, its number and the run of all the cells.
     losses : list of str
         What damage to its journals has cost the run, as far as they can tell. Each is logged as
         a warning, unless `warn` is false.
@@ -106,6 +110,8 @@ class Run:
             raise InputError(f"{path}: {_why_not_a_run(path)}")
         header = self.header = RUN_FOLDER.read_header(path)
         self.protocol = stored_protocol(header.protocol, header.outline, path / HEADER_FILE)
+        self.whole = self
+        self.electrode: int | None = None
         self.losses: list[str] = []
         # Listed first, so that a sweep which a running writer adds meanwhile is not taken as lost.
         on_disk = sweep_files(path)
@@ -147,8 +153,30 @@ class Run:
     @cached_property
     def trials(self) -> list[TrialRecord]:
         """The last attempt at each trial, by trial number."""
-        last = {(record.trial.number, record.electrode): record for record in self.attempts}
+        by_cell = self.protocol.decoders == "each"
+        last = {(r.trial.number, r.electrode if by_cell else 0): r for r in self.attempts}
         return [last[key] for key in sorted(last)]
+
+    @cached_property
+    def cells(self) -> list[Run]:
+        """Each electrode's part of the run, as a run of one cell."""
+        numbers = range(1, len(self.header.electrodes) + 1)
+        return [self._part_of(number) for number in numbers] or [self]
+
+    @property
+    def decoders(self) -> list[Run]:
+        """What is scored by itself: each cell, or all as one where they shared the patches."""
+        return self.cells if self.protocol.decoders == "each" else [self]
+
+    def decoder_of(self, electrode: int) -> Run:
+        return self.decoders[min(electrode, len(self.decoders)) - 1]
+
+    @checked
+    def of_electrode(self, electrode: int) -> Run:
+        """One cell's part of the run. Electrodes count from 1."""
+        if not 1 <= electrode <= (count := len(self.whole.cells)):
+            raise InputError(f"{self.path}: has no electrode {electrode}. Give from 1 to {count}.")
+        return self.whole.cells[electrode - 1]
 
     @cached_property
     def probes(self) -> list[ProbeRecord]:
@@ -245,6 +273,11 @@ class Run:
             return record
         record = record.number if isinstance(record, Trial) else record
         if isinstance(record, numbers.Integral) and not isinstance(record, bool):
+            if len(self.decoders) > 1:
+                raise InputError(
+                    f"{self.path}: each of its {len(self.cells)} cells has a trial {record}. "
+                    "Choose one with `of_electrode`, or with --electrode."
+                )
             for stored in self.trials:
                 if stored.trial.number == record:
                     return stored
@@ -283,6 +316,21 @@ class Run:
                 f"{self.path / HEADER_FILE}: its protocol is not the one that the run's trials "
                 f"were played by, so it was changed. {_RECOVER}"
             )
+
+    def _part_of(self, electrode: int) -> Run:
+        part = copy.copy(self)
+        for name, kept in vars(Run).items():
+            if isinstance(kept, cached_property):
+                vars(part).pop(name, None)
+        part.electrode = electrode
+        part.header = replace(self.header, rig=self.header.electrodes[electrode - 1], electrodes=())
+        part.entries = [
+            e for e in self.entries if isinstance(e, Ending) or e.electrode == electrode
+        ]
+        last = next((e for e in reversed(part.entries) if not isinstance(e, Ending)), None)
+        if isinstance(last, Decision) and last.action == DROPPED:
+            part.entries.append(Ending("failed", last.reason))
+        return part
 
     def _of(self, kind: type[EntryT]) -> list[EntryT]:
         return [entry for entry in self.entries if isinstance(entry, kind)]

@@ -83,6 +83,8 @@ class Task(Settings):
     scales_pa: list[float] | Literal["auto"] = Field([1.0])
     frozen: bool = False
     floor_pa: float | None = Field(None, le=0)
+    # With several cells: each hears every trial, or they divide a set's trials between them.
+    decoders: Literal["each", "shared"] = "each"
     timing: Timing = Timing()
     auto: Auto = Auto()
 

@@ -44,6 +44,10 @@ slice = ""                  # its plane, thickness and preparation
 # bridge_mohm = 15
 # junction_mv = -14         # noted only. To correct Vm, set junction_potential_mv in the rig file
 
+# With several cells, give each a table of the keys above that are its own, in the rig's order:
+# [[electrodes]]
+# id = ""
+
 [solutions]
 internal = ""
 external = ""
@@ -58,6 +62,7 @@ _SPECIES = re.compile(r"[A-Z][a-z]* [a-z]+|http://purl\.obolibrary\.org/obo/NCBI
 _LATIN = {"rat": "Rattus norvegicus", "human": "Homo sapiens", "zebrafish": "Danio rerio"}
 # The amplifier rounds what it shows, and so does whoever notes it down.
 _SAME_MV, _SAME_MOHM = 0.5, 1.0
+_OF_ONE_CELL = ("id", "pipette_mohm", "seal_gohm", "access_mohm", "bridge_mohm")
 
 
 def _storable(text: str) -> str:
@@ -127,8 +132,16 @@ class Details(Settings):
     notes: _Text = ""
     subject: Subject = Subject()
     cell: Cell = Cell()
+    electrodes: list[Cell] = []
     solutions: Solutions = Solutions()
     equipment: Equipment = Equipment()
+
+    def cell_on(self, electrode: int | None) -> Cell:
+        """[cell], with the keys that an electrode's own table gives."""
+        if not self.electrodes:
+            return self.cell
+        own = self.electrodes[(electrode or 1) - 1]
+        return self.cell.model_copy(update=own.model_dump(exclude_defaults=True))
 
     def archive_problems(self) -> Iterator[str]:
         """What DANDI's checks find critical, each with the form that they accept."""
@@ -148,11 +161,27 @@ def load_details(path: str | Path | None) -> Details:
 
 
 def require_agreement(details: Details, run: Run, source: str | Path | None) -> None:
-    """Refuse details that contradict what the run recorded of its amplifier."""
+    """Refuse details that contradict what the run recorded of its cells and their amplifiers."""
+    count = len(run.whole.cells)
+    if len(details.electrodes) not in (0, count):
+        raise InputError(
+            f"{source}: has {len(details.electrodes)} [[electrodes]] tables. Give one for each "
+            f"cell of the run, which has {count}."
+        )
+    if count > 1 and (own := [key for key in _OF_ONE_CELL if getattr(details.cell, key)]):
+        raise InputError(
+            f"{source}: cell.{own[0]} is of one cell, and the run has {count}. Give it under an "
+            "[[electrodes]] table for each."
+        )
+    for part in run.cells:
+        _require_same_amplifier(details.cell_on(part.electrode), part, source)
+
+
+def _require_same_amplifier(cell: Cell, run: Run, source: str | Path | None) -> None:
     states = [run.amplifier(record) for record in run.attempts]
     for key, given, run_key, slack in (
-        ("junction_mv", details.cell.junction_mv, "junction_potential_mv", _SAME_MV),
-        ("bridge_mohm", details.cell.bridge_mohm, "bridge_mohm", _SAME_MOHM),
+        ("junction_mv", cell.junction_mv, "junction_potential_mv", _SAME_MV),
+        ("bridge_mohm", cell.bridge_mohm, "bridge_mohm", _SAME_MOHM),
     ):
         known = sorted({float(state[run_key]) for state in states if run_key in state})
         if key == "junction_mv":

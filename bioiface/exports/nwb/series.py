@@ -29,6 +29,7 @@ from bioiface.store.run import Run
 _VM, _CURRENT, _MONITOR = "acquisition/vm", "stimulus/presentation/current", "acquisition/monitor"
 _TRACES = {_VM: "vm_mv", _CURRENT: "current_pa", _MONITOR: "monitor_pa"}
 _RECORDINGS = "general/intracellular_ephys/intracellular_recordings"
+_ELECTRODE = "/general/intracellular_ephys/electrode"
 _REFERENCES = {_VM: "responses/response", _CURRENT: "stimuli/stimulus"}
 _CHUNK_SAMPLES = 1 << 18
 
@@ -93,6 +94,9 @@ def write_sweeps(
             if not lost and key in traces:
                 series = patterns[name].copy(number, record, traces[key])
                 rows[name].append((0, len(traces[key]), series.ref))
+                if run.header.electrodes and "electrode" in series:
+                    del series["electrode"]
+                    series["electrode"] = h5py.SoftLink(f"{_ELECTRODE}_{record.electrode}")
                 if name in extra:
                     # The rig file may have changed between sittings.
                     series["data"].attrs.modify("unit", record.extra[extra[name]])
@@ -113,10 +117,11 @@ def write_sweeps(
 def _settings(run: Run, details: Details, record: SweepRecord) -> dict[str, float]:
     """The amplifier's settings that NWB has fields for, in SI units, where they are known."""
     state, known = run.amplifier(record), {}
+    noted_mohm = details.cell_on(record.electrode).bridge_mohm
     # A rig file that does not give a holding current has 0, which says nothing of the amplifier.
     if holding_pa := state.get("holding_pa"):
         known["bias_current"] = float(holding_pa) * 1e-12
-    if (bridge_mohm := state.get("bridge_mohm", details.cell.bridge_mohm)) is not None:
+    if (bridge_mohm := state.get("bridge_mohm", noted_mohm)) is not None:
         known["bridge_balance"] = float(bridge_mohm) * 1e6
     return known
 

@@ -9,19 +9,23 @@ from pynwb.file import Subject as NwbSubject
 from pynwb.icephys import IntracellularElectrode
 
 from bioiface.exports.nwb.details import Details, Subject
+from bioiface.store.records import Decision
 from bioiface.store.run import Run
 
 
 def new_file(run: Run, details: Details, lost: Mapping[str, str]) -> NWBFile:
     header, ending = run.header, run.ending
     source = " of a complex-valued neural network" if run.protocol.build_network() else ""
-    summary = f"The {run.protocol.task} task{source}, played as current into a {header.cell} cell."
+    cells = (
+        f"{len(run.cells)} {header.cell} cells" if header.electrodes else f"a {header.cell} cell"
+    )
+    summary = f"The {run.protocol.task} task{source}, played as current into {cells}."
+    planned = header.planned_trials * len(run.decoders)
     notes = [
         details.notes,
         run.protocol.notes,
-        f"The run is {ending.status}, with {len(run.trials)} of {header.planned_trials} trials. "
-        + ending.reason,
-        *(f"At {choice.at_s:.1f} s, {choice.action}: {choice.reason}" for choice in run.decisions),
+        f"The run is {ending.status}, with {len(run.trials)} of {planned} trials. " + ending.reason,
+        *(_describe(decision, run) for decision in run.decisions),
         *(f"At {note.at_s:.1f} s, a note: {note.text}" for note in run.notes),
         *run.losses,
         *(f"The sweep in {file} could not be read, and is left out." for file in lost),
@@ -45,8 +49,18 @@ def new_file(run: Run, details: Details, lost: Mapping[str, str]) -> NWBFile:
     )
 
 
+def _describe(decision: Decision, run: Run) -> str:
+    cell = f"cell {decision.electrode}, " if run.header.electrodes else ""
+    return f"At {decision.at_s:.1f} s, {cell}{decision.action}: {decision.reason}"
+
+
 def add_electrode(nwb: NWBFile, run: Run, details: Details) -> IntracellularElectrode:
-    cell, solutions, equipment = details.cell, details.solutions, details.equipment
+    """That of a run of one cell, or of one cell's part of a run."""
+    cell, solutions, equipment = (
+        details.cell_on(run.electrode),
+        details.solutions,
+        details.equipment,
+    )
     rig = _sentences(
         ("A bioiface rig of kind {}", run.header.rig.get("kind")),
         ("Amplifier: {}", equipment.amplifier),
@@ -62,8 +76,8 @@ def add_electrode(nwb: NWBFile, run: Run, details: Details) -> IntracellularElec
         ("{}", _junction(run, cell.junction_mv)),
     )
     return nwb.create_icephys_electrode(
-        name="electrode",
-        device=nwb.create_device(name="rig", description=rig),
+        name=f"electrode_{run.electrode}" if run.electrode else "electrode",
+        device=nwb.devices.get("rig") or nwb.create_device(name="rig", description=rig),
         description=description,
         cell_id=cell.id or None,
         location=cell.location or None,

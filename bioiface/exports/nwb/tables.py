@@ -1,7 +1,7 @@
 """The tables of an NWB file. Each is built by columns, since adding rows takes quadratic time."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ def add_recordings(
     nwb: NWBFile,
     run: Run,
     records: Records,
+    electrodes: Mapping[int, icephys.IntracellularElectrode],
     stimulus: icephys.PatchClampSeries,
     response: icephys.PatchClampSeries,
 ) -> None:
@@ -37,9 +38,8 @@ def add_recordings(
     count = len(records)
     trials = [record if isinstance(record, TrialRecord) else None for record in records]
     purposes = [r.purpose if isinstance(r, ProbeRecord) else run.protocol.task for r in records]
-    electrodes = VectorData(
-        name="electrode", description="The electrode.", data=[response.electrode] * count
-    )
+    used = [electrodes[record.electrode] for record in records]
+    electrode = VectorData(name="electrode", description="The electrode.", data=used)
     recordings = icephys.IntracellularRecordingsTable(
         id=np.arange(count),
         columns=[
@@ -51,24 +51,32 @@ def add_recordings(
         ],
         categories=["electrodes", "stimuli", "responses"],
         category_tables=[
-            icephys.IntracellularElectrodesTable(columns=[electrodes]),
+            icephys.IntracellularElectrodesTable(columns=[electrode]),
             icephys.IntracellularStimuliTable(columns=[_references("stimulus", stimulus, count)]),
             icephys.IntracellularResponsesTable(columns=[_references("response", response, count)]),
         ],
     )
     nwb.intracellular_recordings = recordings
+    starts = [r.start_s if run.header.electrodes else row for row, r in enumerate(records)]
+    together = _runs_of(starts)
     nwb.icephys_simultaneous_recordings = icephys.SimultaneousRecordingsTable(
-        columns=_ragged("recordings", [[row] for row in range(count)], "One sweep.", recordings)
+        columns=_ragged("recordings", together, "One sweep of each cell that played.", recordings)
     )
     keys = [(name, r.trial.set if r else 0) for name, r in zip(purposes, trials, strict=True)]
-    groups = [list(rows) for _, rows in itertools.groupby(range(count), keys.__getitem__)]
+    keys = [keys[rows[0]] for rows in together]
+    groups = _runs_of(keys)
     sweeps = nwb.icephys_simultaneous_recordings
     nwb.icephys_sequential_recordings = icephys.SequentialRecordingsTable(
         columns=[
             *_ragged("simultaneous_recordings", groups, "Sweeps of one set or purpose.", sweeps),
-            _column("stimulus_type", [purposes[rows[0]] for rows in groups], "The purpose."),
+            _column("stimulus_type", [keys[rows[0]][0] for rows in groups], "The purpose."),
         ]
     )
+
+
+def _runs_of(keys: Sequence[object]) -> list[list[int]]:
+    """The rows of each stretch of equal keys."""
+    return [list(rows) for _, rows in itertools.groupby(range(len(keys)), keys.__getitem__)]
 
 
 def _amplifier_columns(run: Run, records: Records) -> Iterator[VectorData]:
@@ -108,17 +116,23 @@ def add_trials(nwb: NWBFile, run: Run, records: Records) -> None:
 def add_events(nwb: NWBFile, run: Run) -> None:
     """Spikes, handovers and rejections, from every attempt."""
     attempts = sorted(run.attempts, key=lambda record: record.start_s)
-    spikes_s = np.sort(np.concatenate([np.add(r.start_s, r.spike_times_s) for r in attempts]))
+    electrodes = sorted({record.electrode for record in attempts})
+    by_cell = [[record for record in attempts if record.electrode == own] for own in electrodes]
+    spikes_s = [
+        np.sort(np.concatenate([np.add(r.start_s, r.spike_times_s) for r in own]))
+        for own in by_cell
+    ]
     # nwbinspector fails on a table of units that has no spike.
-    if len(spikes_s):
-        observed_s = [_span_s(run, record) for record in attempts]
+    if any(map(len, spikes_s)):
+        observed_s = [[_span_s(run, record) for record in own] for own in by_cell]
         nwb.units = Units(
             name="units",
-            description="The peak of each spike of the one cell.",
+            description="The peak of each spike, with a row for each cell.",
             resolution=1 / run.header.rate_hz,
             columns=[
-                *_ragged("spike_times", [spikes_s], "Spike times, in s."),
-                *_ragged("obs_intervals", [observed_s], "When spikes were looked for, in s."),
+                *_ragged("spike_times", spikes_s, "Spike times, in s."),
+                *_ragged("obs_intervals", observed_s, "When spikes were looked for, in s."),
+                _column("electrode", electrodes),
             ],
         )
     handovers_s = [
@@ -135,6 +149,7 @@ def add_events(nwb: NWBFile, run: Run) -> None:
             "Sweeps that failed a check, and are not scored.",
             [_span_s(run, record) for record in rejected],
             _column("findings", [findings_text(record) for record in rejected]),
+            _column("electrode", [record.electrode for record in rejected]),
         )
 
 

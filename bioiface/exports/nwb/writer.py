@@ -64,8 +64,9 @@ def _write(
     if not records:
         raise InputError(f"{run.path}: none of its sweeps can be read. {min(lost.values())}")
     nwb = session.new_file(run, details, lost)
-    patterns = series.add_patterns(nwb, run, details, session.add_electrode(nwb, run, details))
-    tables.add_recordings(nwb, run, records, *patterns)
+    electrodes = {c.electrode or 1: session.add_electrode(nwb, c, details) for c in run.cells}
+    patterns = series.add_patterns(nwb, run, details, electrodes[min(electrodes)])
+    tables.add_recordings(nwb, run, records, electrodes, *patterns)
     tables.add_trials(nwb, run, records)
     tables.add_events(nwb, run)
     with contextlib.suppress(_SweepsLostError), replacing(path) as partial:
