@@ -67,7 +67,7 @@ def false_and_missed(case: Case, found_s: Floats) -> tuple[int, int]:
     return len(left), missed
 
 
-def main(sweeps: int = 1000, first_seed: int = 10_000) -> None:
+def main(sweeps: int = 1000, first_seed: int = 20_000) -> None:
     cases, rows = [draw_case(first_seed + number) for number in range(sweeps)], []
     for name, is_known in (("Vm alone", False), ("with the current", True)):
         errors = []

@@ -91,17 +91,17 @@ class Mirrors:
         if self._vm_mv[peak] - self._vm(peak + after).min() < recovery_mv / 2:
             return False
         start = int(places[best] + window[0])
-        earliest = max(start - _UPSTROKE * tick, 0)
-        # What Vm does just after a spike that was counted belongs to that spike.
-        if last_spike >= earliest:
-            earliest = start
+        earliest = max(start - _UPSTROKE * tick, last_spike, 0)
+        # Vm also climbs a little on its way back from a spike that was counted.
+        is_recovering = peak - last_spike < _SAME_SPIKE * tick
+        least_mv = _SPIKING_RISE_MV if is_recovering else _REGENERATIVE_MV
         if edge < start:
             earliest = max(earliest, edge + _AFTER * tick)
         before_mv = self._vm(np.arange(min(earliest, start), start))
         was_spiking = left_mv[best, 0] > max(_SPIKING_MV, low_mv + _SPIKING_RISE_MV)
         if was_spiking and min(peak - last_spike, abs(peak - edge)) > _SAME_SPIKE * tick:
             return False
-        return not _takes_off(np.concatenate([before_mv, left_mv[best]]), tick)
+        return _take_off_mv(np.concatenate([before_mv, left_mv[best]]), tick) < least_mv
 
 
 def _current_edges(current_pa: Floats, tick: int) -> tuple[Ints, Floats]:
@@ -126,10 +126,10 @@ def _roughness(vm_mv: Floats) -> Floats:
     return np.std(vm_mv - (vm_mv @ place / (place @ place))[..., None] * place, axis=-1)
 
 
-def _takes_off(vm_mv: Floats, tick: int) -> bool:
-    """Whether Vm ever climbs clear of the course that it was on, as only a spike does."""
+def _take_off_mv(vm_mv: Floats, tick: int) -> float:
+    """How far Vm ever climbs above the course that it was on, as only a spike does."""
     levels = vm_mv[len(vm_mv) % tick :].reshape(-1, tick).mean(axis=1)
     slopes = np.maximum(levels[2:] - levels[:-2], 0) / 2
     since = np.arange(len(slopes)) - np.arange(len(slopes))[:, None]
     above_mv = levels[2:] - (levels[2:, None] + slopes[:, None] * since)
-    return bool(np.triu(above_mv).max(initial=0) > _REGENERATIVE_MV)
+    return float(np.triu(above_mv).max(initial=0))

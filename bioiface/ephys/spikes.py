@@ -255,6 +255,8 @@ def _is_artefact(
     # A spike rises faster than it falls. A brief pulse charges ever more slowly, up to a corner.
     if (cornered := top_rise > np.maximum(_CORNER * top_fall, _CHARGING_S * rate_hz)).any():
         early, middle, late = _samples_to(vm_mv, rate_hz, peaks, -1, low_mv, (0.1, 0.5, 0.9))
+        # A spike at the pulse's very end makes the last tenth of the rise steep.
+        cornered &= (late > (middle - late) / 8) | (vm_mv[peaks] < 0)
         certain |= cornered & (middle - late > np.maximum(early - middle, _CHARGING_S * rate_hz))
     if not suspect.any():
         return certain
