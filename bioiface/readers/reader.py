@@ -125,6 +125,11 @@ def read_recording(
         current, why_no_current = None, str(error)
         log.warning("%s: the current is unknown: %s.", path, error)
     chooser.tell_of_guessed_units(vm, current)
+    every_id = {sweep for each in raw.channels for sweep in each.sweep_ids or ()}
+    if others := len(every_id - set(channel.sweep_ids or every_id)):
+        log.warning(
+            "%s: sweeps with no trace on channel %d (%d) are left out.", path, vm.index, others
+        )
     sent_pa = [*(command[1] if command else ()), *[None] * len(channel.traces)]
     currents = [_aligned(*pair) for pair in zip(channel.traces, sent_pa, strict=False)]
     if all(currents):

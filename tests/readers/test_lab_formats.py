@@ -85,11 +85,12 @@ def test_plain_files_read_as_in_neo(tmp_path, name):
         np.testing.assert_allclose(sweep.vm_mv, theirs[:, 0], rtol=1e-4)
 
 
-def test_spike2_channels_that_pause_apart_and_differ_in_rate(tmp_path):
+def test_spike2_channels_that_pause_apart_and_differ_in_rate(tmp_path, caplog):
     vm = {0: VM_MV[0], 1: VM_MV[1], 2: VM_MV[2]}
     current = {1: CURRENT_PA[1, ::2], 2: CURRENT_PA[2, :-2:2], 5: CURRENT_PA[3]}
     path = files.write_spike2(tmp_path / "a.smr", [current, vm], ("pA", "mV"), (5e3, 1e4))
     assert_holds(path, range(3), currents=[1, 2])
+    assert "no trace on channel 1 (1)" in caplog.text
     assert "1 of the sweeps" in summarise_recording(path).withheld["current"]
 
 
@@ -203,7 +204,7 @@ TEXT = files.patchmaster_text({(1, 2): SWEEPS[:2], (1, 3): SWEEPS[2:3]})
     "saved",
     [
         TEXT.replace("\n", "\r\n").encode("utf-16"),
-        TEXT.replace(",", "\t").encode(),
+        TEXT.replace(",", "\t").lower().encode(),
         TEXT.replace(",", ";").replace(".", ",").replace("\n\n", "\n").encode("utf-8-sig"),
     ],
     ids=range(3),

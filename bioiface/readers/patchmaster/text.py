@@ -20,8 +20,10 @@ from bioiface.readers.text.table import (
 )
 from bioiface.readers.units import seconds_per, unit_in_title
 
-_HEADING = re.compile(r'[\s"]*(?:Series|Sweep|Trace)[_ ](\d{1,9})_(\d{1,9})(?:_(\d{1,9}))?')
-_OPENING = re.compile(r'^[\s"]*(?:Sweep|Trace)[_ ]\d+_\d+_\d+.*[\r\n]+[\s",;]*(?:Index|Time)', re.M)
+_HEADING = re.compile(r'[\s"]*(?:Series|Sweep|Trace)[_ ](\d{1,9})_(\d{1,9})(?:_(\d{1,9}))?', re.I)
+_OPENING = re.compile(
+    r'^[\s"]*(?:Sweep|Trace)[_ ]\d+_\d+_\d+.*[\r\n]+[\s",;]*(?:Index|Time)', re.M | re.I
+)
 _LINES_TO_SNIFF = 80
 
 
@@ -55,7 +57,7 @@ class PatchmasterTextReader(Reader):
             for column, title in enumerate(block.table.titles):
                 if seconds_per(unit_in_title(title)):
                     rate_hz = sampling_rate_hz(block.table, column, [(block.first, block.end)])
-                elif rate_hz and title != "Index":
+                elif rate_hz and title.lower() != "index":
                     trace = block.table.trace(column, block.first, block.end, rate_hz)
                     signals.setdefault(title, {})[block.sweep] = trace
         channels = [
