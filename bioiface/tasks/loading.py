@@ -84,7 +84,7 @@ def stored_protocol(values: Mapping[str, Any], outline: Outline | None, source: 
     absent = validate(AbsentTask, values, source)
     absent._outline = outline
     if outline.has_network:
-        absent._network = validate(NetworkSettings, values.get("network", {}), source).build()
+        absent._network = validate(NetworkSettings, values.get("network", {}), source)
     return absent
 
 
@@ -93,7 +93,7 @@ class AbsentTask(Task):
 
     model_config = ConfigDict(extra="allow")
     _outline: Outline = PrivateAttr()
-    _network: Network | None = PrivateAttr(None)
+    _network: NetworkSettings | None = PrivateAttr(None)
 
     @model_validator(mode="after")
     def _trial_is_not_too_long(self) -> Self:
@@ -121,7 +121,7 @@ class AbsentTask(Task):
         return self._outline.controls[condition]
 
     def build_network(self) -> Network | None:
-        return self._network
+        return self._network.build() if self._network else None
 
     def design(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(

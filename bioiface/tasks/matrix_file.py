@@ -18,10 +18,25 @@ _MAX_BYTES = 120_000_000
 
 
 class Matrix:
-    """Two are equal when their values are, wherever those came from."""
+    """Two are equal when their values are, wherever those came from.
 
-    def __init__(self, values: np.ndarray) -> None:
-        self.values, self.sha256 = values, hashlib.sha256(values.data).hexdigest()
+    A stored one is read only when it is needed, so that its loss costs a run no score.
+    """
+
+    def __init__(self, sha256: str, source: np.ndarray | Path) -> None:
+        self.sha256, self._source = sha256, source
+
+    @property
+    def is_read(self) -> bool:
+        return not isinstance(self._source, Path)
+
+    @property
+    def values(self) -> np.ndarray:
+        if isinstance(path := self._source, Path):
+            if _digest(values := _read(path)) != self.sha256:
+                raise InputError(f"{path}: has been changed. Restore it from a copy.")
+            self._source = values
+        return np.asarray(self._source)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Matrix) and self.sha256 == other.sha256
@@ -30,7 +45,7 @@ class Matrix:
         return hash(self.sha256)
 
     def __repr__(self) -> str:
-        return f"<Matrix of {len(self.values)} nodes, {self.sha256[:12]}>"
+        return f"<Matrix {self.sha256[:12]}>"
 
     @classmethod
     def of(cls, given: Any, folder: Path) -> "Matrix":
@@ -38,15 +53,10 @@ class Matrix:
         if isinstance(given, Matrix):
             return given
         if isinstance(given, Mapping):
-            stored = cls.of(MATRIX_FILE, folder)
-            if stored.sha256 != given.get("sha256"):
-                raise InputError(
-                    f"{folder / MATRIX_FILE}: has been changed. Restore it from a copy."
-                )
-            return stored
+            return cls(str(given.get("sha256")), (folder / MATRIX_FILE).absolute())
         is_file = isinstance(given, str | Path)
         values = _read(folder / Path(given).expanduser()) if is_file else checked_matrix(given)
-        return cls(values)
+        return cls(_digest(values), values)
 
     def to_json(self) -> dict[str, str]:
         return {"file": MATRIX_FILE, "sha256": self.sha256}
@@ -56,6 +66,10 @@ def write_matrix(folder: Path, values: np.ndarray) -> None:
     content = io.BytesIO()
     np.save(content, values, allow_pickle=False)
     write_atomically(folder / MATRIX_FILE, content.getvalue())
+
+
+def _digest(values: np.ndarray) -> str:
+    return hashlib.sha256(values.data).hexdigest()
 
 
 def _read(path: Path) -> np.ndarray:

@@ -60,7 +60,7 @@ class NetworkSettings(Settings):
         values, nodes = dict(values), cls.model_fields["nodes"].default
         if values.get("matrix") is not None:
             values["matrix"] = Matrix.of(values["matrix"], folder_of(info))
-            nodes = len(values["matrix"].values)
+            nodes = values.get("nodes") or len(values["matrix"].values)
         elif isinstance(values.get("frequency_hz"), list | tuple | np.ndarray):
             nodes = max(2, len(values["frequency_hz"]))
         elif values.get("topology") == "sheet":
@@ -81,6 +81,8 @@ class NetworkSettings(Settings):
     def _is_one_network(self) -> Self:
         if self.matrix is not None and self.topology != "ring":
             raise ValueError("matrix and topology each give the connections. Remove one.")
+        if self.matrix is not None and not self.matrix.is_read:
+            return self
         if self.matrix is not None and (size := len(self.matrix.values)) != self.nodes:
             raise ValueError(f"nodes = {self.nodes}, but the matrix has {size} rows. Remove nodes.")
         if self.topology == "sheet" and (side := round(math.sqrt(self.nodes))) ** 2 != self.nodes:

@@ -9,6 +9,7 @@ import numpy as np
 from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
 from bioiface.base.inputs import checked, plain, require_rate
+from bioiface.cvnn.network import Network
 from bioiface.tasks.loading import ProtocolSource, load_protocol
 from bioiface.tasks.network_task import states_at
 from bioiface.tasks.task import Task
@@ -48,7 +49,6 @@ class Plan:
         protocol = protocol if isinstance(protocol, Task) else load_protocol(protocol)
         self.protocol = protocol
         self.timeline = protocol.timeline()
-        self.network = protocol.build_network()
         self.slots = [protocol.slots(condition) for condition in range(protocol.conditions)]
         self.designs = dict(designs or {})
         self._waveforms: OrderedDict[tuple[DesignKey, float], Floats] = OrderedDict()
@@ -57,6 +57,10 @@ class Plan:
     def __repr__(self) -> str:
         sizes = f"{self.trial_count:,} trials of {self.timeline.duration_s:g} s"
         return f"<Plan of {self.protocol.task}: {sizes}, scales_pa = {self.protocol.scales_pa}>"
+
+    @cached_property
+    def network(self) -> Network | None:
+        return self.protocol.build_network()
 
     @property
     def scales_pa(self) -> list[float]:

@@ -1,6 +1,8 @@
 """One input stores several items, and the network replays them in order."""
 
+import logging
 from dataclasses import replace
+from functools import cache
 from itertools import pairwise
 from typing import Literal, Self
 
@@ -8,10 +10,13 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from bioiface.base.arrays import Complexes
+from bioiface.cvnn.readout import THRESHOLD, order_parameter
 from bioiface.cvnn.targets import design_state
 from bioiface.tasks.memory import Items, ItemTask
 from bioiface.tasks.task import MAX_TRIAL_S
 from bioiface.tasks.trial import Labels, Scoring, Slot, Timeline
+
+log = logging.getLogger(__name__)
 
 MAX_ORDER = 32
 
@@ -72,6 +77,18 @@ class SequenceTask(ItemTask):
         network, patches = self.build_network(), self.patches
         showings = list(zip(self.sequence.order, self.sequence.times_s, strict=True))
         before = design_state(network, patches, [], self.timing.asynchrony_s, rng)
-        return np.array(
-            [[before, design_state(network, patches, showings, self.timing.tail_s, rng)]]
-        )
+        state = design_state(network, patches, showings, self.timing.tail_s, rng)
+        shown = order_parameter(network.evolve(state, self.sequence.times_s), patches) > THRESHOLD
+        if not np.array_equal(shown, np.eye(len(patches))[np.subtract(self.sequence.order, 1)]):
+            _warn_once(len(showings), network.nodes)
+        return np.array([[before, state]])
+
+
+@cache
+def _warn_once(length: int, nodes: int) -> None:
+    log.warning(
+        "A sequence of %d is more than these %d nodes hold: the network itself replays it wrongly. "
+        "Shorten order, or raise nodes under [network].",
+        length,
+        nodes,
+    )
