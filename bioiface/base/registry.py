@@ -107,6 +107,8 @@ TASKS = Registry(
         "gate": "tasks.gate:GateTask",
         "xor": "tasks.gate:GateTask",
         "relay": "tasks.relay:RelayTask",
+        "sequence": "tasks.sequence:SequenceTask",
+        "circuit": "tasks.circuit:CircuitTask",
         "controller": "tasks.controller:ControllerTask",
     },
 )

@@ -18,6 +18,9 @@ SMALL = {
     "spectrum": [],
     "long_chimera": [],
     "noise": ["--draws", "2"],
+    "capacity": ["--draws", "1", "--sizes", "1", "--longest", "2"],
+    "topologies": ["--cues", "1", "--networks", "1"],
+    "adder": [],
 }
 
 
