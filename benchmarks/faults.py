@@ -16,7 +16,8 @@ import tomli_w
 
 from bioiface.base.bundled import locate
 from bioiface.base.settings import read_toml
-from bioiface.rig.cell_check import PULSES_AVERAGED, Pulse
+from bioiface.rig.pulses import check_s
+from bioiface.rig.settings import load_rig
 from bioiface.store.run import Run, load_run
 
 IN_THE_RIG = ("underflow", "overflow", "unplug", "corrupt-byte", "drop-byte", "in-use")
@@ -62,7 +63,7 @@ def inject(fault: str, rig: str, folder: Path) -> Outcome:
     values = read_toml(locate("rig", rig))
     values["emulator"]["output_log"] = str(log)
     if fault in (*IN_THE_RIG, *ON_THE_BENCH):
-        pulses_s = (PULSES_AVERAGED + 1) * Pulse(-20).duration_s
+        pulses_s = sum(check_s(load_rig(rig)))
         after_s = pulses_s + STIMULUS_S + 3 * SILENCE_S + INTO_STIMULUS_S
         values["emulator"] |= {"fault": fault, "fault_after_s": 0 if fault == "in-use" else after_s}
     for name, content in (("protocol", PROTOCOL), ("rig", values)):

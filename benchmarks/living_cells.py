@@ -119,6 +119,7 @@ class Outcome:
     missed: int
     left_out: int
     rejected: int
+    warnings: int
     lowest_mv: float
     bits_per_minute: float
     resistance_errors: tuple[float, float]  # against the steady state, and the slope at rest
@@ -141,6 +142,7 @@ def outcome(run: bioiface.Run, cell: ConductanceCell) -> Outcome:
         sum(should_fire(r) and not is_right(r) for records in whole for r in records),
         sum(decision.action == "leave out" for decision in run.decisions),
         sum(record.rejected for record in run.attempts),
+        sum(decision.action == "warn" for decision in run.decisions),
         float(min(lows_mv)),
         (overall or {}).get("bits_per_minute") or 0.0,
         (mohm / steady_mohm(cell, pulse_pa) - 1, mohm / cell.input_resistance_mohm() - 1),
@@ -184,6 +186,7 @@ def main() -> None:
         f"{options.job}: {sum(one.finished for one in found)} of {len(found)} runs finished; "
         f"{right} of {planned} planned sets right ({right / planned:.2%}); "
         f"{sum(one.rejected for one in found)} sweeps rejected; "
+        f"{sum(one.warnings for one in found)} warnings; "
         f"{sum(one.left_out for one in found)} scales left out; "
         f"lowest Vm {min(one.lowest_mv for one in found):.1f} mV; "
         f"{middle:.1f} bits a minute at the median ({low:.1f} to {high:.1f}); input resistance "

@@ -10,7 +10,7 @@ from bioiface.rig.cell_check import Pulse
 
 _PULSES_IN_MEDIAN = 3
 # A jump of Vm this small, with this share of the noise, cannot be told from none.
-_LEAST_JUMP_MV, _NOISE_SHARE = 0.05, 0.1
+_LEAST_JUMP_MV, _NOISE_SHARE = 0.05, 0.2
 
 
 class Health:

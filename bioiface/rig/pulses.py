@@ -19,11 +19,23 @@ Played = tuple[Capture, float]  # and its start, in seconds since the run began
 # A step that needs sweeps: it yields each current, and is sent what came back.
 Probing = Generator[Floats, Played, T]
 
-_ROUNDS, _PULSES_AGAIN = 3, 3
+# Long enough for the sag of most cells. A slow cell gets a longer one.
+SETTLING_PULSE = Pulse(0.0, baseline_s=0.1, pulse_s=0.3, recovery_s=0.05)
+PULSES_FITTED = 3
+_ROUNDS = 3
 _FIRST_SHARE, _MOST_GROWTH, _LEAST_PA = 0.2, 8.0, 1.0
-# A pulse suits a cell that it moves by this much, clear of its noise, and for this long.
-_LEAST_MV, _AIM_MV, _MOST_MV, _LEAST_NOISES, _LEAST_TAUS = 1.5, 5.0, 8.0, 6.0, 4.5
-_SHORTEST_FITTED_S, _LONGEST_TAU_S = 0.3, 0.15
+# A pulse suits a cell that it moves by this much, and clear of its noise.
+_LEAST_MV, _AIM_MV, _MOST_MV, _LEAST_NOISES = 1.5, 5.0, 9.0, 6.0
+# It must also last this many time constants, with this many before the next.
+_LEAST_TAUS, _LEAST_TAUS_APART, _LONGEST_TAU_S = 4.5, 3.5, 0.15
+
+
+def check_s(settings: RigSettings) -> tuple[float, float]:
+    """How long an ordinary cell's first check takes, and each pulse after it."""
+    short_s, long_s = Pulse(0.0).duration_s, SETTLING_PULSE.duration_s
+    if can_be_harmed(settings):
+        return 2 * short_s + PULSES_FITTED * long_s, long_s
+    return PULSES_AVERAGED * short_s, short_s
 
 
 def drive(probing: Probing[T], play: Callable[[Floats], Played]) -> T:
@@ -58,7 +70,7 @@ class Pulser:
         self.pulse = Pulse(self.settings.cell_check.pulse_pa)
         self.gain_is_vouched = False
         self.monitor_problem: str | None = None
-        self._is_fitted = False
+        self._is_new, self._is_fitted = True, False
 
     def examine(
         self, doubt: Callable[[PulseResponse], str | None] = lambda response: None
@@ -86,16 +98,26 @@ class Pulser:
         """The first call fits the pulse to the cell. `wait_s` of silence come first."""
         if self._is_fitted:
             return (yield from self._play(count, wait_s))
-        self._is_fitted, scouts = True, []
-        if can_be_harmed(self.settings):
-            scouts = [(yield from self._scout())]
-        response = yield from self._play(count - len(scouts), wait_s, scouts)
+        if self._is_new and can_be_harmed(self.settings):
+            yield from self._approach()
+            count = max(count - 2, PULSES_FITTED)
+        self._is_new = False
+        response = yield from self._play(count, wait_s)
         for _ in range(_ROUNDS):
-            if (better := self._suited_to(response)) == self.pulse:
+            if not self._is_a_cell(response) or self._suits(response):
                 break
-            self.pulse = better
-            response = yield from self._play(max(count - 1, _PULSES_AGAIN))
+            self.pulse = self._fitted_to(response)
+            response = yield from self._play(max(count - 1, PULSES_FITTED))
+        self._is_fitted = self._is_a_cell(response)
         return response
+
+    def _approach(self) -> Probing[None]:
+        """Two short pulses find the size of the long ones."""
+        response = yield from self._play(1, scouts=[(yield from self._scout())])
+        if self._is_a_cell(response):
+            # One small answer says little of the time constant.
+            is_clear = _fall_mv(response, self.pulse) > 2 * _LEAST_MV
+            self.pulse = self._fitted_to(response if is_clear else replace(response, tau_ms=0.0))
 
     def _scout(self) -> Probing[Played]:
         """A gentle first pulse, since the usual one takes a cell of 2 GOhm down by 40 mV."""
@@ -128,27 +150,37 @@ class Pulser:
         self.keep([*scouts, *played], response)
         return response
 
-    def _suited_to(self, response: PulseResponse) -> Pulse:
-        """The pulse itself, if it suits. It never grows on a reading that may be wrong."""
-        check, pulse, limits = self.settings.cell_check, self.pulse, self.settings.limits
-        is_a_cell = check.rests_plausibly(response) and not check.wiring_problem(response)
-        if not is_a_cell or self.monitor_problem:
-            return pulse
-        fall_mv, tau_s = _fall_mv(response, pulse), min(response.tau_ms / 1000, _LONGEST_TAU_S)
-        room_pa = min(limits.max_current_pa - abs(self.settings.holding_pa), self.settings.reach_pa)
-        most_pa = min(_MOST_GROWTH * -check.pulse_pa, room_pa)
-        wanted_pa = np.floor(-pulse.amplitude_pa * _AIM_MV / max(fall_mv, 0.01))
-        amplitude_pa = -float(np.clip(wanted_pa, _LEAST_PA, most_pa))
+    def _is_a_cell(self, response: PulseResponse) -> bool:
+        """A pulse never grows on a reading that may be wrong."""
+        check = self.settings.cell_check
+        is_wrong = check.wiring_problem(response) or self.monitor_problem
+        return check.rests_plausibly(response) and not is_wrong
+
+    def _suits(self, response: PulseResponse) -> bool:
+        pulse, fitted = self.pulse, self._fitted_to(response)
         least_mv = min(max(_LEAST_MV, _LEAST_NOISES * response.noise_mv), 0.7 * _AIM_MV)
-        size_suits = least_mv <= fall_mv <= _MOST_MV or amplitude_pa == pulse.amplitude_pa
-        longest_s = max(_SHORTEST_FITTED_S, 3 * _LEAST_TAUS * tau_s)
-        if size_suits and _LEAST_TAUS * tau_s <= pulse.pulse_s <= longest_s:
-            return pulse
+        is_sized = least_mv <= _fall_mv(response, pulse) <= _MOST_MV
+        tau_s = min(response.tau_ms / 1000, _LONGEST_TAU_S)
+        # A model with no limits keeps the short pulse where that will do.
+        shortest_s = SETTLING_PULSE.pulse_s if can_be_harmed(self.settings) else 0.0
+        return (
+            (is_sized or fitted.amplitude_pa == pulse.amplitude_pa)
+            and max(_LEAST_TAUS * tau_s, shortest_s) <= pulse.pulse_s <= 2 * fitted.pulse_s
+            and _LEAST_TAUS_APART * tau_s <= pulse.baseline_s + pulse.recovery_s
+        )
+
+    def _fitted_to(self, response: PulseResponse) -> Pulse:
+        settings, tau_s = self.settings, min(response.tau_ms / 1000, _LONGEST_TAU_S)
+        room_pa = min(settings.limits.max_current_pa - abs(settings.holding_pa), settings.reach_pa)
+        most_pa = min(_MOST_GROWTH * -settings.cell_check.pulse_pa, room_pa)
+        # An answer lost in the noise may be as large as the noise.
+        fall_mv = max(_fall_mv(response, self.pulse), response.noise_mv, 0.01)
+        wanted_pa = np.floor(-self.pulse.amplitude_pa * _AIM_MV / fall_mv)
         return Pulse(
-            amplitude_pa,
-            baseline_s=max(Pulse.baseline_s, round(4 * tau_s, 2)),
-            pulse_s=max(_SHORTEST_FITTED_S, round(6 * tau_s, 2)),
-            recovery_s=max(Pulse.recovery_s, round(1.5 * tau_s, 2)),
+            -float(np.clip(wanted_pa, _LEAST_PA, most_pa)),
+            baseline_s=max(SETTLING_PULSE.baseline_s, round(3 * tau_s, 2)),
+            pulse_s=max(SETTLING_PULSE.pulse_s, round(6 * tau_s, 2)),
+            recovery_s=max(SETTLING_PULSE.recovery_s, round(1.5 * tau_s, 2)),
         )
 
 

@@ -117,7 +117,7 @@ def test_a_stop_during_the_check_of_a_bad_pulse_rejects_the_sweep_before_it(tmp_
             if self.saw_one:
                 raise KeyboardInterrupt
 
-    faulty = small.rig("serial-emulated", emulator={"fault": "inverted", "fault_after_s": 3.0})
+    faulty = small.rig("serial-emulated", emulator={"fault": "inverted", "fault_after_s": 4.05})
     with pytest.raises(KeyboardInterrupt):
         small.played(tmp_path, settings=faulty, observer=StopsAtABadPulse())
     assert [record.rejected for record in bioiface.load_run(tmp_path).attempts] == [False, True]
@@ -164,7 +164,7 @@ def test_a_rig_that_leaves_no_room_for_its_pulse_is_refused_unopened(changes, ca
 
 @small.needs_ni
 def test_a_mode_switch_that_the_telegraph_shows_rejects_the_sweep_before_it(tmp_path):
-    late_in_trial_1 = {"fault": "voltage-clamp", "fault_after_s": 2.199}
+    late_in_trial_1 = {"fault": "voltage-clamp", "fault_after_s": 3.049}
     board = {"mode_telegraph_channel": "ai3"}
     with pytest.raises(RigError, match="V-CLAMP"):
         small.played(

@@ -55,7 +55,7 @@ def test_an_emulated_rig_decodes_as_the_model_does(tmp_path, unbroken, name):
     assert [bool(r.spike_times_s) for r in run.trials] == [
         bool(r.spike_times_s) for r in unbroken.trials
     ]
-    assert len(run.probes) == 4 + len(run.trials)
+    assert len(run.probes) == 5 + len(run.trials)
     assert np.all(np.diff([record.start_s for record in run.trials]) > 0)
 
 
@@ -173,7 +173,7 @@ def test_hardware_is_not_opened_until_the_operator_agrees(tmp_path):
 
 @needs_emulator
 def test_a_fault_that_only_the_next_pulse_shows_rejects_the_sweep_before_it(tmp_path):
-    faulty = small.rig("serial-emulated", emulator={"fault": "inverted", "fault_after_s": 3.0})
+    faulty = small.rig("serial-emulated", emulator={"fault": "inverted", "fault_after_s": 4.05})
     with pytest.raises(RigError, match="polarity"):
         small.played(tmp_path, settings=faulty)
     assert [record.rejected for record in bioiface.load_run(tmp_path).attempts] == [False, True]
