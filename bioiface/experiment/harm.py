@@ -69,25 +69,35 @@ class TroughGuard:
         unit = self._unit(trial)
         if unit in self._left_out:
             return False
-        depth_pa, key, row = self._deepest(trial.scale_pa, trial)
-        while self._trough_mv(depth_pa, cautious=True) < self._limit_mv:
-            rung_pa = self._deepest_safe_pa(depth_pa)
-            may_be_safe = self._trough_mv(depth_pa / self._margin(depth_pa)) >= self._limit_mv
-            if not may_be_safe or rung_pa < _LEAST_CLIMB * self._seen[-1][0]:
-                self._leave_out(trial, unit, depth_pa)
-                return False
-            before_pa = self._seen[-1][0]
-            yield from self._probe(key, row, trial.scale_pa, rung_pa / depth_pa)
-            if self._seen[-1][0] <= before_pa:
-                self._leave_out(trial, unit, depth_pa)
-                return False
-        if (trough_mv := self._trough_mv(depth_pa)) < HARMFUL_VM_MV and unit not in self._warned:
+        deepest = self._deepest(trial.scale_pa, trial)
+        if not (yield from self._stays_over(self._limit_mv, trial.scale_pa, *deepest)):
+            self._leave_out(trial, unit, deepest[0])
+            return False
+        may_harm = self._limit_mv < HARMFUL_VM_MV and unit not in self._warned
+        if may_harm and not (yield from self._stays_over(HARMFUL_VM_MV, trial.scale_pa, *deepest)):
             self._warned.add(unit)
             self._cell.warn(
-                f"{self._name(trial)} should take Vm to {trough_mv:.0f} mV, which can harm a cell. "
-                "To leave it out, raise min_vm_mv under [limits] in the rig file."
+                f"{self._name(trial)} should take Vm to about {self._trough_mv(deepest[0]):.0f} "
+                f"mV. Under {HARMFUL_VM_MV:g} mV can harm a cell: to leave such trials out, raise "
+                "min_vm_mv under [limits] in the rig file."
             )
         self._allowed.add(trial.number)
+        return True
+
+    def _stays_over(
+        self, level_mv: float, scale_pa: float, depth_pa: float, key: DesignKey, row: int
+    ) -> Probing[bool]:
+        """Climb toward a depth by probes that surely stay over the level, until it is clear."""
+        while self._trough_mv(depth_pa, cautious=True) < level_mv:
+            rung_pa, tried_pa = depth_pa, self._seen[-1][0]
+            while rung_pa > 1 and self._trough_mv(rung_pa, cautious=True) < level_mv:
+                rung_pa *= 0.97
+            is_hopeless = self._trough_mv(depth_pa / self._margin(depth_pa)) < level_mv
+            if is_hopeless or rung_pa < _LEAST_CLIMB * tried_pa:
+                return False
+            yield from self._probe(key, row, scale_pa, rung_pa / depth_pa)
+            if self._seen[-1][0] <= tried_pa:
+                return False
         return True
 
     def learn(self, sweep: Sweep, rest_mv: float | None) -> None:
@@ -112,11 +122,6 @@ class TroughGuard:
             fall_mv *= self._margin(depth_pa)
             fall_mv += _NOISE_MARGIN * self._response.noise_mv + _SPARE_MV
         return float(self._rest_mv - fall_mv)
-
-    def _deepest_safe_pa(self, depth_pa: float) -> float:
-        while depth_pa > 1 and self._trough_mv(depth_pa, cautious=True) < self._limit_mv:
-            depth_pa *= 0.97
-        return depth_pa
 
     def _deepest(self, scale_pa: float, trial: Trial | None = None) -> tuple[float, DesignKey, int]:
         """The depth of what must be played along with a trial, and its design and waveform."""

@@ -23,7 +23,7 @@ Probing = Generator[Floats, Played, T]
 SETTLING_PULSE = Pulse(0.0, baseline_s=0.1, pulse_s=0.3, recovery_s=0.05)
 PULSES_FITTED = 3
 _ROUNDS = 3
-_FIRST_SHARE, _MOST_GROWTH, _LEAST_PA = 0.2, 8.0, 1.0
+_FIRST_SHARE, _FIRST_GROWTH, _MOST_GROWTH, _LEAST_PA = 0.2, 3.0, 8.0, 1.0
 # A pulse suits a cell that it moves by this much, and clear of its noise.
 _LEAST_MV, _AIM_MV, _MOST_MV, _LEAST_NOISES = 1.5, 5.0, 9.0, 6.0
 # It must also last this many time constants, with this many before the next.
@@ -113,11 +113,16 @@ class Pulser:
 
     def _approach(self) -> Probing[None]:
         """Two short pulses find the size of the long ones."""
+        first_pa = self.pulse.amplitude_pa
         response = yield from self._play(1, scouts=[(yield from self._scout())])
         if self._is_a_cell(response):
             # One small answer says little of the time constant.
             is_clear = _fall_mv(response, self.pulse) > 2 * _LEAST_MV
-            self.pulse = self._fitted_to(response if is_clear else replace(response, tau_ms=0.0))
+            fitted = self._fitted_to(response if is_clear else replace(response, tau_ms=0.0))
+            # A short pulse can read a slow cell far too low.
+            now_pa, is_small = self.pulse.amplitude_pa, self.pulse.amplitude_pa > first_pa
+            most_pa = now_pa if is_small else _FIRST_GROWTH * now_pa
+            self.pulse = replace(fitted, amplitude_pa=max(fitted.amplitude_pa, most_pa))
 
     def _scout(self) -> Probing[Played]:
         """A gentle first pulse, since the usual one takes a cell of 2 GOhm down by 40 mV."""

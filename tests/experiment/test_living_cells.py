@@ -242,12 +242,12 @@ def test_a_noisy_late_or_offset_monitor_is_no_mismatch():
 
 def test_rising_access_warns_then_stops_and_reaches_the_verdict_and_the_table(live, tmp_path):
     run = live(fails="access_reject_mohm", records=lambda vm, pa, n: vm + 0.009 * n * pa)
-    assert [record.rejected for record in run.trials] == [False] * 6 + [True]
+    assert [record.rejected for record in run.trials] == [False] * 5 + [True]
     assert "access_warn_mohm" in str(verdict(bioiface.score(run)))
     bioiface.export_csv(run, tmp_path / "trials.csv")
     with (tmp_path / "trials.csv").open(encoding="utf-8-sig") as file:
         found = [float(row["access_mohm"]) for row in csv.DictReader(file)]
-    assert found == pytest.approx(9 * np.arange(1, 8), abs=3)
+    assert found == pytest.approx(9 * np.arange(1, 7), abs=3)
 
 
 def test_falling_resistance_warns_then_stops(live):
