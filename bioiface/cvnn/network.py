@@ -59,6 +59,11 @@ class Network:
     def __post_init__(self) -> None:
         if self.matrix is not None:
             object.__setattr__(self, "matrix", checked_matrix(self.matrix))
+            if self.nodes not in (Network.nodes, len(self.matrix)):
+                raise InputError(
+                    f"nodes = {self.nodes}, but the matrix has {len(self.matrix)} rows. "
+                    "Remove nodes."
+                )
             object.__setattr__(self, "nodes", len(self.matrix))
         if not isinstance(self.nodes, numbers.Integral) or not 2 <= self.nodes <= MAX_NODES:
             raise InputError(f"nodes = {self.nodes!r}: give a whole number from 2 to {MAX_NODES}.")
@@ -69,7 +74,7 @@ class Network:
             if len(frequencies_hz) != self.nodes:
                 raise InputError(
                     f"frequency_hz lists {len(frequencies_hz)} values for {self.nodes} nodes. "
-                    "Give one for each node, or one number for all."
+                    "Give one for each node, or one number for all, or change nodes."
                 )
         else:
             frequencies_hz = [frequencies_hz]

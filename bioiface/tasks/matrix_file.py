@@ -74,6 +74,8 @@ def _digest(values: np.ndarray) -> str:
 
 def _read(path: Path) -> np.ndarray:
     require_file(path, _MAX_BYTES)
+    if path.suffix.lower() in (".npz", ".mat", ".xlsx", ".xls"):
+        raise InputError(f"{path}: a matrix is read from .npy or CSV. Save it as one of those.")
     text = None if path.suffix.lower() == ".npy" else read_text(path, _MAX_BYTES)
     try:
         return checked_matrix(_load(path) if text is None else _parse(text))

@@ -61,8 +61,6 @@ class NetworkSettings(Settings):
         if values.get("matrix") is not None:
             values["matrix"] = Matrix.of(values["matrix"], folder_of(info))
             nodes = values.get("nodes") or len(values["matrix"].values)
-        elif isinstance(values.get("frequency_hz"), list | tuple | np.ndarray):
-            nodes = max(2, len(values["frequency_hz"]))
         elif values.get("topology") == "sheet":
             nodes = round(math.sqrt(nodes)) ** 2
         return {"nodes": nodes, **values}

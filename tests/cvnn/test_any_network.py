@@ -61,6 +61,7 @@ def test_a_ring_with_a_frequency_for_each_node_is_the_same_ring():
         ({"matrix": np.eye(20, k=1)}, "is defective"),
         ({"matrix": np.eye(4, k=1) + 1e-12 * np.eye(4, k=-3)}, "ill-conditioned"),
         ({"matrix": np.zeros((2001, 2001), bool)}, "from 2 to 2,000"),
+        ({"nodes": 5, "matrix": np.eye(3)}, "has 3 rows"),
         ({"nodes": 5, "frequency_hz": [9, 10]}, "2 values for 5 nodes"),
     ],
 )

@@ -56,6 +56,7 @@ def test_a_matrix_is_read_as_people_save_it(tmp_path, content):
         ("a.csv", "NA,3,2\n1,0,2\n2,2,0\n", "row 1, column 1"),
         ("a.csv", "0,1,2\n1,0,\n2,2,0\n", "row 2, column 3"),
         ("a.csv", "", "a.csv"),
+        ("a.mat", "0", ".npy or CSV"),
         ("a.npy", "0,1\n1,0\n", "numpy.save"),
     ],
 )
@@ -84,7 +85,10 @@ def test_network_keys_that_disagree_are_refused(keys, cause):
 @pytest.mark.parametrize("task", ["memory", "update", "gate", "relay", "sequence"])
 @pytest.mark.parametrize(
     "network",
-    [{"topology": "sheet", "nodes": 196}, {"frequency_hz": np.linspace(9.5, 10.5, 160).tolist()}],
+    [
+        {"topology": "sheet", "nodes": 196},
+        {"nodes": 160, "frequency_hz": np.linspace(9.5, 10.5, 160).tolist()},
+    ],
 )
 def test_every_task_shows_its_answers_on_other_networks(task, network):
     table = {"delay_s": 0.5} | ({} if task == "gate" else {"items": 4})
