@@ -59,7 +59,7 @@ def spikes(
 
 
 def _print_summary(summary: RecordingSummary) -> None:
-    current = summary.current_source or "unknown"
+    current: str = summary.current_source or "unknown"
     if why := summary.withheld.get("current"):
         current += f" ({why})"
     print(

@@ -31,7 +31,7 @@ class Mirrors:
     def __init__(
         self, vm_mv: Floats, rate_hz: float, dips: Ints, current_pa: Floats | None
     ) -> None:
-        self._vm_mv, self._current_pa = vm_mv, current_pa
+        self._vm_mv = vm_mv
         self._tick = tick = max(1, round(_TICK_S * rate_hz))
         self._window = np.arange(-_BEFORE * tick, _AFTER * tick + 1)
         places = dips[:, None] + np.arange(_RECOVERY * tick)
@@ -41,9 +41,8 @@ class Mirrors:
         # Vm that falls and stays down is the end of a spike.
         floor_mv = dips_mv.min(axis=1)
         self._dips = starts[dips_mv[:, -1] - floor_mv > (dips_mv[:, 0] - floor_mv) / 5]
-        self._edges, self._edges_pa = np.empty(0, dtype=np.intp), np.empty(0)
-        if current_pa is not None:
-            self._edges, self._edges_pa = _current_edges(current_pa, tick)
+        known_pa = np.empty(0) if current_pa is None else current_pa
+        self._edges, self._edges_pa = _current_edges(known_pa, tick)
 
     def explain(self, peaks: Ints, low_mv: Floats) -> Bools:
         """Whether each peak is an artefact. `low_mv` is how low Vm has been before it."""
@@ -106,14 +105,16 @@ class Mirrors:
 
 def _current_edges(current_pa: Floats, tick: int) -> tuple[Ints, Floats]:
     """Where the current jumps from one level to another, and by how much."""
-    ticks = len(current_pa) // tick
-    levels = np.nan_to_num(current_pa[: ticks * tick], posinf=0, neginf=0)[::tick]
+    levels = np.nan_to_num(current_pa[::tick].astype(float)).clip(-1e9, 1e9)
     changes = np.abs(np.diff(levels))
     places = _RECOVERY + np.flatnonzero(changes[_RECOVERY:-_RECOVERY] > SMALLEST_EDGE_PA / 3)
     places = places[
         (changes[places] > changes[places - 1]) & (changes[places] >= changes[places + 1])
     ]
-    before, after = levels[places[:, None] - [1, 2, 3]], levels[places[:, None] + [3, 4, 5]]
+    before, after = (
+        levels[places[:, None] - np.arange(1, 4)],
+        levels[places[:, None] + np.arange(3, 6)],
+    )
     jumps_pa = after[:, 1] - before[:, 1]
     flat = np.ptp(before, axis=1) + np.ptp(after, axis=1) < np.abs(jumps_pa) / 2
     kept = flat & (np.abs(jumps_pa) > SMALLEST_EDGE_PA)

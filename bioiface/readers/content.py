@@ -29,7 +29,7 @@ class Glimpse:
             if len(usable := values[np.abs(values) < 1e30]):
                 self._sweeps.append((usable, trace.rate_hz))
         values = np.concatenate([sweep for sweep, _ in self._sweeps] or [np.zeros(1)])
-        openings = [np.median(sweep[: len(sweep) // 64 + 1]) for sweep, _ in self._sweeps]
+        openings = [float(np.median(sweep[: len(sweep) // 64 + 1])) for sweep, _ in self._sweeps]
         self.level = float(np.median(values))
         self.opening = float(np.median(openings or [0.0]))
         self.extent = float(np.quantile(np.abs(values), 0.999))

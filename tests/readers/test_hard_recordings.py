@@ -63,7 +63,8 @@ def test_a_real_patchmaster_file(folder, tmp_path):
     assert (recording.rate_hz, len(others), len(first.vm_mv)) == (25_000, 48, 25_000)
     ranges_mv = [end for sweep in (first, last) for end in (sweep.vm_mv.min(), sweep.vm_mv.max())]
     assert ranges_mv == approx([-57.4, -48.1, -65.5, 21.0], abs=0.06)
-    # As myokit rebuilds it.
+    # Steps count from holding: the first, of -100 pA, lowers Vm.
+    assert first.vm_mv[2600:17_500].mean() < first.vm_mv[:2500].mean() - 2
     assert last.current_pa[[2499, 2500, 17_499, 17_500]] + 890.949 == approx(
         [0, 880, 880, 0], abs=0.01
     )

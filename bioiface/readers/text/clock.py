@@ -100,7 +100,7 @@ def _rounded_step(table: Table, column: int, sweeps: list[Rows]) -> tuple[float,
             since, later = times - origin, rows > 0
             low = ((since - slack)[later] / rows[later]).max(initial=low)
             high = ((since + slack)[later] / rows[later]).min(initial=high)
-            repeats += np.count_nonzero(np.diff(times) == 0)
+            repeats += int(np.count_nonzero(np.diff(times) == 0))
     if repeats < _FEWEST_REPEATS or not 0 < low <= high < 1.01 * low:
         return None
     return (low + high) / 2, max((high - low) / low, 1e-6)
