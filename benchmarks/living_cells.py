@@ -29,11 +29,8 @@ from bioiface.scoring.sets import flaw, is_right, should_fire, started_sets
 
 OVERHEAD_S = 0.02
 CELLS_PER_SEED = 25
-# What a lab with such cells would set. The starting files allow 1 nA and 800 MOhm.
-RIG = {
-    "limits": {"min_vm_mv": -120, "max_current_pa": 4000},
-    "cell_check": {"max_resistance_mohm": 2500},
-}
+# A starting file's limits, with the one key that a cultured cell needs.
+RIG = {"limits": {"min_vm_mv": -120}, "cell_check": {"max_resistance_mohm": 2500}}
 JOBS: dict[str, tuple[str, dict[str, Any]]] = {
     "fast": ("memory-fast", {}),
     "fast-3s": ("memory-fast", {"memory.delay_s": 3.0, "repeats": 2}),

@@ -10,8 +10,7 @@ from bioiface.base.errors import InputError
 from bioiface.base.inputs import checked
 from bioiface.experiment.calibration import probe_s
 from bioiface.experiment.cell import WAKE_S
-from bioiface.rig.cell_check import PULSES_AVERAGED, Pulse
-from bioiface.rig.pulses import can_be_harmed
+from bioiface.rig.pulses import can_be_harmed, check_s
 from bioiface.rig.settings import RigSettings, RigSource, load_rig
 from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name
 from bioiface.tasks.network_task import require_small_enough
@@ -135,19 +134,19 @@ def _summarise(plan: Plan, rig: RigSettings) -> Summary:
 
 
 def _calibration_s(plan: Plan, rig: RigSettings, sweeps: int) -> float:
-    """For a cell that the first test pulse suits. A slow one takes longer."""
+    """For an ordinary cell. A slow one takes longer."""
     protocol, timing = plan.protocol, plan.protocol.timing
     if not (protocol.adaptive or can_be_harmed(rig)):
         return 0.0
     sets = protocol.repeats * len(plan.scales_pa) * protocol.conditions
     set_s = sweeps * plan.period_s / sets
     checks = math.ceil(sets / max(math.ceil(timing.check_every_s / set_s), 1))
-    first_s = Pulse(0).duration_s
-    pulse_s = first_s + max(WAKE_S - plan.timeline.duration_s + plan.timeline.stop_s, 0)
+    first_s, pulse_s = check_s(rig)
+    pulse_s += max(WAKE_S - plan.timeline.duration_s + plan.timeline.stop_s, 0)
     # On a bench, a test pulse is played within the interval after its trial.
     extra_s = max(pulse_s - timing.interval_s, 0) if rig.real_time else pulse_s
     pulses = sweeps if rig.real_time and not timing.check_every_s else checks
-    total_s = PULSES_AVERAGED * first_s + pulses * extra_s
+    total_s = first_s + pulses * extra_s
     if protocol.adaptive:
         total_s += (_USUAL_PROBES + checks - 1) * probe_s(plan)
         total_s += checks * timing.interval_s if rig.real_time else 0

@@ -168,7 +168,7 @@ class TroughGuard:
         side = "under" if trough_mv < self._limit_mv else "too near"
         reason = (
             f"{self._name(trial)} is left out: it would take Vm to about {trough_mv:.0f} mV, "
-            f"{side} the rig's limit of {self._limit_mv:g} mV. floor_pa = 0 would let it play."
+            f"{side} the rig's limit of {self._limit_mv:g} mV."
         )
         self._cell.notebook.say(reason)
         trials = sum(

@@ -169,9 +169,9 @@ class Session:
             since_check += yield from self._play_set(own, done, place)
         yield from self._probe(cell.track_health())
         if self._guard is not None and has_trials and not self._spike_times_s:
-            raise RigError(
-                "every scale would take Vm past min_vm_mv, so no trial was played. Use smaller "
-                'scales, scales_pa = "auto", or floor_pa = 0.'
+            cell.warn(
+                "Every scale would take Vm past min_vm_mv, so no trial was played. Use smaller "
+                'scales, or scales_pa = "auto".'
             )
 
     def _play_set(

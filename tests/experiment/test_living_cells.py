@@ -201,7 +201,9 @@ def test_a_harmful_scale_within_the_limit_is_warned_of_before_it_plays(live):
 
 
 def test_a_run_with_no_safe_scale_says_so(live):
-    run = live(fixed(20), "no trial was played", lif(400), limits={"min_vm_mv": -120})
+    run = live(fixed(20), cell=lif(400), limits={"min_vm_mv": -120})
+    assert run.ending.status == "complete"
+    assert "no trial was played" in str(verdict(bioiface.score(run)))
     assert not run.trials and lowest_mv(run) > -120
 
 
