@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bioiface.base.arrays import Floats
+from bioiface.base.arrays import Floats, Ints
 from bioiface.base.errors import InputError
 from bioiface.base.files import replacing
 from bioiface.ephys.spikes import LARGEST_VM_MV
@@ -36,8 +36,8 @@ def save_recording(recording: Recording, summary: RecordingSummary, path: Path) 
     if len(shown) < count:
         title += f" ({len(shown)} of {count:,} sweeps are drawn)"
         log.warning("%s shows %d of the %d sweeps, evenly spread.", path, len(shown), count)
-    columns = np.array_split(shown, -(-len(shown) // _ROWS))
-    rows = len(columns[0])
+    columns = _columns(recording.sweeps, shown)
+    rows = max(map(len, columns))
     height_in = 1.1 + rows * max(_ROW_IN, _TALLEST_ROW_IN / rows**0.6)
     with house_style():
         figure = Figure(figsize=(_COLUMN_IN * len(columns), height_in), layout="constrained")
@@ -48,6 +48,16 @@ def save_recording(recording: Recording, summary: RecordingSummary, path: Path) 
             _draw_column(axes, recording.sweeps, summary, indices.tolist(), rows)
         with replacing(path) as partial:
             figure.savefig(partial, dpi=130)
+
+
+def _columns(sweeps: Sweeps, shown: Ints) -> list[Ints]:
+    """Sweeps far shorter than others get a time axis of their own."""
+    durations_s = np.array(
+        [max(1, sweeps.samples(n)) / sweeps.part(n, 0, 0).rate_hz for n in shown]
+    )
+    sizes = np.floor(np.log(durations_s.max() / durations_s) / np.log(5)).clip(max=3)
+    groups = [shown[sizes == size] for size in np.unique(sizes)]
+    return [part for group in groups for part in np.array_split(group, -(-len(group) // _ROWS))]
 
 
 def _draw_column(
