@@ -72,9 +72,11 @@ def cell_verdict(summary: Summary, subject: str) -> Verdict:
         finding = "A set is scored only when all its trials were played and none was rejected."
         return Verdict("unknown", "No whole set: there is nothing to score.", [finding], [])
     cautions = []
-    if headline.targets < FEW_TARGETS:
-        fix = "Set frozen = false." if headline.targets < headline.sets else "Play more repeats."
-        cautions.append(f"This rests on {counted(headline.targets, 'target')}. {fix}")
+    if headline.targets == headline.sets < FEW_TARGETS:
+        cautions.append(f"This rests on {counted(headline.sets, 'set')}. Play more repeats.")
+    elif headline.targets < FEW_TARGETS:
+        targets = counted(headline.targets, "target")
+        cautions.append(f"These sets share {targets}. Set frozen = false, to draw more.")
     tone, title = _conclusion(summary, estimate, subject)
     return Verdict(tone, title, list(_findings(summary, headline, estimate)), cautions)
 
@@ -101,7 +103,11 @@ def _conclusion(summary: Summary, estimate: Estimate, subject: str) -> tuple[Ton
     if by_accuracy and estimate.decodes:
         return "good", f"{subject} decoded the task."
     if by_accuracy:
-        rest = f"on too few targets to rule out {SHORT_OF_DECODING:.0%}" if is_high else "under 95%"
+        rest = (
+            f"on too little evidence to rule out {SHORT_OF_DECODING:.0%}"
+            if is_high
+            else "under 95%"
+        )
         return "fair", f"{subject} decoded better than chance, but {rest}."
     if by_winner:
         return "fair", f"{subject} picked the winner better than chance, but fired for others too."

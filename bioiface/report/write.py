@@ -12,18 +12,21 @@ from bioiface.scoring.study import score
 
 
 @checked
-def write_report(runs: Runs, out: str | Path | None = None, *, timing: bool = False) -> Path:
+def write_report(
+    runs: Runs | Scores, out: str | Path | None = None, *, timing: bool = False
+) -> Path:
     """Write one self-contained HTML file, and its figures as SVG in a folder beside it.
 
-    `runs` are as for `score`. By default the file is report.html in a single run's folder, or
-    study.html in the working folder. Only an earlier report is ever replaced. `timing` adds
-    `spike_timing` to a single run's report, which has it anyway if a current was repeated.
+    `runs` are as for `score`, or what it gave. By default the file is report.html in a single
+    run's folder, or study.html in the working folder. Only an earlier report is ever replaced.
+    `timing` adds `spike_timing` to one cell's report, as a repeated current does unasked.
 
     Examples
     --------
     >>> bioiface.write_report("runs/a", "for-lab-meeting.html")
     """
-    return write_scores(score(runs), None if out is None else Path(out), timing)
+    scores = runs if isinstance(runs, Scores) else score(runs)
+    return write_scores(scores, None if out is None else Path(out), timing)
 
 
 def write_scores(scores: Scores, path: Path | None = None, timing: bool = False) -> Path:
