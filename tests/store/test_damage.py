@@ -106,6 +106,13 @@ def check_neo(run, sound, scratch):
             assert np.array_equal(vm_mv, sound.sweep(record).vm_mv)
 
 
+def check_spikes(run, sound, scratch):
+    found = bioiface.summarise_recording(run.path).sweeps
+    assert sum(sweep.rejected for sweep in found) <= sum(r.rejected for r in run.trials) + 2
+    for sweep, record in zip(found, run.trials, strict=True):
+        assert sweep.rejected or tuple(sweep.spike_times_s) == record.spike_times_s
+
+
 def check_plan(run, sound, scratch):
     np.testing.assert_equal(run.plan.designs, sound.plan.designs)
 
@@ -136,7 +143,7 @@ def test_one_harmed_file(sound, tmp_path, kind, harm, seed):
     do_harm(folder, kind, harm, random.Random(f"{kind} {harm} {seed}"))
     harmed = shutil.copytree(folder, tmp_path / "harmed")
     sweeps = {content for content in contents(folder) if b"vm_mv.npy" in content}
-    checks = [check_score, check_csv, check_neo, check_plan]
+    checks = [check_score, check_csv, check_neo, check_spikes, check_plan]
     if SEEDS or (seed, harm) == (0, WITH_EVERY_COMMAND[kind]):
         checks += [check_nwb, check_report]
     # Any other harm costs its own file alone, and no command may refuse.

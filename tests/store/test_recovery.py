@@ -169,3 +169,10 @@ def test_a_run_takes_a_path_as_text_and_a_trial_by_its_number(sound):
     for wrong in (0, 5, "1", 1.0, None):
         with pytest.raises(InputError, match="holds no trial"):
             run.sweep(wrong)
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_spikes_of_a_run_go_without_a_lost_trial(either, number):
+    (either / f"trials/{number:06d}.npz").unlink()
+    found = bioiface.summarise_recording(either).sweeps
+    assert [place for place, sweep in enumerate(found, start=1) if sweep.rejected] == [number]

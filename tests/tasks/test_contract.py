@@ -1,9 +1,10 @@
-import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import bioiface
+from bioiface.store.run import RUN_FOLDER
 from bioiface.tasks.memory import Memory, MemoryTask
 
 SHORT = {
@@ -49,8 +50,8 @@ def test_a_subclass_is_played_and_its_run_opens_without_it(tmp_path):
     )
     assert type(run.protocol) is Rectified
 
-    outline = json.loads((run.path / "task.json").read_bytes()) | {"origin": "gone:Rectified"}
-    (run.path / "task.json").write_text(json.dumps(outline), encoding="utf-8")
+    outline = replace(run.header.outline, origin="gone:Rectified")
+    RUN_FOLDER.write_header(run.path, replace(run.header, outline=outline))
     without = bioiface.load_run(run.path)
     assert bioiface.score(without).to_json() == bioiface.score(run).to_json()
     assert without.plan.states(0, 1, [0.6]) == pytest.approx(plain.states(0, 1, [0.6]))
