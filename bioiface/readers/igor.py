@@ -31,6 +31,7 @@ _MAX_FOLDER_BYTES = 10**9
 # Patchmaster names a wave by its group, series, sweep and trace, and perhaps the trace's label.
 _PATCHMASTER = re.compile(r"(.*?)_?(\d+)_(\d+)_(\d+)_(\d+)(_?[^\W\d_][\w-]*)?")
 _CHANNEL = re.compile(r"(?<![a-z])(?:ch|chan|channel|ad)_?\d{1,2}(?!\d)", re.I)
+_CELL = re.compile(r"(?:cell|neuron|electrode|pipette|amp|hs)_?$", re.I)
 _LAST_NUMBER = re.compile(r"(.*?)(\d*)(\D*)")
 
 
@@ -112,6 +113,8 @@ def _place(name: str) -> _Place:
     """As in `IDrest_ch1_378`, or with the channel for a name, as in `Vm12`."""
     channel = marked[0] if (marked := _CHANNEL.search(name)) else ""
     parts = _LAST_NUMBER.fullmatch(name.replace(channel, "", 1).replace("\n", " "))
+    if parts and parts[3] and _CELL.search(parts[1]):
+        parts = None
     stem, number = (parts[1] + parts[3], parts[2][-18:]) if parts else (name, "")
     return _Place(channel or stem, Series((), stem.strip("_")), (int(number),) if number else ())
 

@@ -141,6 +141,14 @@ def test_igor_waves_pair_up_by_name_in_a_folder_or_an_experiment(tmp_path, names
         assert_holds(path, [2, 9, 10, 11], currents=[2, 10, 11])
 
 
+def test_the_number_of_a_cell_is_not_that_of_a_sweep(tmp_path):
+    for name, wave in igor_waves("Cell{}_Vm", "Cell{}_Im", [1, 2]):
+        (tmp_path / f"{name}.ibw").write_bytes(wave)
+    with pytest.raises(InputError, match="could each be Vm"):
+        read_recording(tmp_path)
+    assert_holds(tmp_path, [2], channel=3, current_channel=2)
+
+
 def test_an_igor_folder_of_several_protocols(tmp_path):
     with pytest.raises(InputError, match="folder, but neither"):
         read_recording(tmp_path)
@@ -166,6 +174,17 @@ def test_patchmaster_in_each_layout(tmp_path, layout):
     np.testing.assert_allclose(
         read_recording(path).sweeps.part(1, 499, 1501).vm_mv, VM_MV[1, 499:1501], atol=0.01
     )
+
+
+def test_patchmaster_unbundled_needs_its_index_beside_it(tmp_path):
+    path = files.write_patchmaster(tmp_path / "a.dat", [[("IV", 4, "VA", SWEEPS[:3])]])
+    data = path.read_bytes()
+    index = data.index(b"eerT")
+    path.write_bytes(b"DAT1" + data[4:index])
+    with pytest.raises(InputError, match=r"a\.pul"):
+        read_recording(path)
+    path.with_suffix(".pul").write_bytes(data[index:])
+    assert_holds(path, range(3))
 
 
 def test_patchmaster_series_and_groups(tmp_path, caplog):
@@ -288,6 +307,7 @@ SEEDS = {
         path, [[("IV", 4, "V", SMALL[:, :1])]], [(0, 0, 0, 0.01), (1, 0.1, 0.1, 0.0412)], block=256
     ),
     "a.asc": lambda path: path.write_text(files.patchmaster_text({(1, 1): SMALL[..., :30]})),
+    "a.axgx": lambda path: files.write_axograph(path, SMALL[:, 0] / 1e3, ["Vm (V)"] * 2),
     "a.nwb": lambda path: files.write_nwb1(path, SMALL[:1]),
     "w_ch1_1.ibw": lambda path: path.write_bytes(
         files.igor_wave(SMALL[0, 0], "w", "mV", 1e-4, "s")

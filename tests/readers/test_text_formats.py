@@ -290,3 +290,8 @@ def test_an_impossible_sample_rejects_its_sweep_and_hides_no_spike(tmp_path, val
     (path := tmp_path / "a.csv").write_text(text)
     (sweep,) = summarise_recording(path).sweeps
     assert sweep.rejected and sweep.spike_times_s.tolist() == [0.12, 0.15]
+
+
+def test_a_given_rate_settles_times_too_rounded_to_tell(read):
+    rows = [f"{n / 33_333.3:.1E},{mv}" for n, mv in enumerate(VM_MV)]
+    assert read("\n".join(["Time (s),mV", *rows, ""]), rate_hz=33_333.3).rate_hz == 33_333.3

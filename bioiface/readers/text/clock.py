@@ -58,6 +58,8 @@ def sampling_rate_hz(
             f"{table.path}: time goes up by {step:g} a row, in a unit that the file does not give. "
             "Give the sampling rate with --rate-hz."
         )
+    if given_hz and abs(step * unit_s * given_hz - 1) <= uncertainty:
+        return given_hz
     return tidy_rate(1 / (step * unit_s), uncertainty)
 
 
