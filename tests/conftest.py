@@ -1,3 +1,4 @@
+import ctypes
 import os
 import subprocess
 import sys
@@ -22,6 +23,9 @@ def shared():
 @pytest.fixture(scope="session")
 def cli():
     """Runs the real command in a process of its own, and checks its exit status."""
+    if sys.platform == "win32":
+        # Wine starts its desktop on first use. In a child, that would hold our pipes open for ever.
+        ctypes.windll.user32.GetDesktopWindow()
 
     def run(*arguments, status=0, **options):
         done = subprocess.run(
