@@ -5,19 +5,19 @@ import itertools
 import logging
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import asdict
 
 import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.process import Helper
-from bioiface.display.messages import STOP, Message, write_message
+from bioiface.display.messages import SHOW, STOP, Message, write_message
 from bioiface.display.terminal import TerminalDisplay
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.session import Drive
 from bioiface.rig.chain import Chain, unbranched
-from bioiface.store.records import Decision, Entry, TrialRecord
+from bioiface.store.records import DROPPED, Decision, Ending, Entry, TrialRecord
 from bioiface.store.run import Run
 from bioiface.tasks.plan import Plan
 from bioiface.tasks.trial import Trial
@@ -38,6 +38,7 @@ class LiveDisplay(TerminalDisplay):
         self._opening: list[Message] = []
         self._queue: deque[Message] = deque(maxlen=_QUEUED_BLOCKS)
         self._sweeps_queued, self._decision = 0, ""
+        self._shown, self._is_shown = 1, True  # a cell, and whether the sweep under way is its
         self._stop_pressed, self._closing = threading.Event(), threading.Event()
         for job in (self._send, self._listen):
             threading.Thread(target=job, daemon=True).start()
@@ -53,14 +54,21 @@ class LiveDisplay(TerminalDisplay):
 
     def started(self, run: Run, plan: Plan) -> None:
         super().started(run, plan)
-        self._plan = plan
+        self._plan, self._living = plan, list(range(1, len(run.cells) + 1))
         network = {} if plan.network is None else asdict(plan.network)
         matrix = network.pop("matrix", None)
         values = {"rate_hz": run.header.rate_hz, "network": network}
         self._opening.append(Message("run", values, () if matrix is None else (matrix,)))
 
+    def follows(self, electrodes: Collection[int]) -> int:
+        shown = self._shown
+        self._is_shown = shown in electrodes
+        return shown if self._is_shown else min(electrodes)
+
     def sweep_begins(self, trial: Trial | None, drive: Drive) -> None:
         self.waiting()
+        if not self._is_shown:
+            return
         drive = unbranched(drive) if isinstance(drive, np.ndarray) else drive
         chain = drive if isinstance(drive, Chain) else Chain((), 0.0)
         armed = [(branch.armed.start, branch.armed.stop) for branch in chain.branches]
@@ -69,20 +77,28 @@ class LiveDisplay(TerminalDisplay):
         self._queue.append(Message("begin", values, tuple(b.current_pa for b in chain.branches)))
 
     def vm_arrived(self, vm_mv: Floats) -> None:
-        self._queue.append(Message("vm", arrays=(vm_mv.astype(np.float32),)))
+        if self._is_shown:
+            self._queue.append(Message("vm", arrays=(vm_mv.astype(np.float32),)))
         self.waiting()
 
     def recorded(self, entry: Entry, sweep: Sweep | None) -> None:
         super().recorded(entry, sweep)
+        is_shown = not isinstance(entry, Ending) and entry.electrode == self._shown
         if isinstance(entry, Decision):
-            self._decision = f"{entry.action.capitalize()}: {entry.reason}"
-        elif sweep is not None and sweep.current_pa is not None:
+            cell = f"Cell {entry.electrode}. " if self._cells > 1 else ""
+            self._decision = f"{cell}{entry.action.capitalize()}: {entry.reason}"
+            if entry.action == DROPPED:
+                self._living.remove(entry.electrode)
+                if entry.electrode == self._shown:
+                    self._shown = min(self._living, default=self._shown)
+        elif is_shown and sweep is not None and sweep.current_pa is not None:
             record = entry if isinstance(entry, TrialRecord) else None
             self._announce(record.trial if record else None)
             spikes = {"spike_times_s": record.spike_times_s if record else None}
             traces = (sweep.vm_mv.astype(np.float32), sweep.current_pa.astype(np.float32))
             self._queue.append(Message("sweep", spikes, traces))
         values = {"done": self.done, "total": self.planned, "details": self.details()}
+        values |= {"cells": self._cells, "living": list(self._living), "shown": self._shown}
         self._queue.append(Message("status", {**values, "decision": self._decision}))
         self.waiting()
 
@@ -130,5 +146,7 @@ class LiveDisplay(TerminalDisplay):
             for line in pipe:
                 if line.strip() == STOP.strip():
                     self._stop_pressed.set()
+                elif line.startswith(SHOW):
+                    self._shown = int(line.removeprefix(SHOW))
         if not self._closing.is_set():
             log.warning("The live window is closed, and the run goes on. Ctrl-C stops it.")

@@ -7,7 +7,8 @@ from typing import IO, Any
 
 import numpy as np
 
-STOP = b"stop\n"
+# What the window sends back, a line each. SHOW is followed by a cell's number.
+STOP, SHOW = b"stop\n", b"show "
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ class TerminalDisplay(Observer):
 
     def __init__(self) -> None:
         self.done = self.planned = 0
+        self._left: dict[int, int] = {}  # the trials to come, by decoder
         # By decoder and set.
         self._sets: defaultdict[tuple[int, int], dict[int, TrialRecord]] = defaultdict(dict)
         self._sets_right: dict[tuple[int, int], bool] = {}

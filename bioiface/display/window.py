@@ -6,12 +6,13 @@ import queue
 import sys
 import threading
 from collections.abc import Callable
+from functools import partial
 
 import pyqtgraph as pg
 from pyqtgraph.Qt import QtCore, QtWidgets
 
 from bioiface.base.arrays import Floats
-from bioiface.display.messages import STOP, Message, read_messages
+from bioiface.display.messages import SHOW, STOP, Message, read_messages
 from bioiface.display.scene import SHOWN_S, Scene
 
 _FRAME_MS = 100
@@ -20,10 +21,17 @@ _AXIS_WIDTH = 60
 
 
 class Window(QtWidgets.QWidget):
-    def __init__(self, scene: Scene, stop: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        scene: Scene,
+        stop: Callable[[], None],
+        show: Callable[[int], None] = lambda cell: None,
+    ) -> None:
         super().__init__()
         pg.setConfigOptions(background="w", foreground=_INK)
-        self._scene = scene
+        self._scene, self._show = scene, show
+        self.cell_buttons = QtWidgets.QButtonGroup(self)
+        self._cell_row = QtWidgets.QHBoxLayout()
         self._phases_shown: Floats | None = None
         self.setWindowTitle("bioiface")
         self.resize(1100, 760)
@@ -47,6 +55,7 @@ class Window(QtWidgets.QWidget):
         layout.addWidget(self.stop_button, 0, 1, 2, 1)
         layout.addWidget(self._plots(), 2, 0, 1, 2)
         layout.addWidget(self._decision, 3, 0, 1, 2)
+        layout.addLayout(self._cell_row, 4, 0, 1, 2)
 
     def _plots(self) -> QtWidgets.QWidget:
         plots = pg.GraphicsLayoutWidget()
@@ -76,8 +85,21 @@ class Window(QtWidgets.QWidget):
             self._raster.addItem(item)
         return plots
 
+    def _redraw_cells(self, cells: int, living: list[int], shown: int) -> None:
+        """With several cells, a button and a key for each choose whose traces are drawn."""
+        for number in range(len(self.cell_buttons.buttons()) + 1, cells + 1):
+            button = QtWidgets.QPushButton(f"Cell {number}", checkable=True, shortcut=str(number))
+            button.clicked.connect(lambda _, number=number: self._show(number))
+            self.cell_buttons.addButton(button, number)
+            self._cell_row.addWidget(button)
+        for number, button in enumerate(self.cell_buttons.buttons(), start=1):
+            button.setEnabled(number in living)
+        self.cell_buttons.button(shown).setChecked(True)
+
     def redraw(self) -> None:
         scene, status = self._scene, self._scene.status
+        if status.get("cells", 1) > 1:
+            self._redraw_cells(status["cells"], status["living"], status["shown"])
         self._details.setText("    |    ".join(status["details"]) or "Starting")
         self._decision.setText(status["decision"])
         self._progress.setRange(0, status["total"])
@@ -106,8 +128,8 @@ class Window(QtWidgets.QWidget):
         )
 
 
-def _ask_to_stop() -> None:
-    sys.stdout.buffer.write(STOP)
+def _ask(line: bytes) -> None:
+    sys.stdout.buffer.write(line)
     sys.stdout.buffer.flush()
 
 
@@ -116,7 +138,7 @@ def main() -> None:
         # Drawing must yield to a closed loop. On Windows, the run starts us at a low priority.
         os.nice(10)
     app, scene = pg.mkQApp("bioiface"), Scene()
-    window = Window(scene, _ask_to_stop)
+    window = Window(scene, partial(_ask, STOP), lambda cell: _ask(b"%s%d\n" % (SHOW, cell)))
     inbox: queue.Queue[Message | None] = queue.Queue(maxsize=100)
 
     def receive() -> None:

@@ -16,7 +16,7 @@ from bioiface.base.arrays import Floats
 from bioiface.base.errors import RigError
 from bioiface.ephys.properties import PulseResponse
 from bioiface.ephys.quality import Finding, QualityLimits, check_sweep
-from bioiface.ephys.spikes import detect_spikes
+from bioiface.ephys.spikes import peak_times_s
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.health import Health
 from bioiface.experiment.seal import SealError, SealWatch
@@ -139,7 +139,7 @@ class PatchedCell:
         vm_mv, settled = capture.sweep.vm_mv, sample_at(settled_s, self.rate_hz)
         measures = {
             "scale_pa": scale_pa,
-            "spikes": int(np.sum(detect_spikes(vm_mv, self.rate_hz) >= settled_s)),
+            "spikes": int(np.sum(peak_times_s(vm_mv, self.rate_hz, current_pa) >= settled_s)),
             "rest_mv": float(np.median(vm_mv[settled // 2 : settled])),
             "min_vm_mv": float(vm_mv.min()),
             "bias_pa": self.bias_pa,
@@ -251,9 +251,7 @@ def measure_trial(
     return TrialRecord(
         trial=trial,
         start_s=start_s,
-        spike_times_s=tuple(
-            detect_spikes(sweep.vm_mv, sweep.rate_hz, current_pa=sweep.current_pa).tolist()
-        ),
+        spike_times_s=tuple(peak_times_s(sweep.vm_mv, sweep.rate_hz, sweep.current_pa).tolist()),
         rest_mv=float(np.median(baseline_mv)) if len(baseline_mv) else None,
         min_vm_mv=float(vm_mv.min()) if len(vm_mv) else None,
         findings=tuple(findings),

@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import itertools
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -210,10 +211,12 @@ def _measured(run: Run, file: str) -> TrialRecord | ProbeRecord | None:
                 start_s = (trial.number - 1) * run.plan.period_s
             limits = validate(QualityLimits, run.header.rig.get("quality", {}), run.path)
             record = measure_trial(trial, sweep, limits, start_s)
-            if "-e" in path.stem or not _was_sent(run.plan, run, record, traces["current_pa"]):
+            if not _was_sent(run.plan, run, record, traces["current_pa"]):
                 return None
     except (KeyError, IndexError, ValueError):
         return None
+    if of_several := re.search(r"-e(\d)", path.stem):
+        record = replace(record, electrode=int(of_several[1]))
     return replace(record, file=file, samples=len(sweep.vm_mv), checksum=checksum(traces))
 
 

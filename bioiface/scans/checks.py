@@ -37,6 +37,7 @@ def model_rig(rig: RigSettings, source: str) -> SimulatedSettings:
             f"{source}: a scan plays to model cells, and this rig's kind is {rig.kind!r}. "
             "Use a simulated rig such as lif or adex, or one that `bioiface fit` wrote."
         )
+    rig.require_one_electrode(f"{source}: a scan, which draws a population with --cells,")
     if rig.drift.model_copy(update={"over_s": Drift().over_s}) != Drift():
         raise InputError(
             f"{source}: a scan's trials have no order in time, so its cells cannot drift. "

@@ -67,7 +67,9 @@ def spike_timing(
     """
     if not all(0 < time_s < np.inf for time_s in (coincidence_s, time_constant_s)):
         raise InputError("coincidence_s and time_constant_s are times in seconds, over 0.")
-    rows = map(asdict, timings(Collected(load_run(run)), coincidence_s, time_constant_s))
+    if len((run := load_run(run)).decoders) > 1:
+        raise InputError(f"{run.path}: holds several cells. Give one, as `run.of_electrode(1)`.")
+    rows = map(asdict, timings(Collected(run), coincidence_s, time_constant_s))
     frame = pandas.DataFrame(list(rows), columns=[field.name for field in fields(Timing)])
     return frame.astype(float).astype({"pairs": int})
 

@@ -1,4 +1,5 @@
 import io
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -95,6 +96,44 @@ def test_the_boxes_follow_the_patch_that_the_cell_hears(relay_scene):
     ]
 
 
+def test_the_window_shows_the_chosen_cell_and_moves_on_when_it_is_lost(
+    tmp_path, stand_in, monkeypatch
+):
+    scene, shown_mv = Scene(), []
+
+    class Direct(LiveDisplay):
+        def _send(self):
+            """The test carries the messages itself."""
+
+        def waiting(self):
+            for message in self._drained():
+                scene.take(message)
+                if message.kind == "sweep" and message.values["spike_times_s"] is not None:
+                    shown_mv.append(round(float(message.arrays[0][0]) / 10) * 10)
+
+    display = stand_in("print('show 2', flush=True); input()", Direct)
+    while display.follows([1, 2]) != 2:
+        time.sleep(0.01)
+    second = {"cell": {"rest_mv": -60}, "drift": {"lost_after_s": 30.0}}
+    rig = small.rig("lif-8", electrodes=[{}, second])
+    protocol = small.protocol_values(scales_pa="auto", repeats=8)
+    small.played(tmp_path, protocol, rig, observer=display)
+    display.close()
+    assert (shown_mv[0], shown_mv[-1], scene.status["living"]) == (-60, -70, [1])
+    assert scene.status["done"] == scene.status["total"]
+
+    monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
+    pytest.importorskip("pyqtgraph").mkQApp()
+    from bioiface.display.window import Window
+
+    asked = []
+    window = Window(scene, lambda: None, asked.append)
+    window.redraw()
+    for button in window.cell_buttons.buttons():
+        button.click()
+    assert asked == [1]
+
+
 def test_a_probes_spike_keeps_its_mark():
     scene, vm_mv = Scene(), np.array([-70.0, 20.0, 10.0, -70.0])
     scene.take(Message("sweep", {"spike_times_s": None}, (vm_mv, np.zeros(4))))
@@ -115,7 +154,8 @@ def test_the_time_left_waits_for_a_pace_that_a_slow_start_does_not_spoil(monkeyp
     monkeypatch.setattr("bioiface.display.terminal.time", clock)
     terminal = TerminalDisplay()
     plan = bioiface.Plan(bioiface.load_protocol(small.protocol_values(scales_pa="auto", repeats=4)))
-    terminal.started(SimpleNamespace(header=SimpleNamespace(planned_trials=16), trials=[]), plan)
+    header = SimpleNamespace(planned_trials=16)
+    terminal.started(SimpleNamespace(header=header, trials=[], cells=[1], decoders=[1]), plan)
     terminal.recorded(ProbeRecord("calibration", 0.0, {}), None)
     assert terminal.details() == ["finding the firing scale"]
     shown = []

@@ -140,7 +140,9 @@ def test_a_stop_keeps_both_sweeps_and_a_resume_gives_the_same_run(runs, decoders
     small.assert_same_data(resumed, runs[decoders])
 
 
-def test_what_several_cells_cannot_play_is_refused():
+def test_what_several_cells_cannot_play_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"lif-8: a scan.* is for one cell"):
+        bioiface.scan("memory", "lif-8", tmp_path / "scan")
     with pytest.raises(InputError, match="a relay is for one cell, and this rig has 8"):
         bioiface.check("relay", "lif-8")
     with pytest.raises(InputError, match="for cell 2 at a scale of 9 pA"):
