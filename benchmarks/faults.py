@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import signal
 import subprocess
 import sys
@@ -59,13 +60,19 @@ def applies(fault: str, rig: str) -> bool:
 
 
 def inject(fault: str, rig: str, folder: Path) -> Outcome:
-    log, out = folder / "output.log", folder / "run"
-    values = read_toml(locate("rig", rig))
-    values["emulator"]["output_log"] = str(log)
+    """With two cells, alike here so that their sweeps last as long, the fault is the second's."""
+    values, out = read_toml(locate("rig", rig)), folder / "run"
+    emulators = [values["emulator"]]
+    if tables := values.get("electrodes"):
+        emulators = [{} for _ in tables]
+        values["electrodes"] = [t | {"emulator": e} for t, e in zip(tables, emulators, strict=True)]
+    logs = [folder / f"output-{number}.log" for number in range(len(emulators))]
+    for emulator, log in zip(emulators, logs, strict=True):
+        emulator["output_log"] = str(log)
     if fault in (*IN_THE_RIG, *ON_THE_BENCH):
         pulses_s = sum(check_s(load_rig(rig)))
         after_s = pulses_s + STIMULUS_S + 3 * SILENCE_S + INTO_STIMULUS_S
-        values["emulator"] |= {"fault": fault, "fault_after_s": 0 if fault == "in-use" else after_s}
+        emulators[-1] |= {"fault": fault, "fault_after_s": 0 if fault == "in-use" else after_s}
     for name, content in (("protocol", PROTOCOL), ("rig", values)):
         (folder / f"{name}.toml").write_text(tomli_w.dumps(content), encoding="utf-8")
     command = ["run", "protocol.toml", "--rig", "rig.toml", "--out", str(out)]
@@ -76,27 +83,31 @@ def inject(fault: str, rig: str, folder: Path) -> Outcome:
         stderr=subprocess.PIPE,
         text=True,
     ) as process:
-        fault_at = _second_stimulus_start(process, out, log) + INTO_STIMULUS_S
+        fault_at = _second_stimulus_start(process, out, logs) + INTO_STIMULUS_S
         time.sleep(max(0, fault_at - time.time()))
         fault_at = time.time() if fault in (*SIGNALS, "full-disk") else fault_at
         helpers = psutil.Process(process.pid).children(True) if process.poll() is None else []
         _act(fault, process)
         message = process.communicate()[1]
     psutil.wait_procs(helpers, timeout=10)
-    changes = _changes(log)
+    changes = list(map(_changes, logs))
+    zeroed_at = [_zeroed_at(own, fault_at) for own in changes]
+    return Outcome(
+        process.returncode,
+        " ".join(message.split()),
+        load_run(out) if out.exists() else None,
+        None if math.inf in zeroed_at else max(0, max(zeroed_at) - fault_at),
+        max((own[-1][1] for own in changes if own), key=abs, default=0.0),
+    )
+
+
+def _zeroed_at(changes: list[tuple[float, float]], fault_at: float) -> float:
     zeroed = (
         at
         for (at, pa), (next_at, _) in zip(changes, [*changes[1:], (1e99, 0)], strict=False)
         if not pa and next_at - at > _QUIET_S and next_at > fault_at + _QUIET_S
     )
-    zero_at = next(zeroed, None)
-    return Outcome(
-        process.returncode,
-        " ".join(message.split()),
-        load_run(out) if out.exists() else None,
-        None if zero_at is None else max(0, zero_at - fault_at),
-        changes[-1][1] if changes else 0.0,
-    )
+    return next(zeroed, math.inf)
 
 
 def _act(fault: str, process: "subprocess.Popen[str]") -> None:
@@ -111,13 +122,14 @@ def _act(fault: str, process: "subprocess.Popen[str]") -> None:
         process.send_signal(signal.SIGCONT)
 
 
-def _second_stimulus_start(process: "subprocess.Popen[str]", out: Path, log: Path) -> float:
+def _second_stimulus_start(process: "subprocess.Popen[str]", out: Path, logs: list[Path]) -> float:
     """The first current after the health pulse that follows the first trial."""
-    journal, seen = out / "journal.jsonl", None
+    journal, log, seen = out / "journal.jsonl", logs[0], None
+    ending = ["trial", *["probe"] * len(logs)]
     while process.poll() is None:
         if seen is None and journal.exists():
             lines = journal.read_text(encoding="utf-8").split("\n")[:-1]
-            if [json.loads(line)["data"]["entry"] for line in lines[-2:]] == ["trial", "probe"]:
+            if [json.loads(line)["data"]["entry"] for line in lines[-len(ending) :]] == ending:
                 seen = time.time()
         if seen is not None and (starts := [at for at, pa in _changes(log) if pa and at > seen]):
             return starts[0]
@@ -132,7 +144,7 @@ def _changes(log: Path) -> list[tuple[float, float]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rig", choices=["ni-emulated", "serial-emulated"])
+    parser.add_argument("rig", choices=["ni-emulated", "ni-emulated-pair", "serial-emulated"])
     parser.add_argument("faults", nargs="*", default=FAULTS)
     options = parser.parse_args()
     for fault in (fault for fault in options.faults if applies(fault, options.rig)):

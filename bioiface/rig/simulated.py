@@ -101,7 +101,9 @@ class SimulatedAdapter(Adapter):
     def __init__(self, settings: SimulatedSettings) -> None:
         self.rate_hz = settings.rate_hz
         self._settings = settings
-        self._each = list(map(SimulatedAdapter, settings.electrodes and settings.per_electrode))
+        self._each = list(
+            map(SimulatedAdapter, settings.per_electrode if settings.electrodes else ())
+        )
         self._coming: Iterator[Stimulus] = iter(())
         self._ready: dict[int, tuple[Floats, Floats]] = {}  # by seed: the current, and Vm
         self._last: tuple[SteppedCell, float] | None = None  # and when its sweep began
@@ -132,7 +134,7 @@ class SimulatedAdapter(Adapter):
         self, stimuli: Sequence[Stimulus | None], watches: Sequence[Watch]
     ) -> list[Capture | None]:
         return [
-            stimulus and adapter.play(stimulus, watch)
+            adapter.play(stimulus, watch) if stimulus else None
             for adapter, stimulus, watch in zip(self._each, stimuli, watches, strict=True)
         ]
 

@@ -158,7 +158,7 @@ def test_rig_test_names_the_cell_at_fault():
 
 @small.needs_ni
 @pytest.mark.parametrize(
-    ("fault", "faulty"), [("lost-seal", 1), ("voltage-clamp", 2), ("gain-times-ten", 2)]
+    ("fault", "faulty"), [("lost-seal", 1), ("voltage-clamp", 2), ("command-times-five", 2)]
 )
 def test_a_fault_at_one_electrode_zeroes_it_for_good(fault, faulty, tmp_path):
     logs = [tmp_path / f"{number}.log" for number in (1, 2)]
