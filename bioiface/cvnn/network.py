@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
 from bioiface.base.inputs import checked
 from bioiface.cvnn import topologies
+from bioiface.cvnn.chebyshev import interpolation, knots
 from bioiface.cvnn.eigenmodes import Eigenmodes, checked_matrix, is_undirected, require_few_enough
 
 MAX_NODES = 20_000
@@ -148,39 +149,38 @@ class Network:
     def trajectory(
         self, state: ArrayLike, first_s: float, rate_hz: float, samples: int
     ) -> Iterator[Complexes]:
-        """`evolve` at evenly spaced times, in blocks that share one table of exponentials."""
-        modes = self._modes_of(state)
-        if self._eigenmodes and (knots := self._knots_s(_MATRIX_BLOCK / rate_hz)).size:
-            yield from self._interpolated(modes, first_s, rate_hz, samples, knots)
-            return
-        block = max(1, _BLOCK_VALUES // self.nodes)
-        within_block = self._growth(np.arange(min(block, samples)) / rate_hz)
-        for start in range(0, samples, block):
-            at_start = self._growth(np.asarray(first_s + start / rate_hz)) * modes
-            yield self._states(within_block[: samples - start], at_start)
+        """`evolve` at evenly spaced times, a block at a time."""
+        starts = range(0, samples, self.block)
+        starts_s = [first_s + start / rate_hz for start in starts]
+        blocks = self.in_blocks(state, starts_s, np.arange(min(self.block, samples)) / rate_hz)
+        for start, states in zip(starts, blocks, strict=True):
+            yield states[: samples - start]
 
-    def _knots_s(self, span_s: float) -> Floats:
-        """Chebyshev points that fix every mode over a span to rounding error; none if too many."""
-        count = math.ceil(0.75 * np.abs(self.eigenvalues).max() * span_s) + 18
-        if count > _MATRIX_BLOCK // 4:
-            return np.empty(0)
-        return span_s * (1 + np.polynomial.chebyshev.chebpts1(count)) / 2
+    @property
+    def block(self) -> int:
+        """How many states are best worked on at once."""
+        return _MATRIX_BLOCK if self._eigenmodes else max(1, _BLOCK_VALUES // self.nodes)
 
-    def _interpolated(
-        self, modes: Complexes, first_s: float, rate_hz: float, samples: int, knots_s: Floats
+    def in_blocks(
+        self, state: ArrayLike, starts_s: Iterable[float], offsets_s: Floats
     ) -> Iterator[Complexes]:
-        """A matrix costs nodes² a state, so only a few states of each block go through it."""
-        span_s, degree = _MATRIX_BLOCK / rate_hz, len(knots_s) - 1
-        at_knots, at_samples = (
-            np.polynomial.chebyshev.chebvander(2 * times_s / span_s - 1, degree)
-            for times_s in (knots_s, np.arange(_MATRIX_BLOCK) / rate_hz)
-        )
-        weights, growth = at_samples @ np.linalg.inv(at_knots), self._growth(knots_s)
-        for start in range(0, samples, _MATRIX_BLOCK):
-            states = self._states(
-                growth, self._growth(np.asarray(first_s + start / rate_hz)) * modes
-            )
-            yield (weights[: samples - start] @ states.view(float)).view(complex)
+        """`evolve` at the same offsets from each start.
+
+        Leaving the modes is the slow part, so only the few states that fix a block to rounding
+        error go through it.
+        """
+        modes, span_s = self._modes_of(state), float(offsets_s.max(initial=0))
+        count = math.ceil(0.75 * np.abs(self.eigenvalues).max() * span_s) + 18
+        # The error is relative to a block's largest state, so none may be far smaller.
+        is_level = np.abs(self.eigenvalues.real).max() * span_s < 4
+        weights = None
+        if is_level and 2 * count <= min(len(offsets_s), _MATRIX_BLOCK):
+            weights = interpolation(count, offsets_s / span_s)
+            offsets_s = span_s * knots(count)
+        growth = self._growth(offsets_s)
+        for start_s in starts_s:
+            states = self._states(growth, self._growth(np.asarray(start_s)) * modes)
+            yield states if weights is None else (weights @ states.view(float)).view(complex)
 
     @checked
     def state_before(self, target: ArrayLike, delay_s: float) -> Complexes:

@@ -104,10 +104,3 @@ def similarity(target: Complexes, states: Complexes) -> Floats:
             "a node, on the last axis."
         )
     return np.abs(np.exp(1j * (np.angle(target) - np.angle(states))).mean(axis=-1))
-
-
-def drive(states: Complexes, patches: Sequence[Patch]) -> Floats:
-    """Σ cos(Arg x) over each patch: the current for a scale of 1."""
-    amplitudes = np.abs(states)
-    cosines = np.divide(states.real, amplitudes, out=np.ones(states.shape), where=amplitudes > 0)
-    return np.stack([cosines[..., patch].sum(axis=-1) for patch in patches], axis=-1)

@@ -22,10 +22,11 @@ from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
 from bioiface.base.settings import Settings, folder_of
 from bioiface.cvnn import topologies
+from bioiface.cvnn.drive import drive_over_time
 from bioiface.cvnn.eigenmodes import require_few_enough
 from bioiface.cvnn.gates import gate_cluster
 from bioiface.cvnn.network import MAX_NODES, Network
-from bioiface.cvnn.readout import Patch, drive, patch_of, patch_slices
+from bioiface.cvnn.readout import Patch, patch_of, patch_slices
 from bioiface.tasks.matrix_file import Matrix, write_matrix
 from bioiface.tasks.task import Task
 from bioiface.tasks.trial import Slot, Timeline, sample_at
@@ -200,8 +201,8 @@ def set_waveforms(
         for state, start_s, stop_s in zip(states, edges_s[:-1], edges_s[1:], strict=True):
             start, stop = sample_at(start_s, rate_hz), sample_at(stop_s, rate_hz)
             first_s = start / rate_hz - start_s
-            for block in network.trajectory(state, first_s, rate_hz, stop - start):
-                waveforms[rows, start : start + len(block)] = drive(block, patches).T
+            for block in drive_over_time(network, state, patches, first_s, rate_hz, stop - start):
+                waveforms[rows, start : start + len(block)] = block.T
                 start += len(block)
     return waveforms
 

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from bioiface.base.errors import InputError
+from bioiface.cvnn.drive import drive
 from bioiface.cvnn.network import Network
-from bioiface.cvnn.readout import drive, order_parameter, patch_slices, similarity
+from bioiface.cvnn.readout import order_parameter, patch_slices, similarity
 from bioiface.cvnn.targets import asynchronous_state, chimera
 from tests.support.dense import propagator
 

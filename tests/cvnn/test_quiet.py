@@ -4,9 +4,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
 from bioiface.base.errors import InputError
+from bioiface.cvnn.drive import drive
 from bioiface.cvnn.network import Network
 from bioiface.cvnn.quiet import PeakResponse, quieten
-from bioiface.cvnn.readout import drive, order_parameter, patch_slices
+from bioiface.cvnn.readout import order_parameter, patch_slices
 from bioiface.cvnn.targets import ItemStore, asynchronous_state
 
 STEP_S = 0.001

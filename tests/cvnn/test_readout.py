@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from bioiface.cvnn.drive import drive
 from bioiface.cvnn.readout import (
     THRESHOLD,
-    drive,
     order_parameter,
     patch_of,
     patch_slices,
