@@ -9,6 +9,7 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.cells.electrode import SteppedCell
+from bioiface.emulators.pipette import Pipette
 from bioiface.ephys.amplifier_state import Mode
 from bioiface.rig.amplifiers.amplifier import Amplifier
 from bioiface.rig.hardware import Emulator
@@ -30,7 +31,8 @@ class Bench:
         self._rate_hz = rate_hz
         self._cell = SteppedCell(emulator.cell, rate_hz, emulator.seed)
         self._resistance_mohm = emulator.cell.input_resistance_mohm()
-        self._in_i_zero = False
+        self.pipette = Pipette(emulator, rate_hz)
+        self._switched_to: Mode = "current-clamp"
         self._output_on: bool | None = None
         self.idle(0.0, _LONGEST_IDLE_S)
 
@@ -46,9 +48,12 @@ class Bench:
 
     @property
     def mode(self) -> Mode:
-        if self._in_i_zero:
-            return "i=0"
-        return "voltage-clamp" if self.fault == "voltage-clamp" else "current-clamp"
+        is_stuck = self.fault == "voltage-clamp" and not self._in_i_zero
+        return "voltage-clamp" if is_stuck else self._switched_to
+
+    @property
+    def _in_i_zero(self) -> bool:
+        return self._switched_to == "i=0"
 
     @property
     def command_factor(self) -> float:
@@ -56,11 +61,22 @@ class Bench:
         return 0.0 if self._in_i_zero else _COMMAND_FACTORS.get(self.fault or "", 1.0)
 
     @property
+    def clamp_scalings(self) -> tuple[float, float]:
+        """In voltage clamp: the command's mV/V, and the output's pA/V."""
+        return (
+            self.amplifier.clamp_command_mv_per_v or CLAMP_MV_PER_V,
+            self.amplifier.clamp_output_pa_per_v or 1e3 / CLAMP_OUTPUT_V_PER_NA,
+        )
+
+    @property
     def output_factor(self) -> float:
         return _OUTPUT_FACTORS.get(self.fault or "", 1.0)
 
+    def switch_to(self, mode: Mode) -> None:
+        self._switched_to = mode
+
     def set_i_zero(self) -> None:
-        self._in_i_zero = True
+        self.switch_to("i=0")
         self._log(np.zeros(1))
 
     def injected_pa(self, command_v: Floats) -> Floats:
@@ -76,7 +92,7 @@ class Bench:
 
     def preview(self, command_v: Floats) -> Floats:
         """What `step` would return, with nothing changed or logged."""
-        return self._output_v(copy.deepcopy(self._cell), command_v)
+        return self._output_v(*copy.deepcopy((self._cell, self.pipette)), command_v)
 
     def idle(self, command_v: float, duration_s: float) -> float:
         """Hold a command between sweeps, and return the amplifier's output at the end."""
@@ -85,10 +101,15 @@ class Bench:
 
     def _respond(self, command_v: Floats) -> Floats:
         self._log(self.amplifier.command_pa(command_v) * abs(self.command_factor) + 0.0)
-        return self._output_v(self._cell, command_v)
+        return self._output_v(self._cell, self.pipette, command_v)
 
-    def _output_v(self, cell: SteppedCell, command_v: Floats) -> Floats:
-        vm_mv = cell.step(self.injected_pa(command_v).astype(float))
+    def _output_v(self, cell: SteppedCell, pipette: Pipette, command_v: Floats) -> Floats:
+        if self._switched_to == "voltage-clamp":
+            mv_per_v, pa_per_v = self.clamp_scalings
+            return pipette.clamp_pa(command_v * mv_per_v) / pa_per_v
+        current_pa = self.injected_pa(command_v).astype(float)
+        is_inside = pipette.stage == "whole cell"
+        vm_mv = cell.step(current_pa) if is_inside else pipette.outside_mv(current_pa)
         if self.mode == "voltage-clamp":
             clamp_na = command_v * CLAMP_MV_PER_V / self._resistance_mohm
             return clamp_na * CLAMP_OUTPUT_V_PER_NA

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from bioiface.base.remote import Server
-from bioiface.emulators.bench import CLAMP_MV_PER_V, CLAMP_OUTPUT_V_PER_NA, Bench
+from bioiface.emulators.bench import Bench
 
 _MODES = {"voltage-clamp": 0, "current-clamp": 1, "i=0": 2}
 _VOLTS_PER_VOLT, _VOLTS_PER_AMP, _VOLTS_PER_NANOAMP = 0, 3, 6
@@ -31,8 +31,8 @@ def serve_commander(benches: Sequence[Bench], attended: Attend = contextlib.null
 def _packet(bench: Bench) -> str:
     amplifier, packet = bench.amplifier, bytearray(256)
     if bench.mode == "voltage-clamp":
-        primary = 0, 1.0, CLAMP_OUTPUT_V_PER_NA, _VOLTS_PER_NANOAMP
-        sensitivity = CLAMP_MV_PER_V / 1000
+        mv_per_v, pa_per_v = bench.clamp_scalings
+        primary, sensitivity = (0, 1.0, 1e3 / pa_per_v, _VOLTS_PER_NANOAMP), mv_per_v / 1000
     else:
         gain = amplifier.vm_output_mv_per_mv * bench.output_factor / _VM_V_PER_V
         primary = 20, gain, _VM_V_PER_V, _VOLTS_PER_VOLT
@@ -62,4 +62,10 @@ _ANSWERS: dict[str, Callable[[Bench], Any]] = {
     "packet": _packet,
     "controls": _controls,
     "set_i_zero": _set_i_zero,
+    # The patcher's hands come by the same way.
+    "new-pipette": lambda bench: bench.pipette.replace(),
+    "seal": lambda bench: bench.pipette.seal(),
+    "break-in": lambda bench: bench.pipette.break_in(),
+    "voltage-clamp": lambda bench: bench.switch_to("voltage-clamp"),
+    "current-clamp": lambda bench: bench.switch_to("current-clamp"),
 }

@@ -3,8 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 from bioiface.base.arrays import Floats
+from bioiface.base.errors import InputError
 from bioiface.ephys.amplifier_state import AmplifierState
 from bioiface.ephys.sweep import ExtraSignal, Sweep
 from bioiface.rig.chain import Chain, ChainFollower, Switch
@@ -13,6 +15,8 @@ from bioiface.rig.chain import Chain, ChainFollower, Switch
 Watch = Callable[[Floats], None]
 # A block of Vm in, a block of current out; None ends the stream.
 Respond = Callable[[Floats], Floats | None]
+# What a patcher's hands do, which an emulator has to be told of.
+Move = Literal["new-pipette", "seal", "break-in", "voltage-clamp", "current-clamp"]
 
 
 @dataclass(frozen=True)
@@ -102,6 +106,14 @@ class Adapter(ABC):
     def amplifier_states(self) -> list[AmplifierState]:
         """Read each electrode's amplifier, if the rig has any. Called before every sweep."""
         return []
+
+    def play_volts(self, command_v: Floats) -> tuple[Floats, Floats]:
+        """For voltage clamp: the volts that the amplifier was really sent, and those it gave."""
+        raise InputError("this rig's adapter cannot play in voltage clamp. Give it `play_volts`.")
+
+    def rehearse(self, move: Move) -> None:
+        """Work an emulator's pipette, or its amplifier's mode."""
+        raise InputError("only an emulated rig has a pipette that bioiface can move.")
 
     def set_i_zero(self) -> bool:
         """The last resort when `zero` fails. Returns whether every amplifier is now in I=0."""

@@ -50,6 +50,7 @@ class CellCheck(Settings):
     """The `[cell_check]` table: what counts as a plausible cell."""
 
     pulse_pa: float = Field(-20.0, ge=-500, le=-1)
+    pulse_mv: float = Field(-10.0, ge=-100, le=-1)  # the bench's, in voltage clamp
     min_rest_mv: float = -110.0
     max_rest_mv: float = -35.0
     min_resistance_mohm: float = Field(15.0, ge=0)

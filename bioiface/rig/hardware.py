@@ -1,6 +1,7 @@
 """What the files of rigs with an amplifier share, real or emulated."""
 
 import contextlib
+import json
 import logging
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -8,13 +9,16 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from bioiface.base.arrays import Floats
+from bioiface.base.errors import RigError
 from bioiface.base.process import Helper
 from bioiface.base.registry import CELLS, EMULATORS
+from bioiface.base.remote import Connection
 from bioiface.base.settings import Settings
 from bioiface.cells.integrate_and_fire import LifCell
 from bioiface.cells.model import Cell
 from bioiface.ephys.amplifier_state import AmplifierState
-from bioiface.rig.adapter import Adapter
+from bioiface.rig.adapter import Adapter, Move, Stimulus
 from bioiface.rig.amplifiers.amplifier import Amplifier
 from bioiface.rig.amplifiers.panel import Panel, set_i_zero
 from bioiface.rig.settings import RigSettings
@@ -27,10 +31,19 @@ BenchFault = Literal[
 DeviceFault = Literal["underflow", "overflow", "unplug", "corrupt-byte", "drop-byte", "in-use"]
 
 
+class EmulatedPipette(Settings):
+    bath_mohm: float = Field(5.0, ge=0.5, le=100)
+    seal_gohm: float = Field(2.0, ge=0.01, le=100)
+    sealing_s: float = Field(2.0, gt=0, le=600)
+    access_mohm: float = Field(15.0, ge=1, le=500)
+    noise_pa: float = Field(1.5, ge=0, le=1000)
+
+
 class Emulator(Settings):
     """With this table, a software device and a model cell stand in for the bench."""
 
     cell: Cell = LifCell()
+    pipette: EmulatedPipette = EmulatedPipette()
     seed: int = Field(0, ge=0)
     # "host" runs the device's clock only as fast as the host keeps up: quick, and never late.
     clock: Literal["real", "host"] = "real"
@@ -62,6 +75,7 @@ class Emulator(Settings):
 
 class DeviceAdapter(Adapter):
     panels: list[Panel]  # one for each electrode, once open
+    emulator_at: str | None = None  # where an emulator's amplifier and pipette are worked
 
     @abstractmethod
     def open(self, address: str | None = None, commander_at: str | None = None) -> None:
@@ -72,6 +86,24 @@ class DeviceAdapter(Adapter):
 
     def set_i_zero(self) -> bool:
         return set_i_zero(self.panels)
+
+    def play_volts(self, command_v: Floats) -> tuple[Floats, Floats]:
+        # The scalings of current clamp are applied and undone, whatever the amplifier's mode.
+        amplifier = self.panels[0].amplifier
+        sweep = self.play(Stimulus(amplifier.command_pa(command_v)), lambda vm_mv: None).sweep
+        assert sweep.current_pa is not None
+        return amplifier.command_v(sweep.current_pa), amplifier.output_v(sweep.vm_mv)
+
+    def rehearse(self, move: Move) -> None:
+        if self.emulator_at is None:
+            return super().rehearse(move)
+        amplifier = self.panels[0].amplifier
+        question = [move, amplifier.commander_serial, amplifier.commander_channel]
+        try:
+            with contextlib.closing(Connection(self.emulator_at)) as connection:
+                connection.exchange(json.dumps(question).encode())
+        except OSError as error:
+            raise RigError(f"the emulator has gone ({error}). Open the rig again.") from error
 
 
 class HardwareSettings(RigSettings):
@@ -97,7 +129,8 @@ class HardwareSettings(RigSettings):
             if self.emulator is None:
                 adapter.open()
             else:
-                adapter.open(*stack.enter_context(self.emulated_device()))
+                address, adapter.emulator_at = stack.enter_context(self.emulated_device())
+                adapter.open(address, adapter.emulator_at)
             yield stack.enter_context(contextlib.closing(adapter))
 
     @contextlib.contextmanager

@@ -28,6 +28,16 @@ class Limits(Settings):
     max_current_pa: float = Field(1000.0, gt=0, le=20_000)
     min_vm_mv: float = Field(-150.0, ge=-10_000, le=-60)
     max_vm_mv: float = Field(80.0, ge=0, le=10_000)
+    # Of a test pulse in voltage clamp, on top of what the amplifier holds.
+    max_command_mv: float = Field(20.0, gt=0, le=200)
+
+    def check_voltage(self, command_mv: Floats) -> None:
+        peak_mv = max(map(abs, extremes(command_mv)))
+        if not peak_mv <= self.max_command_mv:
+            raise InputError(
+                f"the voltage command reaches {peak_mv:g} mV, past the rig's limit of "
+                f"{self.max_command_mv:g} mV. Lower it, or raise max_command_mv under [limits]."
+            )
 
     def check_current(self, current_pa: Floats, holding_pa: float = 0.0) -> None:
         """The amplifier's holding current reaches the cell too, so it counts."""

@@ -20,7 +20,8 @@ from bioiface.base.errors import InputError, RigError
 from bioiface.base.inputs import checked
 from bioiface.base.process import STOP_SIGNALS
 from bioiface.ephys.amplifier_state import AmplifierState
-from bioiface.rig.adapter import Adapter, Capture, Moment, Stimulus, Watch
+from bioiface.ephys.clamp import ClampSweep
+from bioiface.rig.adapter import Adapter, Capture, Moment, Move, Stimulus, Watch
 from bioiface.rig.cell_check import CellCheckError
 from bioiface.rig.chain import Chain
 from bioiface.rig.controller import Controller, Supervisor
@@ -176,6 +177,37 @@ class Rig:
         with self._zero_on_error():
             captures = self._adapter.play_together(stimuli, guarded)
         return [c and _with(c, state) for c, state in zip(captures, states, strict=True)]
+
+    def play_voltage(self, command_mv: Floats) -> ClampSweep:
+        """Play a test pulse in voltage clamp. With no telegraph, the caller vouches for that."""
+        settings = self.settings
+        settings.require_one_electrode("voltage clamp")
+        if command_mv.ndim != 1 or not len(command_mv) or command_mv[-1] != 0:
+            raise InputError("a voltage command must be one row of samples that ends at 0 mV.")
+        settings.limits.check_voltage(command_mv)
+        with self._zero_on_error():
+            states = self.amplifier_states()
+        amplifier = getattr(settings, "amplifier", None)
+        if not states or amplifier is None:
+            raise InputError("this rig has no amplifier, and so no voltage clamp.")
+        if states[0].mode not in (None, "voltage-clamp"):
+            raise CellCheckError("no voltage was played: the amplifier is not in voltage clamp.")
+        mv_per_v, pa_per_v = amplifier.clamp_scalings(states[0])
+        command_v = command_mv / mv_per_v
+        try:
+            _check(amplifier.command_pa(command_v), settings)
+        except InputError as error:
+            raise InputError(
+                f"a switch to current clamp would make this pulse a current, and then {error} "
+                "Or make pulse_mv under [cell_check] smaller."
+            ) from None
+        with self._zero_on_error():
+            sent_v, output_v = self._adapter.play_volts(command_v)
+        return ClampSweep(sent_v * mv_per_v, output_v * pa_per_v, self.rate_hz)
+
+    def rehearse(self, move: Move) -> None:
+        """On an emulated rig, do what a patcher's hands would."""
+        self._adapter.rehearse(move)
 
     def play_chain(self, chain: Chain, moment: Moment, watch: Watch | None = None) -> Capture:
         state = self._cleared_alone([branch.current_pa for branch in chain.branches])

@@ -5,6 +5,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from bioiface.base.arrays import Floats
+from bioiface.base.errors import InputError
 from bioiface.base.settings import Settings
 from bioiface.ephys.amplifier_state import AmplifierState
 
@@ -22,6 +23,9 @@ class Amplifier(Settings):
     command_pa_per_v: float = Field(gt=0, le=1e6)
     vm_output_mv_per_mv: float = Field(gt=0, le=1e5)
     monitor_pa_per_v: float | None = Field(None, gt=0, le=1e6)
+    # The two scalings in voltage clamp, for the bench's test pulse. Commander tells its own.
+    clamp_command_mv_per_v: float | None = Field(None, gt=0, le=1e4)
+    clamp_output_pa_per_v: float | None = Field(None, gt=0, le=1e7)
     holding_pa: float = Field(0.0, ge=-5000, le=5000)
     junction_potential_mv: float = Field(0.0, ge=-30, le=30)
     # With a channel, MultiClamp Commander is asked for its state before every sweep.
@@ -39,6 +43,19 @@ class Amplifier(Settings):
         """The rig file's word, which nothing has confirmed."""
         scalings = self.command_pa_per_v, self.vm_output_mv_per_mv, self.monitor_pa_per_v
         return AmplifierState(*scalings, self.holding_pa, self.junction_potential_mv)
+
+    def clamp_scalings(self, state: AmplifierState) -> tuple[float, float]:
+        """In voltage clamp: mV for each volt sent, and pA for each volt that comes back."""
+        source = state if self.commander_channel else self
+        if source.clamp_command_mv_per_v and source.clamp_output_pa_per_v:
+            return source.clamp_command_mv_per_v, source.clamp_output_pa_per_v
+        fix = (
+            "In Commander, turn the external command on, and set the primary output to Membrane "
+            "Current."
+            if self.commander_channel
+            else "Give clamp_command_mv_per_v and clamp_output_pa_per_v under [amplifier]."
+        )
+        raise InputError(f"the amplifier's scalings in voltage clamp are not known. {fix}")
 
     def command_v(self, current_pa: Floats) -> Floats:
         return current_pa / self.command_pa_per_v
