@@ -31,6 +31,7 @@ from .readers.raw import RawRecording as RawRecording
 from .readers.raw import Reader as Reader
 from .readers.raw import Trace as Trace
 from .readers.reader import read_recording as read_recording
+from .readers.stimulus import read_stimulus as read_stimulus
 from .readers.summary import summarise_recording as summarise_recording
 from .report.plots import plot_accuracy as plot_accuracy
 from .report.plots import plot_groups as plot_groups
@@ -39,6 +40,7 @@ from .report.plots import plot_items as plot_items
 from .report.plots import plot_phases as plot_phases
 from .report.plots import plot_spikes as plot_spikes
 from .report.plots import plot_traces as plot_traces
+from .report.plots import plot_trial as plot_trial
 from .report.write import write_report as write_report
 from .rig.adapter import Abilities as Abilities
 from .rig.adapter import Adapter as Adapter
@@ -56,8 +58,11 @@ from .scans.runner import scan as scan
 from .scans.runner import sweep as sweep
 from .scans.scores import load_scan as load_scan
 from .scans.scores import load_sweep as load_sweep
+from .scoring.paired import before_and_after as before_and_after
 from .scoring.study import score as score
 from .scoring.timing import spike_timing as spike_timing
+from .store.remarks import note as note
+from .store.remarks import reject as reject
 from .store.run import Run as Run
 from .store.run import load_run as load_run
 from .tasks.loading import load_protocol as load_protocol

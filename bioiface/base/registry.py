@@ -110,6 +110,8 @@ TASKS = Registry(
         "sequence": "tasks.sequence:SequenceTask",
         "circuit": "tasks.circuit:CircuitTask",
         "controller": "tasks.controller:ControllerTask",
+        "steps": "tasks.steps:StepsTask",
+        "waveform": "tasks.waveform:WaveformTask",
     },
 )
 CELLS = Registry(

@@ -10,12 +10,15 @@ import typer
 
 from bioiface.base.errors import BioifaceError, InputError
 from bioiface.cli import (
+    bench,
     clampex,
     copy,
     export,
     fit,
     message,
+    plot,
     recover,
+    remarks,
     results,
     rig,
     run,
@@ -35,7 +38,7 @@ app = typer.Typer(
     # Plain help: rich would double the time that --help takes.
     rich_markup_mode=None,
 )
-for module in (run, copy, results, spikes, export, recover, scan, fit):
+for module in (run, bench, copy, remarks, results, plot, spikes, export, recover, scan, fit):
     app.add_typer(module.commands)
 app.add_typer(clampex.commands, name="clampex", help="Play a protocol through Clampex.")
 app.add_typer(rig.commands, name="rig", help="Check a rig.")

@@ -12,7 +12,7 @@ import typer
 import bioiface
 from bioiface.base.errors import InputError
 from bioiface.base.files import expand_wildcards
-from bioiface.cli.output import JsonFlag, print_json, print_scores
+from bioiface.cli.output import JsonFlag, print_json, print_scores, print_tables
 
 commands = typer.Typer()
 
@@ -31,10 +31,30 @@ GroupOption = Annotated[
 
 
 @commands.command()
-def score(runs: RunsArgument = None, group: GroupOption = None, as_json: JsonFlag = False) -> None:
+def score(
+    runs: RunsArgument = None,
+    group: GroupOption = None,
+    split: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NOTE", help="Compare each cell before and after a note of this text."
+        ),
+    ] = None,
+    skip: Annotated[
+        float, typer.Option(metavar="S", help="With --split: leave out this long after the note.")
+    ] = 0.0,
+    as_json: JsonFlag = False,
+) -> None:
     """Score a run, or pool many with the cell as the unit."""
     from bioiface.scoring import study
 
+    if split is not None:
+        from bioiface.report.remarks import paired_tables
+
+        paired = bioiface.before_and_after(_grouped(runs, group), split, skip_s=skip)
+        return print_json(paired.to_json()) if as_json else print_tables(*paired_tables(paired))
+    if skip:
+        raise InputError("--skip counts from a note. Add --split NOTE, or leave it out.")
     found = study.score(_grouped(runs, group))
     if as_json:
         print_json(found.to_json())

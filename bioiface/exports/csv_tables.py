@@ -13,6 +13,16 @@ from typing import TYPE_CHECKING
 from bioiface.base.errors import InputError
 from bioiface.base.files import refuse_existing, require_name, write_atomically
 from bioiface.base.inputs import checked
+from bioiface.exports.circumstances import (
+    NOTE_KEYS,
+    Row,
+    Value,
+    cell_columns,
+    clock_time,
+    last_note,
+    note_rows,
+    run_rows,
+)
 from bioiface.scoring.pooling import Runs, listed_runs, run_names
 from bioiface.scoring.sets import flaw, is_right, obeys, started_sets
 from bioiface.store.records import TrialRecord
@@ -21,9 +31,6 @@ from bioiface.tasks.trial import Trial
 
 if TYPE_CHECKING:
     import pandas
-
-Value = str | bool | int | float | None
-Row = dict[str, Value]
 
 MEANINGS = {
     "trial": "The trial's place in the plan, from 1.",
@@ -39,7 +46,8 @@ MEANINGS = {
     "latency_s": "From the start of scoring to the first scored spike, in s.",
     "correct": "Whether the cell fired where it should, and nowhere else that is scored.",
     "scored": "Whether the set is whole, at one scale, with no rejected trial, so that it counts.",
-    "rejected": "Whether the sweep failed a check.",
+    "rejected": "Whether the sweep failed a check, or was rejected by hand.",
+    "rejected_by_hand": "Whether the experimenter rejected the sweep. `findings` says why.",
     "attempts": "How often the trial was played.",
     "rest_mv": "Median Vm before the stimulus, in mV.",
     "min_vm_mv": "Lowest Vm of the sweep, in mV.",
@@ -63,6 +71,7 @@ _FORMULA_MARKS = tuple("=+-@")
 def trial_rows(run: Run) -> Iterator[Row]:
     attempts = Counter((record.trial.number, record.electrode) for record in run.attempts)
     pulse_for = _nearest_pulse(run)
+    cells = {cell.electrode or 1: cell_columns(cell) for cell in run.cells}
     for record, scored in _scored_records(run):
         slot, times_s = record.trial.slot, record.spike_times_s
         counted_s = [time_s for window in slot.windows for time_s in window.spikes_in(times_s)]
@@ -85,6 +94,11 @@ def trial_rows(run: Run) -> Iterator[Row]:
             **{key: run.amplifier(record).get(key) for key in AMPLIFIER_MEANINGS},
             **{key: pulse_for(record).get(key) for key in _PULSE_KEYS},
             "electrode": record.electrode,
+            "task": run.protocol.task,
+            "clock_time": clock_time(run, record.start_s),
+            "rejected_by_hand": record.file in run.rejections,
+            "last_note": last_note(run, record),
+            **cells[record.electrode],
         }
 
 
@@ -152,29 +166,47 @@ _TABLES: dict[str, Callable[[Run], Iterator[Row]]] = {
     "sets": _set_rows,
     "windows": window_rows,
     "spikes": _spike_rows,
+    "runs": run_rows,
+    "notes": note_rows,
 }
+# These may well be empty, with no row to take their titles from.
+_TITLES = {"spikes": (*_TRIAL_KEYS, *_SPIKE_KEYS), "notes": NOTE_KEYS}
 
 
 @checked
 def export_csv(
-    run: str | Path | Run, path: str | Path, *, table: str = "trials", decimal_comma: bool = False
+    run: Runs, path: str | Path, *, table: str = "trials", decimal_comma: bool = False
 ) -> None:
-    """Write a new CSV file with one row for each of a run's trials, sets, windows or spikes.
+    """Write one table of a run, or of many, to a new CSV file.
 
-    `decimal_comma` writes 1,5 and separates with semicolons, as Excel expects in much of Europe.
+    Parameters
+    ----------
+    run
+        Run folders, folders of them, or `Run` objects. A dict of them adds a column `group`.
+    path : str or Path
+    table
+        A row for each of the "trials", "sets", "windows", "spikes", "runs" or "notes".
+    decimal_comma : bool
+        Write 1,5 and separate with semicolons, as Excel expects in much of Europe.
+
+    Examples
+    --------
+    >>> bioiface.export_csv("days/2026-03-14", "trials.csv")
     """
-    make_rows, run, path = _rows_of(table), load_run(run), Path(path)
+    make_rows, named, path = _rows_of(table), _named(run), Path(path)
     if path.suffix.lower() in (".xlsx", ".xls", ".nwb"):
         raise InputError(f"{path}: the table is CSV, which Excel opens. End the name in .csv.")
-    require_exportable(run, path)
-    name, rows = run.path.resolve().name, make_rows(run)
+    names, fullest = max(named, key=lambda pair: len(pair[1].trials))
+    require_exportable(fullest, path)
+    rows = (names | row for names, each in named for row in make_rows(each))
     first = next(rows, None)
-    if first is None and make_rows is not _spike_rows:
-        raise InputError(f"{run.path}: its trials have no scoring windows. Choose another table.")
-    # A silent cell's table of spikes has no row to take its titles from.
-    titles = list(first or (*_TRIAL_KEYS, *_SPIKE_KEYS))
-    body = ([name, *row.values()] for row in itertools.chain([first] if first else [], rows))
-    write_atomically(path, _as_csv(itertools.chain([["run", *titles]], body), decimal_comma))
+    if first is None and table.lower() not in _TITLES:
+        raise InputError(
+            f"{fullest.path}: its trials have no scoring windows. Choose another table."
+        )
+    titles = list(first or (*names, *_TITLES[table.lower()]))
+    body = (row.values() for row in itertools.chain([first] if first else [], rows))
+    write_atomically(path, _as_csv(itertools.chain([titles], body), decimal_comma))
 
 
 @checked
@@ -186,7 +218,7 @@ def to_dataframe(runs: Runs, table: str = "trials") -> "pandas.DataFrame":
     runs
         Run folders, folders of them, or `Run` objects. A dict of them adds a column `group`.
     table
-        "trials", "sets", "windows" or "spikes".
+        "trials", "sets", "windows", "spikes", "runs" or "notes".
 
     Examples
     --------
@@ -194,24 +226,27 @@ def to_dataframe(runs: Runs, table: str = "trials") -> "pandas.DataFrame":
     """
     import pandas
 
-    make_rows, groups = _rows_of(table), runs if isinstance(runs, Mapping) else {"": runs}
+    make_rows, named = _rows_of(table), _named(runs)
+    frame = pandas.DataFrame(names | row for names, run in named for row in make_rows(run))
+    if frame.empty:
+        frame = pandas.DataFrame(columns=[*named[0][0], *_TITLES.get(table.lower(), _TRIAL_KEYS)])
+    # A column that holds only None would otherwise not be numeric.
+    return frame.astype(
+        dict.fromkeys(frame.columns[frame.isna().all()] if len(frame) else (), float)
+    )
+
+
+def _named(runs: Runs) -> list[tuple[Row, Run]]:
+    """Each run, with the columns that name it."""
+    groups = runs if isinstance(runs, Mapping) else {"": runs}
     listed = [(group, load_run(run)) for group, some in groups.items() for run in listed_runs(some)]
     if not listed:
         raise InputError("no run was given. Give one run folder or more.")
     names = run_names([run for _, run in listed])
-    frame = pandas.DataFrame(
-        {"group": group, "run": name, **row}
+    return [
+        ({"group": group, "run": name} if groups is runs else {"run": name}, run)
         for name, (group, run) in zip(names, listed, strict=True)
-        for row in make_rows(run)
-    )
-    if frame.empty:
-        spike_keys = _SPIKE_KEYS if make_rows is _spike_rows else ()
-        frame = pandas.DataFrame(columns=["group", "run", *_TRIAL_KEYS, *spike_keys])
-    # A column that holds only None would otherwise not be numeric.
-    frame = frame.astype(
-        dict.fromkeys(frame.columns[frame.isna().all()] if len(frame) else (), float)
-    )
-    return frame if groups is runs else frame.drop(columns="group")
+    ]
 
 
 def _rows_of(table: str) -> Callable[[Run], Iterator[Row]]:

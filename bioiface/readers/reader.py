@@ -105,7 +105,7 @@ def read_recording(
     With `rebuild_current` off, the current is a recorded channel or nothing.
     """
     path, options = Path(path), options or ReadOptions()
-    raw = _open(path, options)
+    raw = open_raw(path, options)
     if not any(trace.samples for channel in raw.channels for trace in channel.traces):
         raise InputError(
             f"{path}: it holds no samples of a signal. Check that it is the recording."
@@ -152,7 +152,7 @@ def read_recording(
     )
 
 
-def _open(path: Path, options: ReadOptions) -> RawRecording:
+def open_raw(path: Path, options: ReadOptions) -> RawRecording:
     reader = _find_reader(path)
     if not path.is_dir():
         require_file(path, reader.max_bytes)

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from bioiface.base.errors import InputError
 from bioiface.base.files import require_name, write_atomically, write_error
+from bioiface.report.browser import Browser
 from bioiface.report.figures.accuracy import accuracy_figure, item_figure
 from bioiface.report.figures.style import as_svg, house_style
 from bioiface.report.tables import Table, detail_table
@@ -43,7 +44,7 @@ class Listing:
     text: str
 
 
-Block = str | Table | Plot | Listing
+Block = str | Table | Plot | Listing | Browser
 
 
 @dataclass(frozen=True)

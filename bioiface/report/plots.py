@@ -1,16 +1,20 @@
 """A report's figures on their own, to edit or to save. Each takes what `score` takes, or gives."""
 
+from pathlib import Path
+
 from matplotlib.figure import Figure
 
 from bioiface.base.errors import InputError
 from bioiface.base.inputs import checked
 from bioiface.report.figures.style import house_style
+from bioiface.report.figures.trials import trial_figure
 from bioiface.report.page import Plot
 from bioiface.report.run_report import run_sections
 from bioiface.report.study_report import study_sections
 from bioiface.scoring.pooling import Runs
 from bioiface.scoring.scores import Scores
 from bioiface.scoring.study import score
+from bioiface.store.run import Run, load_run
 
 
 @checked
@@ -88,6 +92,46 @@ def plot_health(run: Runs | Scores) -> Figure:
     >>> bioiface.plot_health("runs/a").savefig("health.pdf")
     """
     return _figure(run, "health")
+
+
+@checked
+def plot_trial(
+    run: str | Path | Run,
+    trial: int,
+    *,
+    from_s: float | None = None,
+    to_s: float | None = None,
+    electrode: int | None = None,
+) -> Figure:
+    """The current and Vm of one trial, sample for sample, with its spikes and scoring windows.
+
+    Parameters
+    ----------
+    run : path or Run
+    trial : int
+        Its number, from 1. The last attempt is drawn.
+    from_s, to_s : float, optional
+        The stretch to show, from the trial's start.
+    electrode : int, optional
+        With several cells, which.
+
+    Examples
+    --------
+    >>> bioiface.plot_trial("runs/a", 3, from_s=4.0).savefig("trial-3.pdf")
+    """
+    run = load_run(run)
+    record, *others = run.last_attempts([trial], electrode)
+    if others:
+        raise InputError(f"{run.path}: has several cells. Choose one with --electrode, from 1.")
+    sweep = run.sweep(record)
+    from_s, to_s = from_s or 0.0, sweep.duration_s if to_s is None else to_s
+    if not 0 <= from_s < min(to_s, sweep.duration_s):
+        raise InputError(
+            f"{from_s:g} to {to_s:g} s is no stretch of trial {trial}, which lasts "
+            f"{sweep.duration_s:g} s. Give two rising times within it."
+        )
+    with house_style():
+        return trial_figure(run.protocol.labels, record, sweep, from_s, min(to_s, sweep.duration_s))
 
 
 def _figure(runs: Runs | Scores, *names: str) -> Figure:

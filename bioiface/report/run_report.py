@@ -10,10 +10,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bioiface.base.errors import InputError
+from bioiface.report.browser import trial_browser
 from bioiface.report.figures import style
 from bioiface.report.figures import trials as figures
 from bioiface.report.figures.health import MEASURE_NAMES, course_figure, health_figure
 from bioiface.report.page import Block, Plot, Section, accuracy_blocks, settings_section, write_page
+from bioiface.report.remarks import remark_table
 from bioiface.report.tables import (
     Table,
     column_name,
@@ -42,6 +44,7 @@ def write_run_report(scores: Scores, out: Path | None = None, timing: bool = Fal
     run, sections = scores.runs[0].run, run_sections(scores)
     after = [section.title for section in sections].index("Spikes") + 1
     sections.insert(after, Section("Spike timing", _timing(scores.runs[0], timing)))
+    sections.insert(after - 1, Section("Every trial", [trial_browser(run)]))
     title = f"{run.protocol.labels.title}: {scores.cells[0].name}"
     path = out or run.path / RUN_REPORT
     return write_page(path, title, _describe(run), verdict(scores), sections)
@@ -60,6 +63,7 @@ def run_sections(scores: Scores) -> list[Section]:
     files = {"protocol.toml": run.header.protocol, "rig.toml": run.header.rig}
     return [
         Section("Scores", _overview(scores)),
+        Section("Notes", [remark_table(run)]),
         Section(run.protocol.labels.title, _own_figure(run)),
         Section("The stimulus and the cell", _example(collected, summary)),
         Section("Spikes", _spikes(scores)),

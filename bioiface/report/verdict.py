@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
+from bioiface.report.remarks import hand_cautions
 from bioiface.report.tables import (
     MEASURE_TITLES,
     counted,
@@ -249,6 +250,7 @@ def _cautions(scores: Scores) -> Iterator[str]:
     for cell, collected in zip(scores.cells, scores.runs, strict=True):
         for doubt in dict.fromkeys((*collected.run.losses, *_doubts(collected.run))):
             yield f"{cell.name}: {doubt}" if len(scores.runs) > 1 else doubt
+    yield from hand_cautions(scores)
     if scores.sets_left_out:
         yield f"Left out for a missing or rejected trial: {counted(scores.sets_left_out, 'set')}."
     if scores.sets_not_played:

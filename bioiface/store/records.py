@@ -159,16 +159,29 @@ class Ending:
 
 @dataclass(frozen=True)
 class Note:
-    """What the experimenter wrote, and when."""
+    """What the experimenter wrote. `at_s` is when it happened, which may be long before."""
 
     at_s: float
     text: str
+    written: datetime | None = None
     entry: Literal["note"] = "note"
+
+
+@dataclass(frozen=True)
+class Rejection:
+    """The sweep in `file` is rejected by hand, or with `undo` is so no longer."""
+
+    at_s: float
+    file: str
+    reason: str
+    written: datetime
+    undo: bool = False
+    entry: Literal["rejection"] = "rejection"
 
 
 Entry = TrialRecord | ProbeRecord | Decision | Ending
 # What a person adds. It has a journal of its own, which a second process may write to.
-Remark = Note
+Remark = Note | Rejection
 
 
 def as_line(data: bytes) -> bytes:

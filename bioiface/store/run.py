@@ -22,6 +22,8 @@ from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.base.files import require_name
 from bioiface.base.inputs import checked
+from bioiface.ephys.properties import CellProperties, cell_properties
+from bioiface.ephys.quality import Finding
 from bioiface.ephys.sweep import Sweep
 from bioiface.store.folder import FolderKind, read_arrays
 from bioiface.store.records import (
@@ -35,6 +37,7 @@ from bioiface.store.records import (
     Header,
     Note,
     ProbeRecord,
+    Rejection,
     Remark,
     SweepRecord,
     TrialRecord,
@@ -57,7 +60,7 @@ SPARE_FILE, NOTES_FILE = "spare.jsonl", "notes.jsonl"
 _RECOVER = "Mend the run with `bioiface recover`, or restore the file from a copy."
 RUN_FOLDER = FolderKind("run", HEADER_FILE, TypeAdapter(Header), FORMAT, FORMAT_VERSION, _RECOVER)
 ENTRY: TypeAdapter[Entry] = TypeAdapter(Annotated[Entry, Field(discriminator="entry")])
-REMARK: TypeAdapter[Remark] = TypeAdapter(Remark)
+REMARK: TypeAdapter[Remark] = TypeAdapter(Annotated[Remark, Field(discriminator="entry")])
 EntryT = TypeVar("EntryT")
 _GIVE_A_RUN = "Give the folder that `run` or `clampex import` wrote."
 _RIG_CHANGE = re.compile(r"amplifier\.(\w+) was \S+ and is now (-?\d+(?:\.\d+)?(?:e[-+]\d+)?)")
@@ -148,7 +151,11 @@ class Run:
     def attempts(self) -> list[TrialRecord]:
         """Every attempt in play order, the rejected ones that were played again included."""
         # A later line about the same file amends the earlier one.
-        return list({record.file: record for record in self._of(TrialRecord)}.values())
+        records = {record.file: record for record in self._of(TrialRecord)}
+        for file, rejection in self.rejections.items():
+            finding = Finding("by_hand", f"Rejected by hand: {rejection.reason}", rejects=True)
+            records[file] = replace(records[file], findings=(*records[file].findings, finding))
+        return list(records.values())
 
     @cached_property
     def trials(self) -> list[TrialRecord]:
@@ -191,6 +198,40 @@ class Run:
         """What the experimenter noted, in the order of time."""
         notes = (remark for remark in self.remarks if isinstance(remark, Note))
         return sorted(notes, key=lambda note: note.at_s)
+
+    @cached_property
+    def rejections(self) -> dict[str, Rejection]:
+        """The rejections by hand that stand, by their sweep's file."""
+        files = {record.file for record in self._of(TrialRecord)}
+        last = {remark.file: remark for remark in self.remarks if isinstance(remark, Rejection)}
+        return {file: remark for file, remark in last.items() if file in files and not remark.undo}
+
+    def last_attempts(
+        self, numbers: Sequence[int], electrode: int | None = None
+    ) -> list[TrialRecord]:
+        """The records of some trials, at one electrode or all. A missing trial is refused."""
+        own = [record for record in self.trials if electrode in (None, record.electrode)]
+        stored, wanted = {record.trial.number for record in own}, set(numbers)
+        if not wanted or wanted - stored:
+            missing = f"trial {min(wanted - stored)}" if wanted else "trial among those given"
+            at = "" if electrode is None or own else f" at electrode {electrode}"
+            has = f"Its trials go from {min(stored)} to {max(stored)}." if own else "It has none."
+            raise InputError(f"{self.path}: holds no {missing}{at}. {has}")
+        return [record for record in own if record.trial.number in wanted]
+
+    def without_rejections(self) -> Run:
+        """The run as it would stand if nothing had been rejected by hand."""
+        run = self._copy()
+        run.remarks = list(self.notes)
+        return run
+
+    def cell_properties(self) -> tuple[CellProperties, dict[str, str]]:
+        """What the steps among the good trials show, and the reason for each value that is None."""
+        good, rate_hz = (r for r in self.trials if not r.rejected), self.header.rate_hz
+        return cell_properties(
+            (self.sweep(r), np.rint(np.multiply(r.spike_times_s, rate_hz)).astype(int))
+            for r in good
+        )
 
     @property
     def ending(self) -> Ending:
@@ -317,11 +358,16 @@ class Run:
                 f"were played by, so it was changed. {_RECOVER}"
             )
 
-    def _part_of(self, electrode: int) -> Run:
-        part = copy.copy(self)
+    def _copy(self) -> Run:
+        """One that works everything out afresh from its entries and remarks."""
+        run = copy.copy(self)
         for name, kept in vars(Run).items():
             if isinstance(kept, cached_property):
-                vars(part).pop(name, None)
+                vars(run).pop(name, None)
+        return run
+
+    def _part_of(self, electrode: int) -> Run:
+        part = self._copy()
         part.electrode = electrode
         part.header = replace(self.header, rig=self.header.electrodes[electrode - 1], electrodes=())
         part.entries = [

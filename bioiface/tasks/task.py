@@ -43,6 +43,11 @@ class Timing(Settings):
             duration_s=round(stop_s + self.silence_s, 9),
         )
 
+    def around(self, stimulus_s: float) -> Timeline:
+        """A plain stimulus, between the baseline and the silence."""
+        stop_s = round(self.baseline_s + stimulus_s, 9)
+        return Timeline(self.baseline_s, (), (), stop_s, round(stop_s + self.silence_s, 9))
+
 
 class Auto(Settings):
     """The bounds within which automatic scales work."""

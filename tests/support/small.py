@@ -90,6 +90,17 @@ class StopAfter(Observer):
             raise KeyboardInterrupt
 
 
+def command(*arguments):
+    """What a command prints, from this process, which is quick. Its errors are raised."""
+    from typer.testing import CliRunner
+
+    from bioiface.cli.app import app
+
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
 def assert_same_data(run, other):
     assert run.trials == other.trials
     assert (run.probes, run.decisions) == (other.probes, other.decisions)

@@ -11,6 +11,8 @@ from bioiface.base.errors import InputError
 from bioiface.base.settings import Settings, read_toml, validate
 from bioiface.store.run import Run
 
+# Beside a run's folder, as the bench writes it, this stands in for --details.
+CELL_DETAILS_FILE = "cell-details.toml"
 DETAILS_TEMPLATE = """\
 # Details for `bioiface export RUN --nwb FILE --details THIS_FILE`.
 # Fill in what you know. Whatever is empty or commented out stays out of the NWB file.

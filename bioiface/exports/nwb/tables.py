@@ -11,10 +11,10 @@ from pynwb.base import TimeSeriesReference, TimeSeriesReferenceVectorData
 from pynwb.epoch import TimeIntervals
 from pynwb.misc import Units
 
+from bioiface.exports.circumstances import Row
 from bioiface.exports.csv_tables import (
     AMPLIFIER_MEANINGS,
     MEANINGS,
-    Row,
     findings_text,
     trial_rows,
     window_rows,
@@ -146,7 +146,7 @@ def add_events(nwb: NWBFile, run: Run) -> None:
     if rejected := [record for record in attempts if record.rejected]:
         nwb.invalid_times = _intervals(
             "invalid_times",
-            "Sweeps that failed a check, and are not scored.",
+            "Sweeps that failed a check or were rejected by hand, and are not scored.",
             [_span_s(run, record) for record in rejected],
             _column("findings", [findings_text(record) for record in rejected]),
             _column("electrode", [record.electrode for record in rejected]),

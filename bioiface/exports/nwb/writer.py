@@ -9,7 +9,7 @@ from bioiface.base.errors import InputError
 from bioiface.base.files import replacing
 from bioiface.base.inputs import checked
 from bioiface.exports.csv_tables import require_exportable
-from bioiface.exports.nwb.details import Details, load_details, require_agreement
+from bioiface.exports.nwb.details import CELL_DETAILS_FILE, Details, load_details, require_agreement
 from bioiface.store.records import ProbeRecord, TrialRecord
 from bioiface.store.run import Run, load_run
 
@@ -26,10 +26,14 @@ def export_nwb(
 ) -> None:
     """Write a new NWB file that holds every sweep of a run, rejected ones and probes included.
 
-    `details` is a TOML file on the subject, the cell and the solutions. A sweep whose file is
-    damaged is left out, with a warning and a line in the file's notes.
+    `details` is a TOML file on the subject, the cell and the solutions: by default, any
+    cell-details.toml beside the run's folder. A sweep whose file is damaged is left out,
+    with a warning and a line in the file's notes.
     """
-    run, path, given = load_run(run), Path(path), load_details(details)
+    run, path = load_run(run), Path(path)
+    if details is None and (beside := run.path.resolve().parent / CELL_DETAILS_FILE).is_file():
+        details = beside
+    given = load_details(details)
     require_exportable(run, path)
     require_agreement(given, run, details)
     # Damage is rare, so it is found while writing, and not by reading every sweep twice.

@@ -165,6 +165,33 @@ def trace_figure(traces: Sequence[Trace]) -> Figure:
     return figure
 
 
+def trial_figure(
+    labels: Labels, record: TrialRecord, sweep: Sweep, from_s: float, to_s: float
+) -> Figure:
+    """One trial with every sample, so that it can be zoomed into."""
+    figure, ((current,), (vm,)) = style.panels(
+        4.4, 2, margins_in=(0.75, 0.25, 0.5, 0.35), sharex=True, height_ratios=(1, 2.4), hspace=0.1
+    )
+    times_s = np.arange(len(sweep.vm_mv)) / sweep.rate_hz
+    shown = (from_s <= times_s) & (times_s <= to_s)
+    if sweep.current_pa is not None:
+        current.plot(times_s[shown], sweep.current_pa[shown], color=style.BLUE, linewidth=0.7)
+    vm.plot(times_s[shown], sweep.vm_mv[shown], color=style.INK, linewidth=0.7)
+    tops = np.full(len(record.spike_times_s), 0.98)
+    vm.plot(
+        record.spike_times_s, tops, "v", color=style.RED, ms=4, transform=vm.get_xaxis_transform()
+    )
+    for window in record.trial.slot.windows:
+        shade = "#dcecf6" if window.should_fire else style.PALE
+        vm.axvspan(window.start_s, window.stop_s, color=shade, linewidth=0, zorder=0)
+    mark_times(current, record.trial.timeline)
+    rejected = ", rejected" if record.rejected else ""
+    current.set(ylabel="Current (pA)", title=title(labels, record) + rejected)
+    vm.set(xlabel="Time (s)", ylabel="Vm (mV)", xlim=(from_s, to_s))
+    vm.margins(y=0.08)
+    return figure
+
+
 def envelope(samples: Floats, rate_hz: float) -> tuple[Floats, Floats]:
     """The times and values of each bin's lowest and highest sample, so that no spike is lost."""
     width = math.ceil(len(samples) / _TRACE_BINS)
