@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field, ValidationError, model_validator
 
 from bioiface.base.arrays import Floats
+from bioiface.base.errors import InputError
 from bioiface.cells.engines import channels, scheme
 from bioiface.cells.model import CellModel, Stepper
 
@@ -40,6 +41,7 @@ _PRESETS: dict[Preset, tuple[float, ...]] = {
 }
 _DENSITIES = ("leak", "sodium", "potassium", "m_current", "l_type", "t_type", "h_current")
 _SLOW = ("m_current", "l_type", "t_type", "h_current")
+_LEAST_LEAK = 0.0005
 _Density = Annotated[float, Field(ge=0, le=10)]
 
 
@@ -49,7 +51,7 @@ class ConductanceCell(CellModel):
     model: Literal["conductance"] = "conductance"
     preset: Preset = "pyramidal"
     capacitance_pf: float = Field(100.0, ge=2, le=5000)
-    leak_ns_per_pf: float = Field(0.05, ge=0.0005, le=2)
+    leak_ns_per_pf: float = Field(0.05, ge=_LEAST_LEAK, le=2)
     leak_mv: float = Field(-70.0, ge=-150, le=0)
     vt_mv: float = Field(-55.0, ge=-90, le=-20)
     sodium_ns_per_pf: float = Field(50.0, ge=0, le=200)
@@ -96,7 +98,14 @@ class ConductanceCell(CellModel):
             return self
         slope = self._outward(self.rest_mv())[1] / resistance_factor
         cell = self.model_copy(update={"vt_mv": self.vt_mv + threshold_mv})
-        return cell._with_leak(self.rest_mv() + rest_mv, slope)
+        cell = cell._with_leak(self.rest_mv() + rest_mv, slope)
+        is_there = math.isclose(cell.rest_mv(), self.rest_mv() + rest_mv, abs_tol=0.01)
+        if cell.leak_ns_per_pf == _LEAST_LEAK or not is_there:
+            raise InputError(
+                "no leak gives this cell the resistance and rest that it should drift to. "
+                "Use a smaller drift."
+            )
+        return cell
 
     def resized(self, resistance_mohm: float, tau_ms: float, rest_mv: float) -> Self | None:
         """With this input resistance and rest, and a capacitance of tau_ms / resistance_mohm."""
@@ -127,7 +136,7 @@ class ConductanceCell(CellModel):
     def _with_leak(self, rest_mv: float, slope: float) -> Self:
         """The leak that puts rest here, with this slope, or the least that a cell may have."""
         outward, own_slope = self.model_copy(update={"leak_ns_per_pf": 0.0})._outward(rest_mv)
-        leak = max(slope - own_slope, 0.0005)
+        leak = max(slope - own_slope, _LEAST_LEAK)
         return self.model_copy(update={"leak_ns_per_pf": leak, "leak_mv": rest_mv + outward / leak})
 
     def _outward(self, v_mv: float) -> tuple[float, float]:

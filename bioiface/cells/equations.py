@@ -177,7 +177,7 @@ class _Scope:
         if name not in self.names:
             close = difflib.get_close_matches(name, self.names, n=1)
             fix = f"Did you mean '{close[0]}'?" if close else "Give it under [cell.parameters]."
-            raise ValueError(f"'{name}' is not defined here. {fix}")
+            raise ValueError(f"'{_quoted(name)}' is not defined here. {fix}")
 
     def _value(self, checked: Any) -> Any:
         code = compile(ast.Expression(checked), "<equations>", "eval")
@@ -217,7 +217,7 @@ def _lines(equations: str) -> Iterator[_Line]:
 def _unit(text: str) -> Any:
     if re.search(r"\w\s*\(", text):
         raise ValueError("the only flag allowed is (unless refractory).")
-    unit = _Scope().quantity(text)
+    unit = _Scope().read(text)[1]
     if float(unit) != 1:
         raise ValueError(f"{text.strip()} is not a base unit. Write volt, amp, siemens or 1, say.")
     return unit

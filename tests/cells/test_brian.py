@@ -82,6 +82,7 @@ def test_hodgkin_huxley_equations_fire_as_the_published_cell():
         ({"equations": f"dw/dt = -w / tau\n{LEAK}"}, "line 1.*no unit"),
         ({"equations": LEAK.replace("volt", "mV")}, "line 1.*base unit"),
         ({"equations": LEAK.replace("tau", "tau_m")}, "line 1.*'tau_m' is not defined.*'tau'"),
+        ({"equations": LEAK.replace("volt", "1 volt")}, "line 1.*not an expression"),
         ({"equations": f"{LEAK} (linked)"}, "line 1.*only flag"),
         ({"equations": f"{LEAK}\n{LEAK}"}, "line 2.*twice"),
         ({"equations": f"{LEAK}\nx = y : 1\ny = x : 1"}, "line 2.*itself"),

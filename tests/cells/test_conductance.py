@@ -136,6 +136,8 @@ def test_drift_moves_what_it_names():
     step_mohm = np.ptp(played(moved, (2000, -1))[[0, -1]]) * 1000
     assert step_mohm == pytest.approx(0.7 * cell.input_resistance_mohm(), rel=0.01)
     assert cell.drifted(1, 5, 0).rheobase_pa() > 1.2 * cell.rheobase_pa()
+    with pytest.raises(bioiface.InputError, match="smaller drift"):
+        small.rig("pyramidal", drift={"resistance_percent": 500})
 
 
 def test_varied_cells_are_seeded_and_of_every_kind():
