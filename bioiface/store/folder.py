@@ -22,6 +22,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 from filelock import FileLock, Timeout
+from isal import isal_zlib
 from pydantic import TypeAdapter
 
 from bioiface.base.errors import BioifaceError, InputError, RigError, RunError
@@ -244,13 +245,16 @@ def too_new(path: Path, version: int, newest_version: int) -> InputError:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
-    # numpy.savez_compressed fixes a level that is several times slower.
+    """An ordinary compressed .npz file."""
     with (
         replacing(path, make_folder=False) as partial,
         zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
     ):
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w") as member:
+                # ISA-L writes the same format four times as fast, and zipfile has no public way to
+                # take it. If this attribute goes, zlib does the work.
+                vars(member)["_compressor"] = isal_zlib.compressobj(1, wbits=-zlib.MAX_WBITS)
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
