@@ -30,7 +30,7 @@ from bioiface.scoring.sets import flaw, is_right, should_fire, started_sets
 OVERHEAD_S = 0.02
 CELLS_PER_SEED = 25
 # A starting file's limits, with the one key that a cultured cell needs.
-RIG = {"limits": {"min_vm_mv": -120}, "cell_check": {"max_resistance_mohm": 2500}}
+RIG: dict[str, Any] = {"limits": {"min_vm_mv": -120}, "cell_check": {"max_resistance_mohm": 2500}}
 JOBS: dict[str, tuple[str, dict[str, Any]]] = {
     "fast": ("memory-fast", {}),
     "fast-3s": ("memory-fast", {"memory.delay_s": 3.0, "repeats": 2}),

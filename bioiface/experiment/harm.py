@@ -100,12 +100,16 @@ class TroughGuard:
                 return False
         return True
 
-    def learn(self, sweep: Sweep, rest_mv: float | None) -> None:
+    def learn(self, sweep: Sweep, rest_mv: float | None, rejected: bool = False) -> None:
         if sweep.current_pa is None or rest_mv is None or not np.isfinite(sweep.vm_mv).all():
             return
+        depth_pa, lowest_mv = -float(self._swing_pa(sweep.current_pa).min()), sweep.vm_mv.min()
+        # Its current may never have reached the cell, so a rejected sweep can only add caution.
+        if rejected and lowest_mv > self._trough_mv(depth_pa):
+            return
         self._rest_mv = rest_mv
-        if (depth_pa := -float(self._swing_pa(sweep.current_pa).min())) > 0:
-            seen = sorted([*self._seen, (depth_pa, (rest_mv - sweep.vm_mv.min()) / depth_pa)])
+        if depth_pa > 0:
+            seen = sorted([*self._seen, (depth_pa, (rest_mv - lowest_mv) / depth_pa)])
             self._seen = [pair for pair in seen if pair[0] >= _NEAR_DEEPEST * seen[-1][0]]
 
     def _unit(self, trial: Trial) -> tuple[float, int]:
@@ -138,7 +142,6 @@ class TroughGuard:
 
     def _depths(self, key: DesignKey, scale_pa: float) -> Floats:
         if (key, scale_pa) not in self._depths_pa:
-            # Smoothing first is quicker, and the floor and the scale act on each sample alone.
             waveforms = self._binned(self._plan.waveforms(*key, self._cell.rate_hz))
             for scale in {scale_pa, *self._plan.scales_pa}:
                 swings_pa = self._smoothed(self._plan.scaled(waveforms, scale))
@@ -179,11 +182,11 @@ class TroughGuard:
         )
 
     def _name(self, trial: Trial) -> str:
-        scale = f"the scale of {trial.scale_pa:g} pA"
+        scale = f"scale of {trial.scale_pa:g} pA"
         if not self._by_item:
-            return scale.replace("t", "T", 1)
+            return f"The {scale}"
         name = self._plan.protocol.labels.name(trial.item)
-        return name if len(self._plan.scales_pa) == 1 else f"{name} at {scale}"
+        return name if len(self._plan.scales_pa) == 1 else f"{name} at the {scale}"
 
     @property
     def _width(self) -> int:

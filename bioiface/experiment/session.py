@@ -225,7 +225,7 @@ class Session:
         record = self.cell.measure(self._plan.protocol, trial, capture, start_s)
         record = self.store(record, capture)
         if self._guard is not None:
-            self._guard.learn(capture.sweep, record.rest_mv)
+            self._guard.learn(capture.sweep, record.rest_mv, record.rejected)
         return record
 
     @property

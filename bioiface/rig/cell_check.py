@@ -57,9 +57,6 @@ class CellCheck(Settings):
     max_resistance_mohm: float = Field(800.0, gt=0)
     max_noise_mv: float = Field(2.0, gt=0)
 
-    def pulse(self, rate_hz: float) -> Floats:
-        return Pulse(self.pulse_pa).current_pa(rate_hz)
-
     @contextlib.contextmanager
     def blaming_the_gains(self, pulse: Pulse) -> Iterator[None]:
         try:
@@ -98,10 +95,6 @@ class CellCheck(Settings):
         baselines_mv = traces_mv[:, max(start - round(_BASELINE_S * rate_hz), 0) : start]
         noise_mv = float(np.median(baselines_mv.std(axis=1, dtype=float)))
         return PulseResponse(fit.rest_mv, resistance_mohm, fit.tau_ms, noise_mv, access_mohm)
-
-    def problem(self, response: PulseResponse) -> str | None:
-        """The likeliest thing wrong, and what to do about it."""
-        return self.wiring_problem(response) or self.cell_problem(response)
 
     def rests_plausibly(self, response: PulseResponse) -> bool:
         return self.min_rest_mv <= response.rest_mv <= self.max_rest_mv

@@ -13,10 +13,14 @@ from benchmarks.living_cells import LivingAdapter, LivingRig, VirtualClock
 from bioiface.base.errors import RigError
 from bioiface.cells.conductance import ConductanceCell
 from bioiface.cells.integrate_and_fire import LifCell
+from bioiface.ephys.properties import PulseResponse
 from bioiface.experiment import session
+from bioiface.experiment.cell import PatchedCell
+from bioiface.experiment.harm import TroughGuard
 from bioiface.experiment.seal import SealError, SealWatch
 from bioiface.report.verdict import verdict
 from bioiface.rig.monitor import monitor_gain
+from bioiface.rig.pulses import drive
 from tests.support import small
 
 RATE_HZ = 10_000
@@ -191,6 +195,15 @@ def test_a_cell_whose_resistance_climbs_with_depth_stays_within_the_limit(live):
 
     run = live(fixed(4, 8, 12, 16), records=steepening, limits={"min_vm_mv": -120})
     assert {record.trial.scale_pa for record in run.trials} == {4, 8}
+
+
+def test_a_sweep_that_got_no_current_does_not_make_a_scale_look_safe():
+    plan, limits = bioiface.Plan(bioiface.load_protocol(fixed(40))), {"min_vm_mv": -120}
+    cell = PatchedCell(LivingRig(cell=lif(), limits=limits), RATE_HZ, mock.Mock())
+    guard = TroughGuard(cell, plan, PulseResponse(-70, 100, 20, 0.1, 0))
+    sent_pa = np.repeat([0.0, -900.0], 5000)
+    guard.learn(bioiface.Sweep(np.full(10_000, -70.0), RATE_HZ, sent_pa), -70, rejected=True)
+    assert not drive(guard.allows(plan.trials[0]), lambda current_pa: pytest.fail("it probed"))
 
 
 def test_a_harmful_scale_within_the_limit_is_warned_of_before_it_plays(live):

@@ -84,8 +84,9 @@ def test_sag_and_an_unbalanced_bridge_pass_the_check(access_mohm):
         return bioiface.Sweep(-62 + change_mv + rng.normal(0, 0.2, 2500), 1e4, current_pa)
 
     check, rng = CellCheck(), np.random.default_rng(0)
-    response = check.response([play(check.pulse(1e4)) for _ in range(4)], Pulse(check.pulse_pa))
-    assert check.problem(response) is None
+    pulse = Pulse(check.pulse_pa)
+    response = check.response([play(pulse.current_pa(1e4)) for _ in range(4)], pulse)
+    assert not (check.wiring_problem(response) or check.cell_problem(response))
     assert response.access_mohm == pytest.approx(access_mohm, abs=8)
 
 

@@ -5,6 +5,7 @@ import pytest
 
 import bioiface
 from bioiface.ephys.properties import pulse_response
+from bioiface.rig.cell_check import Pulse
 from tests.support import small
 
 QUIET = {"cell": {"noise_pa": 0}}
@@ -23,9 +24,11 @@ class TestSimulated(bioiface.RigContract):
 
     def test_the_test_pulse_measures_the_cell(self):
         check = self.opened.settings.cell_check
-        capture = self.opened.play(bioiface.Stimulus(check.pulse(self.opened.rate_hz)))
+        capture = self.opened.play(
+            bioiface.Stimulus(Pulse(check.pulse_pa).current_pa(self.opened.rate_hz))
+        )
         response = pulse_response(capture.sweep)
-        assert check.problem(response) is None
+        assert not (check.wiring_problem(response) or check.cell_problem(response))
         measured = (response.rest_mv, response.input_resistance_mohm, response.tau_ms)
         assert measured == pytest.approx((-70, 100, 20), rel=0.05)
 
