@@ -151,12 +151,7 @@ def test_the_main_job_decodes_on_brian2_with_no_compiler_and_leaves_no_files(tmp
         "run", "p.toml", "--rig", "brian2-adex", "--out", "run", cwd=tmp_path, env=environment
     )
     assert "WARNING" not in done.stderr and not list((tmp_path / "temp").iterdir())
-    fast = bioiface.run(
-        tmp_path / "p.toml",
-        "adex",
-        tmp_path / "fast",
-        seed=bioiface.load_run(tmp_path / "run").header.protocol["seed"],
-    )
+    fast = small.played(tmp_path / "fast", settings=small.rig("adex"))
     scores = [
         bioiface.score(run).to_json()["overall"]["accuracy"] for run in (tmp_path / "run", fast)
     ]

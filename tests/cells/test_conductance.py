@@ -123,9 +123,8 @@ def test_it_stands_behind_an_emulator(name):
 
 
 def test_pyramidal_decodes_at_an_automatic_scale(tmp_path):
-    protocol = bioiface.load_protocol("memory-auto").model_dump() | {"repeats": 1, "seed": 5}
-    protocol["memory"]["cues"] = [2, 7]
-    run = bioiface.run(protocol, "pyramidal", tmp_path)
+    protocol = small.protocol_values(scales_pa="auto", repeats=2)
+    run = small.played(tmp_path, protocol, small.rig("pyramidal"))
     assert bioiface.score(run).to_json()["overall"]["accuracy"] == 1
 
 

@@ -14,7 +14,7 @@ from bioiface.cells.model import CellModel
 from bioiface.rig.settings import load_rig
 from tests.support import small
 
-PROTOCOL = {"task": "memory", "repeats": 1, "scales_pa": [12], "memory": {"cues": [2]}}
+PROTOCOL = small.protocol_values(scales_pa=[9])
 
 
 class Shunted(LifCell):
@@ -45,10 +45,10 @@ def simulated(cell, **tables):
 
 
 def test_an_override_is_played_in_a_run_and_in_a_scan(tmp_path):
-    doubled = PROTOCOL | {"scales_pa": [24], "seed": 1}
+    doubled = PROTOCOL | {"scales_pa": [18]}
     plain = simulated(LifCell())
-    expected = bioiface.run(PROTOCOL | {"seed": 1}, plain, tmp_path / "plain")
-    run = bioiface.run(doubled, simulated(Shunted()), tmp_path / "run")
+    expected = small.played(tmp_path / "plain", PROTOCOL, load_rig(plain))
+    run = small.played(tmp_path / "run", doubled, load_rig(simulated(Shunted())))
     counts = [[len(r.spike_times_s) for r in each.trials] for each in (run, expected)]
     assert counts[0] == counts[1] and sum(counts[0]) > 0
     assert run.header.rig["cell"]["share"] == 0.5
@@ -75,7 +75,7 @@ def test_a_batch_kernel_plays_a_run_at_once_but_never_in_place_of_an_override(tm
             return SimpleNamespace(step=lambda current_pa: 0 * current_pa - 50)
 
     for cell, rest_mv in ((Batched(), -60), (Changed(), -50)):
-        run = bioiface.run(small.protocol_values(), simulated(cell), tmp_path / cell.model)
+        run = small.played(tmp_path / cell.model, settings=load_rig(simulated(cell)))
         assert run.sweep(run.trials[-1]).vm_mv[0] == pytest.approx(rest_mv, abs=0.2)
     assert batches == [8]
 

@@ -6,9 +6,10 @@ import tomli_w
 import bioiface
 from bioiface.base.bundled import locate
 from bioiface.base.settings import read_toml
+from tests.support import small
 
 RIG = 'kind = "simulated"\n[cell]\nmodel = "izhikevich"\ncapacitance_pf = 80\n'
-PROTOCOL = 'task = "memory"\nrepeats = 1\nscales_pa = [4]\n[memory]\ncues = [2]\n'
+PROTOCOL = tomli_w.dumps(small.protocol_values(scales_pa=[5]))
 
 
 def test_a_labs_cell_is_played_by_name(lab, cli, tmp_path):
@@ -25,14 +26,14 @@ def test_a_labs_cell_is_played_by_name(lab, cli, tmp_path):
     assert json.loads(cli("score", run, "--json").stdout)["overall"]["accuracy"] == 1
     cli("report", run)
     cli("export", run, "--csv", tmp_path / "trials.csv")
-    assert len((tmp_path / "trials.csv").read_text().splitlines()) == 9
+    assert len((tmp_path / "trials.csv").read_text().splitlines()) == 5
 
 
 def test_an_emulator_finds_it_too(lab, tmp_path):
     rig = read_toml(locate("rig", "ni-emulated"))
     rig["emulator"] = {"clock": "host", "cell": {"model": "izhikevich", "rest_mv": -64.0}}
     (tmp_path / "rig.toml").write_text(tomli_w.dumps(rig))
-    (tmp_path / "protocol.toml").write_text(PROTOCOL + "delay_s = 0.5\n")
+    (tmp_path / "protocol.toml").write_text(PROTOCOL)
     lab("run", "protocol.toml", "--rig", "rig.toml", "--out", "run")
     run = bioiface.load_run(tmp_path / "run")
     assert run.sweep(run.trials[0]).vm_mv[:100].mean() == pytest.approx(-64, abs=1)
