@@ -20,6 +20,7 @@ from bioiface.ephys.plateaus import plateau_peaks
 # Shapes are judged on blocks of this length, which makes the rules the same at every rate.
 _BLOCK_S = 0.5e-3
 _REACH_S = 20e-3
+_VOLTS_UNDER, _NO_VM_OVER_MV = 0.5, 500
 MIN_HEIGHT_MV, MIN_PEAK_MV = 18.0, -40.0
 # Past this, a sample is no potential of a cell's.
 LARGEST_VM_MV = 1000.0
@@ -86,6 +87,13 @@ def detect_spikes(
     require_rate(rate_hz)
     if not (0 < min_height_mv < np.inf and np.isfinite(min_peak_mv)):
         raise InputError("min_height_mv and min_peak_mv are finite, and the height is over 0.")
+    # A sample is enough to tell the unit, and a long sweep is not copied.
+    sizes = np.abs(vm_mv[:: 1 + len(vm_mv) // 10_000])
+    sizes = sizes[np.isfinite(sizes)]
+    if len(sizes) and 0 < sizes.max() < _VOLTS_UNDER:
+        raise InputError("vm_mv stays within ±0.5, as volts do. Give it in mV.")
+    if len(sizes) and np.median(sizes) > _NO_VM_OVER_MV:
+        raise InputError("vm_mv is mostly beyond ±500, as µV or raw counts are. Give it in mV.")
     current_pa = None if current_pa is None else current_pa.ravel()
     return spike_peak_indices(vm_mv, rate_hz, current_pa, min_height_mv, min_peak_mv) / rate_hz
 

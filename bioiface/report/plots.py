@@ -143,7 +143,7 @@ def _figure(runs: Runs | Scores, *names: str) -> Figure:
         if name in plots:
             with house_style():
                 return plots[name].draw()
-    subject = "these runs together have" if is_study else f"{scores.runs[0].run.path} has"
-    raise InputError(
-        f"{subject} nothing for a figure of {names[0]}. There is: {', '.join(plots) or 'none'}."
-    )
+    subject = "several cells have" if is_study else f"{scores.runs[0].run.path} has"
+    fix = " Give one run, or run.of_electrode(n)." if is_study else ""
+    listed = ", ".join(plots) or "none"
+    raise InputError(f"{subject} nothing for a figure of {names[0]}. There is: {listed}.{fix}")

@@ -7,6 +7,7 @@ from typing import Literal
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
+from bioiface.base.inputs import checked
 from bioiface.ephys.amplifier_state import AmplifierState
 from bioiface.ephys.sweep import ExtraSignal, Sweep
 from bioiface.rig.chain import Chain, ChainFollower, Switch
@@ -33,6 +34,7 @@ class Moment:
     is_trial: bool = False  # and not a test pulse: only a trial has TTL lines
 
 
+@checked
 @dataclass(frozen=True, eq=False)
 class Stimulus:
     """One sweep's current: a row of pA at the rig's rate, which ends at 0.

@@ -8,6 +8,7 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
+from bioiface.base.inputs import as_array
 from bioiface.rig.adapter import Watch
 from bioiface.rig.settings import RigSettings
 
@@ -87,7 +88,8 @@ class Supervisor:
 
 def ask(controller: Controller, vm_mv: Floats) -> Floats:
     """The controller sees a copy of Vm at the precision that is stored, so a replay agrees."""
-    reply_pa = np.asarray(controller.respond(vm_mv.astype(np.float32).astype(float)))
+    reply = controller.respond(vm_mv.astype(np.float32).astype(float))
+    reply_pa = as_array(reply, "current_pa", "fc")
     if reply_pa.dtype.kind == "c":
         raise InputError("it is complex. Return its real part, or another real current.")
     return reply_pa.astype(float)

@@ -8,7 +8,7 @@ import numpy as np
 
 from bioiface.base.arrays import Complexes, Floats
 from bioiface.base.errors import InputError
-from bioiface.base.inputs import checked, plain, require_rate
+from bioiface.base.inputs import as_array, checked, plain, require_rate
 from bioiface.cvnn.network import Network
 from bioiface.tasks.loading import ProtocolSource, load_protocol
 from bioiface.tasks.network_task import states_at
@@ -193,7 +193,8 @@ class Plan:
         return self._waveforms[key]
 
     def _checked(self, waveforms: Floats, rate_hz: float) -> Floats:
-        made, samples = np.asarray(waveforms), sample_at(self.timeline.duration_s, rate_hz)
+        made = as_array(waveforms, "waveforms_pa")
+        samples = sample_at(self.timeline.duration_s, rate_hz)
         if made.ndim != 2 or made.shape[1] != samples or not np.isfinite(made).all():
             raise InputError(
                 f"{type(self.protocol).__name__}.waveforms gave an array of shape {made.shape}. "
