@@ -57,7 +57,7 @@ def find_steps(current_pa: Floats, rate_hz: float) -> list[Step]:
         square = max(stretches[0].wander_pa, before.wander_pa, step.wander_pa) <= slack_pa
         # The end of a step is no step, though a monitor may come to rest a little off holding.
         least_pa = tolerance_pa / 2 if from_holding else max(tolerance_pa, slack_pa / 5)
-        if square and abs(amplitude_pa) > least_pa:
+        if square and min(abs(amplitude_pa), abs(step.level_pa - holding_pa)) > least_pa:
             quiet_from, quiet_until = before.start if from_holding else step.start, step.stop
             if after and max(abs(after.level_pa - holding_pa), after.wander_pa) <= slack_pa:
                 quiet_until = after.stop
