@@ -4,25 +4,26 @@ import contextlib
 import logging
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from bioiface.base.bundled import bundled_names
-from bioiface.base.errors import BioifaceError, InputError
+from bioiface.base.errors import BioifaceError, InputError, RigError
 from bioiface.bench.chooser import Chooser
 from bioiface.bench.day import Day
 from bioiface.bench.link import Link
 from bioiface.bench.tester import Tester
 from bioiface.bench.watcher import Watcher, described
+from bioiface.bench.writing import Writer
 from bioiface.ephys.amplifier_state import Mode
 from bioiface.experiment.runner import Job, ReadyRun
 from bioiface.rig.adapter import Move
+from bioiface.rig.cell_check import CellCheckError
+from bioiface.rig.limits import VmLimitError
 from bioiface.rig.open_rig import Rig, ZeroingError, open_rig
 from bioiface.rig.settings import RigSettings
-from bioiface.scoring.scores import score_run
 from bioiface.store import remarks
 from bioiface.store.run import Run
 from bioiface.tasks.plan import Plan
@@ -30,6 +31,7 @@ from bioiface.tasks.plan import Plan
 log = logging.getLogger(__name__)
 
 PULSE_EVERY_S, _POLL_S = 0.1, 0.05
+_MOST_FAILURES = 3
 _FIRST_PROTOCOLS = ["steps", "memory-fast"]
 _DURING_A_RUN = ("note", "reject", "details", "pause", "stop", "answer")
 
@@ -42,7 +44,7 @@ def serve(settings: RigSettings, day: Day, link: Link) -> None:
         package_log.addHandler(link)
         stack.callback(package_log.removeHandler, link)
         # Entered first, so that the rig is closed before any wait for a report or an export.
-        writer = stack.enter_context(ThreadPoolExecutor(1))
+        writer = stack.enter_context(contextlib.closing(Writer(link.say)))
         chooser = Chooser(
             settings, lambda text, progress: link.send("check", text=text, progress=progress)
         )
@@ -53,9 +55,7 @@ def serve(settings: RigSettings, day: Day, link: Link) -> None:
 class Bench:
     """A command of kind `x` is the method `_do_x`. Only the thread of `work` touches the rig."""
 
-    def __init__(
-        self, rig: Rig, day: Day, link: Link, chooser: Chooser, writer: ThreadPoolExecutor
-    ) -> None:
+    def __init__(self, rig: Rig, day: Day, link: Link, chooser: Chooser, writer: Writer) -> None:
         self._rig, self._day, self._link = rig, day, link
         self._chooser, self._writer = chooser, writer
         self._tester = Tester(rig)
@@ -64,11 +64,9 @@ class Bench:
         self._watcher: Watcher | None = None
         self._wanted: Callable[[], None] | None = None  # a run, once its targets are ready
         self._unfinished: Job | None = None
-        self._writing: Future[None] | None = None
         self._question, self._answer = "", False
-        self._activity = "idle"
+        self._activity, self._failures = "idle", 0
         self._shown: dict[str, Any] = {}
-        self._stale: set[Path] = set()  # runs whose reports are out of date
 
     def work(self) -> None:
         names = list(dict.fromkeys([*_FIRST_PROTOCOLS, *bundled_names("protocol")]))
@@ -135,7 +133,7 @@ class Bench:
     def _showing_errors(self) -> Iterator[None]:
         try:
             yield
-        except BioifaceError as error:
+        except (BioifaceError, OSError) as error:
             log.error("%s", error)
             if isinstance(error, ZeroingError):
                 self._is_pulsing = False
@@ -147,9 +145,17 @@ class Bench:
             return
         with self._showing_errors():
             self._is_pulsing = False
-            if readout := self._tester.pulse():
+            try:
+                readout = self._tester.pulse()
+            except RigError as error:
+                # A lost pulse, or one off the scale at break-in, must not end the view of a seal.
+                self._failures += 1
+                is_unsafe = isinstance(error, CellCheckError | VmLimitError | ZeroingError)
+                self._is_pulsing = not is_unsafe and self._failures < _MOST_FAILURES
+                raise
+            self._is_pulsing, self._failures = True, 0
+            if readout:
                 self._link.offer("pulse", **asdict(readout))
-            self._is_pulsing = True
 
     def _obey(self, wait_s: float, only: tuple[str, ...] = ()) -> None:
         for command in self._link.commands(wait_s):
@@ -188,16 +194,7 @@ class Bench:
 
     def _do_export(self) -> None:
         self._link.say("Exporting the day")
-        self._in_background(lambda: f"Exported to {self._day.export(self._link.say)}")
-
-    def _in_background(self, write: Callable[[], str]) -> None:
-        def written() -> None:
-            try:
-                self._link.say(write())
-            except Exception as error:
-                log.error("%s", error, exc_info=not isinstance(error, BioifaceError))
-
-        self._writing = self._writer.submit(written)
+        self._writer.export(self._day.folder)
 
     # Notes and judgement
 
@@ -217,10 +214,10 @@ class Bench:
         self._report_again([judged.path])
 
     def _report_again(self, paths: list[Path]) -> None:
-        """Not during a run, whose timing comes first."""
-        self._stale.update(paths)
-        while self._stale and self._watcher is None:
-            self._in_background(partial(_report, self._stale.pop()))
+        """A run that is playing gets its report when it ends."""
+        for path in paths:
+            if self._watcher is None or self._watcher.run.path != path:
+                self._writer.report(path)
 
     # A run
 
@@ -260,9 +257,6 @@ class Bench:
             )
         self._day.keep_measured(self._tester.take_measured())
         self._link.send("details", details=self._day.details().model_dump(), is_saved=False)
-        if self._writing and job.plan.protocol.closed_loop:
-            # Drawing a report beside a closed loop could make it late.
-            self._writing.result()
         begun = (lambda run: None) if job.resume else self._day.carry_notes
         self._watcher, self._activity = Watcher(self._link, begun, self._between_sweeps), "running"
         self._show_state()
@@ -316,14 +310,3 @@ class Bench:
             if self._link.window_gone.is_set():
                 self._link.stop_pressed.set()
             self._obey(_POLL_S, only=_DURING_A_RUN)
-
-
-def _report(path: Path) -> str:
-    from bioiface.report.run_report import write_run_report
-    from bioiface.report.verdict import verdict
-
-    if not (run := Run(path, warn=False)).trials:
-        return ""
-    write_run_report(scores := score_run(run))
-    found = verdict(scores)
-    return " ".join([f"{path.name}:", found.title, *found.findings])

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -90,7 +90,7 @@ class Day:
         for note in self.notes():
             _add_to(run, note)
 
-    def export(self, say: Callable[[str], None]) -> Path:
+    def export(self) -> Path:
         """Every run that holds a trial, as NWB, and all of them as CSV, in a new folder."""
         opened = (Run(path) for cell in self._cells() for path in _runs_in(cell))
         if not (runs := [run for run in opened if run.trials]):
@@ -99,8 +99,7 @@ class Day:
         out = next(path for path in paths if not path.exists())
         for table in ("trials", "runs", "notes"):
             export_csv(runs, out / f"{table}.csv", table=table)
-        for number, run in enumerate(runs, start=1):
-            say(f"Exporting run {number} of {len(runs)}")
+        for run in runs:
             export_nwb(run, out / f"{run.path.parent.name}_{run.path.name}.nwb")
         return out
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SAG_BIN_S, _LEAST_SAG_FALL_MV = 0.005, 2.0
+_SAG_NOISES, _LEAST_SAG = 4.0, 0.02
 _TRACES_DRAWN = 3
 
 
@@ -125,7 +126,8 @@ class StepsTask(Task):
         bins = (during.stop - during.start) // width
         if pa >= 0 or bins < 20 or any(record.rest_mv is None for record in records):
             return []
-        falls_mv = np.mean([r.rest_mv - run.sweep(r).vm_mv[during] for r in records], axis=0)
+        falls_mv = np.mean([r.rest_mv - run.sweep(r).vm_mv for r in records], axis=0)
+        baseline_mv, falls_mv = falls_mv[: during.start], falls_mv[during]
         binned_mv = falls_mv[: bins * width].reshape(bins, width).mean(axis=1)
         deepest_mv, steady_mv = binned_mv.max(), binned_mv[bins * 4 // 5 :].mean()
         if deepest_mv < _LEAST_SAG_FALL_MV:
@@ -133,4 +135,8 @@ class StepsTask(Task):
                 f"Sag is not measurable: {pa:g} pA moved Vm by under {_LEAST_SAG_FALL_MV:g} mV."
             ]
         back_mv = deepest_mv - steady_mv
+        # Noise alone makes some bin the deepest.
+        noise_mv = max(baseline_mv.std(), binned_mv[bins // 2 :].std())
+        if back_mv < max(_SAG_NOISES * noise_mv, _LEAST_SAG * deepest_mv):
+            return [f"No sag stands out of the noise at {pa:g} pA."]
         return [f"Sag is {back_mv / deepest_mv:.0%} ({back_mv:.1f} mV) at {pa:g} pA."]

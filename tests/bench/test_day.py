@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -56,7 +57,7 @@ def test_a_whole_day(tmp_path):
         window = hands.window
         sweeps = window.sweeps
         hands.press("C")
-        hands.type("Doe, Jo")
+        hands.type("Last, First")
         for text in ("m17", "Mus musculus", "f", "thirty"):
             hands.press("Tab")
             hands.type(text)
@@ -87,7 +88,9 @@ def test_a_whole_day(tmp_path):
 
         assert "steps: 19 trials" in window.check.text()
         hands.press("F5")
-        hands.wait_for_words("Rheobase is 225 pA")
+        hands.wait_for_words("01-steps: 19 trials recorded")
+        # The analytic value is 200 pA, at which noise decides.
+        assert re.search(r"Rheobase is (200|225) pA", window.message.text())
         hands.press("O", *["Left"] * 18)
         assert "trial 1: -50 pA" in sweeps.title.text() and len(sweeps.view.overlaid) == 18
         hands.shoot("6-steps")
@@ -131,7 +134,7 @@ def test_a_whole_day(tmp_path):
         hands.press("Escape")
         hands.wait_until("idle")
         hands.press("F6")
-        hands.wait_for_words("Rheobase is 225 pA")
+        hands.wait_for_words("01-steps: 19 trials recorded")
         hands.press("E")
         hands.wait_for_words("Exported to")
         hands.shoot("9-exported")

@@ -18,7 +18,7 @@ class Hands:
         window.resize(1366, 768)
         self.wait(lambda: window.state["activity"] == "idle")
 
-    def wait(self, condition, timeout_s=180):
+    def wait(self, condition, timeout_s=120):
         deadline = time.monotonic() + timeout_s
         while not condition():
             assert time.monotonic() < deadline, f"waited in vain: {self.window.message.text()}"
@@ -52,7 +52,8 @@ class Hands:
 
     def shoot(self, name):
         """With BIOIFACE_SCREENSHOTS set to a folder, each stage is saved there."""
-        assert self.window.size().toTuple() == (1366, 768)
+        least = self.window.minimumSizeHint()
+        assert least.width() <= 1350 and least.height() <= 690, "it must fit beside a task bar"
         if folder := os.environ.get("BIOIFACE_SCREENSHOTS"):
             QtTest.QTest.qWait(100)
             self.window.grab().save(str(Path(folder, f"{name}.png")))

@@ -38,7 +38,7 @@ def test_steps_give_the_analytic_properties_of_a_lif(tmp_path):
     assert len(run.trials[-1].spike_times_s) == pytest.approx(0.5 / interval_s, abs=1)
     page = (run.path / "report.html").read_text(encoding="utf-8")
     assert "Rheobase is 162 pA; 161 pA drew no spike." in page
-    assert "Sag is 0%" in page and "F-I curve" in page
+    assert "No sag stands out" in page and "F-I curve" in page
     bioiface.reject(run, 10, "a knock")
     assert bioiface.summarise_recording(run.path).cell.rheobase_pa == pytest.approx(163)
 

@@ -11,7 +11,7 @@ import pyqtgraph as pg
 from bioiface.base.arrays import Floats
 
 INK, BLUE, RED, GREY = "#1d2733", "#0072b2", "#c62828", "#9aa4b0"
-_AXIS_WIDTH, _HISTORY_S = 64, 60.0
+_AXIS_WIDTH, _HISTORY_S = 64, 30.0
 _LEAST_SPANS = {"pA": 40.0, "mV": 4.0}
 _DECADES = [(power, f"{10 ** (power % 3)} {'MG'[power // 3]}Ω") for power in range(5)]
 _THINNED = {"autoDownsample": True, "downsampleMethod": "peak", "connect": "finite"}
@@ -34,7 +34,7 @@ def _plot(view: pg.GraphicsLayoutWidget, row: int, stretch: int, bottom: str = "
 
 
 class PulseView(pg.GraphicsLayoutWidget):
-    """The last pulse, above the resistance over the last minute."""
+    """The last pulse, above the resistance over the last half minute."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -42,7 +42,7 @@ class PulseView(pg.GraphicsLayoutWidget):
         self._course = _plot(self, 1, 2, "Seconds ago")
         for plot in (self._pulse, self._course):
             plot.setMouseEnabled(x=False, y=False)
-        self._course.setRange(xRange=(-_HISTORY_S, 0), yRange=(0, 4.3), padding=0.01)
+        self._course.setRange(xRange=(-_HISTORY_S, 0), yRange=(-0.2, 4.3), padding=0.01)
         self._course.getAxis("left").setTicks([_DECADES])
         self._course.showGrid(y=True, alpha=0.25)
         self._trace = self._pulse.plot(pen=pg.mkPen(INK, width=1))

@@ -20,14 +20,15 @@ _STYLE = f"""
 QWidget {{ font-size: 13px; color: {INK}; background: #f4f6f9 }}
 QLabel {{ background: transparent }}
 #card, #sweeps, QListWidget, QLineEdit, QComboBox {{ background: white }}
-#card, QListWidget, QLineEdit, QComboBox, QPushButton {{
+#card, QListWidget, QLineEdit, QPushButton {{
     border: 1px solid #c5ccd6; border-radius: 4px
 }}
-QLineEdit, QComboBox, QPushButton {{ padding: 5px 6px }}
+QComboBox, QPushButton {{ padding: 5px 6px }}
+QLineEdit {{ padding: 3px 6px }}
 QLineEdit:focus {{ border-color: {BLUE} }}
 QPushButton {{ background: #e7ebf0 }}
 QPushButton:checked {{ background: {BLUE}; color: white }}
-QPushButton#run, QPushButton#pause, QPushButton#stop {{ font: bold 16px; padding: 9px 18px }}
+#run, #go_on, #pause, #stop {{ font: bold 14px; padding: 12px 7px }}
 QPushButton#run {{ background: {GREEN}; color: white }}
 QPushButton#stop {{ background: {RED}; color: white }}
 QPushButton:disabled, QPushButton#run:disabled {{ background: #edf0f4; color: #a3acb8 }}
@@ -98,7 +99,7 @@ class BenchWindow(QtWidgets.QWidget):
         self.cell, self.status = label("No cell", "font: bold 20px"), label("Opening the rig")
         self.status.setStyleSheet("font: bold 16px")
         self.cell.setFixedWidth(310)
-        self.score = label(style="font-size: 14px")
+        self.score = label()
         self.progress = QtWidgets.QProgressBar(textVisible=False, value=0)
         middle = QtWidgets.QVBoxLayout(spacing=2)
         for widget in (self.status, self.score, self.progress):
@@ -120,8 +121,11 @@ class BenchWindow(QtWidgets.QWidget):
         self._keys[Key.Key_Up.value] = partial(self._step_protocol, -1)
         self._keys[Key.Key_Down.value] = partial(self._step_protocol, 1)
         self.check, self.readiness = label(wraps=True), label()
+        self.readiness.setAlignment(Qt.AlignmentFlag.AlignRight)
         self.check.setAlignment(Qt.AlignmentFlag.AlignTop)
-        self.check.setSizePolicy(*[QtWidgets.QSizePolicy.Policy.Ignored] * 2)
+        policy = QtWidgets.QSizePolicy(*[QtWidgets.QSizePolicy.Policy.Ignored] * 2)
+        policy.setVerticalStretch(1)
+        self.check.setSizePolicy(policy)
         moves = [
             self._button(move, text, key, partial(self._send, "rehearse", move=move))
             for (move, text), key in zip(
@@ -163,7 +167,7 @@ class BenchWindow(QtWidgets.QWidget):
         ]
         self._keys[Key.Key_Equal.value] = self.buttons["in"].click
         self.buttons["in"].setToolTip("Shift with ← or → moves along a zoomed sweep")
-        return _row(*buttons, self._button("view", "Pulse or sweeps", Key.Key_W, self._swap_views))
+        return _row(*buttons, self._button("view", "View", Key.Key_W, self._swap_views))
 
     def _right(self) -> list[Any]:
         return [
@@ -402,7 +406,6 @@ class BenchWindow(QtWidgets.QWidget):
         colour = {"": GREEN, "Refused": RED}.get(progress, INK)
         self.check.setText(text)
         self.readiness.setText(progress or "Ready")
-        self.readiness.setAlignment(Qt.AlignmentFlag.AlignRight)
         self.readiness.setStyleSheet(f"font-weight: bold; color: {colour}")
 
     def _take_said(self, text: str, is_problem: bool) -> None:
