@@ -187,7 +187,8 @@ def _measure_strays(run: Run) -> Iterator[str]:
         return
     reason = (
         f"The journal had lost {len(found):,} of the sweeps, which were measured again. Their "
-        "times are estimates, and a rejection by a later test pulse is not known."
+        "times are estimates, their amplifier's state is the first rig file's, and a rejection by "
+        "a later test pulse is not known."
     )
     found.sort(key=lambda record: record.start_s)
     # They go first, so that an attempt which the journal kept stays the one that is scored.

@@ -111,8 +111,19 @@ with open(os.open("CONOUT$", os.O_RDWR), "wb", buffering=0) as console:
 """
 
 
-@pytest.mark.skipif(sys.platform != "win32", reason="needs Windows' consoles")
-def test_on_windows_the_guards_word_shows_in_the_killed_runs_console(log):
+@pytest.fixture
+def user32():
+    """Windows with a desktop. Without one, Wine can make neither a window nor a console."""
+    if sys.platform != "win32":
+        pytest.skip("needs Windows' consoles")
+    library = ctypes.windll.user32
+    if not (window := library.CreateWindowExW(0, "STATIC", "", *[0] * 5, *[None] * 4)):
+        pytest.skip("needs a desktop; under Wine, a display or the null graphics driver")
+    library.DestroyWindow(window)
+    return library
+
+
+def test_on_windows_the_guards_word_shows_in_the_killed_runs_console(user32, log):
     command = [sys.executable, "-c", SHELL, log.parent, SCRIPT, json.dumps(ni_values(log))]
     flags = subprocess.CREATE_NEW_CONSOLE
     shell = subprocess.run(command, creationflags=flags, stderr=subprocess.PIPE, timeout=300)
@@ -121,12 +132,7 @@ def test_on_windows_the_guards_word_shows_in_the_killed_runs_console(log):
     assert "bioiface ended during a sweep" in log.with_name("screen").read_text(encoding="utf-8")
 
 
-@pytest.mark.skipif(sys.platform != "win32", reason="needs Windows' consoles")
-def test_on_windows_a_box_makes_up_for_a_closed_console(log):
-    user32 = ctypes.windll.user32
-    if not (window := user32.CreateWindowExW(0, "STATIC", "", *[0] * 5, *[None] * 4)):
-        pytest.skip("needs a desktop; under Wine, a display or the null graphics driver")
-    user32.DestroyWindow(window)
+def test_on_windows_a_box_makes_up_for_a_closed_console(user32, log):
     # No process has an odd number.
     script = "from bioiface.rig.ni.alarm import announce; announce('A test.', [3], False)"
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)

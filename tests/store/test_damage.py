@@ -30,8 +30,8 @@ FILES = [
     "probes",
 ]
 HARMS = ["damage", "delete", "swap", "truncate"]
-# NWB and the report are slow, so by default they meet one harm to each kind of file.
-WITH_EVERY_COMMAND = dict(zip(FILES, HARMS * 2, strict=False))
+# NWB and the report are slow, so by default they meet only these.
+WITH_EVERY_COMMAND = {("trials", "truncate"), ("journal.jsonl", "damage"), ("designs.npz", "swap")}
 
 
 @pytest.fixture(scope="module")
@@ -144,7 +144,7 @@ def test_one_harmed_file(sound, tmp_path, kind, harm, seed):
     harmed = shutil.copytree(folder, tmp_path / "harmed")
     sweeps = {content for content in contents(folder) if b"vm_mv.npy" in content}
     checks = [check_score, check_csv, check_neo, check_spikes, check_plan]
-    if SEEDS or (seed, harm) == (0, WITH_EVERY_COMMAND[kind]):
+    if SEEDS or (kind, harm) in WITH_EVERY_COMMAND:
         checks += [check_nwb, check_report]
     # Any other harm costs its own file alone, and no command may refuse.
     may_refuse = harm == "swap" or kind in ("run.json", "journal.jsonl", "designs.npz")

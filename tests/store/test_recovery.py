@@ -39,17 +39,18 @@ def test_a_sound_run_needs_nothing(either):
     assert bioiface.load_run(either).entries == before.entries
 
 
-def test_a_lost_journal_is_noticed_and_put_back(either, cli):
+def test_a_lost_journal_is_noticed_and_put_back(either):
     before, stored = bioiface.load_run(either), sweeps(either)
     (either / "journal.jsonl").unlink()
     assert "`bioiface recover`" in bioiface.load_run(either).losses[0]
-    cli("recover", either)
+    small.command("recover", either)
     after = bioiface.load_run(either)
     assert (after.losses, sweeps(either), len(after.probes)) == ([], stored, len(before.probes))
     for ours, theirs in zip(after.trials, before.trials, strict=True):
         assert (ours.trial, ours.spike_times_s) == (theirs.trial, theirs.spike_times_s)
     # Version 1 has no spare lines, and says what it had to estimate.
-    assert [d.action for d in after.decisions] == ["recover"] * (after.header.format_version == 1)
+    added = [decision.action for decision in after.decisions if decision not in before.decisions]
+    assert added == (["recover"] if after.header.format_version == 1 else [])
 
 
 @pytest.mark.parametrize("rig", [bench, small.rig])
@@ -166,8 +167,8 @@ def test_swapped_parts_of_a_scan_are_noticed_and_played_again(tmp_path, monkeypa
 def test_a_run_takes_a_path_as_text_and_a_trial_by_its_number(sound):
     run = bioiface.Run(str(sound.path))
     assert (run.sweep(2).vm_mv == sound.sweep(sound.trials[1]).vm_mv).all()
-    for wrong in (0, 5, "1", 1.0, None):
-        with pytest.raises(InputError, match="holds no trial"):
+    for wrong in (0, 5, "1", 1.5, None):
+        with pytest.raises(InputError, match=r"holds no trial|cannot be used"):
             run.sweep(wrong)
 
 
