@@ -17,9 +17,9 @@ class SealError(CellCheckError):
     """`sweep` is what had been recorded. `at_once` if the fault may be older than the sweep."""
 
     def __init__(self, sweep: Sweep, at_once: bool) -> None:
-        vm_mv = np.median(sweep.vm_mv[-round(_HIGH_S * sweep.rate_hz) :])
+        vm_mv = float(np.median(sweep.vm_mv[-round(_HIGH_S * sweep.rate_hz) :]))
         super().__init__(
-            f"Vm stayed near {vm_mv:.0f} mV for {1000 * _HIGH_S:.0f} ms, so the stimulus was "
+            f"Vm stayed near {round(vm_mv)} mV for {1000 * _HIGH_S:.0f} ms, so the stimulus was "
             "stopped. Either the amplifier is in voltage clamp, or its gain was changed: switch it "
             "back. Or the seal is lost: patch a new cell."
         )
