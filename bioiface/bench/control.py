@@ -90,7 +90,8 @@ class Bench:
                 with self._showing_errors():
                     wanted()
             elif (now := time.perf_counter()) >= due:
-                due = max(due + PULSE_EVERY_S, now)
+                # A pulse that came late is made up for, but a long gap is not.
+                due = max(due + PULSE_EVERY_S, now - PULSE_EVERY_S)
                 self._pulse()
         # A note that was typed just before the end still counts.
         self._obey(0, only=("note", "reject", "details"))
@@ -252,8 +253,10 @@ class Bench:
     def _play(self, job: Job) -> None:
         self._tester.require_current_clamp()
         if self._tester.has_new_pipette and self._day.runs:
+            self._tester.has_new_pipette = False
             raise InputError(
-                "a pipette has been in the bath since this cell's last run. Press C for a new cell."
+                "a pipette has been in the bath since this cell's last run. Press C for a new "
+                "cell, or the same key again if it is the same cell."
             )
         self._day.keep_measured(self._tester.take_measured())
         self._link.send("details", details=self._day.details().model_dump(), is_saved=False)

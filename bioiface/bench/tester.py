@@ -93,8 +93,11 @@ class Tester:
 
     def take_measured(self) -> dict[str, float]:
         """What this pipette showed on its way into the cell, by the keys of a cell's details."""
-        keys = {"bath": "pipette_mohm", "sealed": "seal_gohm", "access": "access_mohm"}
-        found = {keys[k]: statistics.median(mohm) for k, mohm in self._seen_mohm.items() if mohm}
+        keys = {"sealed": "seal_gohm", "access": "access_mohm"}
+        found = {keys[k]: statistics.median(mohm) for k in keys if (mohm := self._seen_mohm[k])}
+        if bath_mohm := sorted(self._seen_mohm["bath"]):
+            # The touch of a cell only raises it.
+            found["pipette_mohm"] = bath_mohm[len(bath_mohm) // 10]
         if "seal_gohm" in found:
             found["seal_gohm"] /= 1000
         self._forget_pipette()

@@ -1,5 +1,6 @@
 """Follows a run for the bench's window."""
 
+import statistics
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.bench.link import Link
+from bioiface.bench.tester import ohms
 from bioiface.display.terminal import TerminalDisplay
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.session import Drive
@@ -67,7 +69,21 @@ class Watcher(TerminalDisplay):
             raise KeyboardInterrupt("Stop was pressed.")
 
     def _send_score(self) -> None:
-        self._link.send("score", done=self.done, planned=self.planned, details=self.details())
+        values = [("Trials", f"{self.done}/{self.planned}")]
+        if self._sets_right:
+            values = [("Sets right", f"{sum(self._sets_right.values())}/{len(self._sets_right)}")]
+        if self._pulses:
+            mohm, error_mohm = (
+                statistics.median(pulse.get(key, 0) for pulse in self._pulses)
+                for key in ("input_resistance_mohm", "access_mohm")
+            )
+            values += [
+                ("Rest", f"{self._pulses[-1]['rest_mv']:z.1f} mV"),
+                ("Input resistance", ohms(mohm)),
+                ("Bridge error", f"{error_mohm:+z.1f} MΩ"),
+            ]
+        progress = {"done": self.done, "planned": self.planned, "details": self.details()}
+        self._link.send("score", values=values, **progress)
 
 
 def described(run: Run, record: TrialRecord) -> dict[str, Any]:

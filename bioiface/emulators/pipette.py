@@ -14,6 +14,8 @@ _PA_PER_MV_MOHM = 1e3
 _STRAY_PF, _STRAY_TAU_S = 1.0, 40e-6
 _PIPETTE_PF, _TOUCH_FACTOR, _NOISE_MV = 5.0, 1.3, 0.05
 _CELL_TAU_MS, _HOLDING_MV = 20.0, -70.0
+# A patcher brings the holding potential down as the seal grows, and is there by this resistance.
+_HELD_FROM_MOHM = 200.0
 
 
 class _Lag:
@@ -66,7 +68,7 @@ class Pipette:
         current_pa += self._rng.normal(0, self._given.noise_pa, len(command_mv))
         outside_mohm = self._outside_mohm(len(command_mv))
         if self.stage != "bath":
-            current_pa += _PA_PER_MV_MOHM * _HOLDING_MV / outside_mohm
+            current_pa += _PA_PER_MV_MOHM * _HOLDING_MV / np.maximum(outside_mohm, _HELD_FROM_MOHM)
         if self.stage != "whole cell":
             return current_pa + _PA_PER_MV_MOHM * acting_mv / outside_mohm
         access_mohm = self._given.access_mohm

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -13,8 +13,8 @@ from bioiface.ephys.amplifier_state import Mode
 
 Stage = Literal["bath", "sealing", "sealed", "whole cell"]
 
-# The baseline, and the settled end of the pulse, each span one cycle of 50 Hz hum.
-BASELINE_S, PULSE_S, TAIL_S, _SETTLED_S = 0.02, 0.03, 0.01, 0.02
+# The baseline and the settled ends of pulse and tail lie a cycle of 50 Hz hum apart, which cancels.
+BASELINE_S, PULSE_S, TAIL_S, _SETTLED_S = 0.01, 0.02, 0.02, 0.01
 MOST_MOHM = 50_000.0
 _MOHM_PER_MV_PA = 1e3
 _BATH_MOHM, _SEALED_MOHM = 20.0, 1000.0
@@ -22,7 +22,7 @@ _BATH_MOHM, _SEALED_MOHM = 20.0, 1000.0
 _BLANK_S = 0.3e-3
 _EARLY_S, _MODE_NOISES, _MODE_SHARE = 1.5e-3, 6.0, 0.5
 _TAU_RANGE_S = (0.1e-3, 20e-3)
-_LEAST_CELL_PF, _LEAST_TRANSIENT_NOISES, _LEAST_TRANSIENT_SHARE = 3.0, 8.0, 0.2
+_LEAST_CELL_PF, _LEAST_TRANSIENT_NOISES, _LEAST_TRANSIENT_SHARE = 3.0, 3.0, 0.2
 _WANTED_ERROR, _CHANGE_SIGMAS, _CHANGE_SHARE, _MOST_AVERAGED = 0.02, 4.0, 0.05, 100
 
 
@@ -70,65 +70,108 @@ class ClampMeter:
     """Averages as few pulses as give 2%, so that it is quick in the bath and exact on a seal."""
 
     def __init__(self) -> None:
-        self._responses_pa: deque[Floats] = deque(maxlen=_MOST_AVERAGED)
+        self._kept: deque[tuple[float, Floats]] = deque(maxlen=_MOST_AVERAGED)
 
     def read(self, sweep: ClampSweep) -> ClampReading:
-        baseline_pa, during_pa, step_mv = _parts(sweep.command_mv, sweep.current_pa)
-        holding_pa, noise_pa = float(baseline_pa.mean()), float(baseline_pa.std())
-        settled = round(_SETTLED_S * sweep.rate_hz)
-        error_pa = noise_pa * math.sqrt(1 / len(baseline_pa) + 1 / settled)
-        kept, response_pa = self._responses_pa, during_pa - holding_pa
-        step_pa = float(response_pa[-settled:].mean())
-        if kept:
-            before_pa = float(np.mean([each[-settled:].mean() for each in kept]))
-            if abs(step_pa - before_pa) > _CHANGE_SIGMAS * error_pa + _CHANGE_SHARE * abs(step_pa):
-                kept.clear()
-            else:
-                step_pa = before_pa
-        kept.append(response_pa)
-        while (len(kept) - 1) * (_WANTED_ERROR * step_pa) ** 2 > error_pa**2:
+        one = _Answer.of(sweep.command_mv, sweep.current_pa, sweep.rate_hz)
+        holding_pa, step_mv = float(one.baseline.mean()), float(sweep.command_mv[one.start])
+        self._keep(one)
+        count = len(self._kept)
+        mean = replace(one, trace=np.mean([trace for _, trace in self._kept], axis=0))
+        # A drift or a sudden jump can look like a transient, but has no mirror image at the end.
+        least_pa = _LEAST_TRANSIENT_NOISES * one.noise / math.sqrt(count)
+        if min(mean.fall(mean.during), -mean.fall(mean.tail)) > least_pa:
+            tau_s, steady_pa, transient_pa = _decay(mean.during, sweep.rate_hz)
+            if transient_pa > max(_LEAST_TRANSIENT_SHARE * steady_pa, -2 * steady_pa):
+                peak_pa = steady_pa + transient_pa
+                access_mohm = _resistance_mohm(abs(step_mv), peak_pa)
+                capacitance_pf = 1e6 * tau_s * peak_pa / (access_mohm * transient_pa)
+                if capacitance_pf > _LEAST_CELL_PF:
+                    total_mohm = _resistance_mohm(abs(step_mv), steady_pa)
+                    return ClampReading(total_mohm, holding_pa, access_mohm, capacitance_pf, count)
+        step_pa = float(np.mean([step_pa for step_pa, _ in self._kept]))
+        return ClampReading(_resistance_mohm(abs(step_mv), step_pa), holding_pa, pulses=count)
+
+    def _keep(self, answer: "_Answer") -> None:
+        kept, step_pa = self._kept, answer.step()
+        error_pa = answer.noise * math.sqrt(1.5 / len(answer.baseline))
+        usual_pa = float(np.mean([each_pa for each_pa, _ in kept])) if kept else step_pa
+        if abs(step_pa - usual_pa) > _CHANGE_SIGMAS * error_pa + _CHANGE_SHARE * abs(step_pa):
+            kept.clear()
+            usual_pa = step_pa
+        kept.append((step_pa, answer.trace - answer.baseline.mean()))
+        while (len(kept) - 1) * (_WANTED_ERROR * usual_pa) ** 2 > error_pa**2:
             kept.popleft()
-        mean_pa = np.mean(kept, axis=0)
-        total_mohm = _resistance_mohm(step_mv, float(mean_pa[-settled:].mean()))
-        tau_s, steady_pa, transient_pa = _decay(mean_pa, sweep.rate_hz)
-        # What is left of the transient where the fit begins must stand out.
-        seen_pa = math.copysign(1, step_mv) * transient_pa * math.exp(-_BLANK_S / tau_s)
-        least_pa = _LEAST_TRANSIENT_NOISES * noise_pa / math.sqrt(len(kept))
-        if seen_pa > max(least_pa, _LEAST_TRANSIENT_SHARE * abs(steady_pa)):
-            access_mohm = _resistance_mohm(step_mv, steady_pa + transient_pa)
-            share = transient_pa / (steady_pa + transient_pa)  # of the step, across the membrane
-            capacitance_pf = 1e6 * tau_s / (access_mohm * share)
-            if capacitance_pf > _LEAST_CELL_PF:
-                total_mohm = _resistance_mohm(step_mv, steady_pa)
-                return ClampReading(total_mohm, holding_pa, access_mohm, capacitance_pf, len(kept))
-        return ClampReading(total_mohm, holding_pa, pulses=len(kept))
 
 
-def answering_mode(command: Floats, answer: Floats, rate_hz: float) -> Mode | None:
+def answering_mode(command: Floats, trace: Floats, rate_hz: float) -> Mode | None:
     """The amplifier's mode by the shape of its answer to a square pulse, in whatever units.
 
     A clamped current is greatest as a step begins, and a voltage grows through the step. A bare
     resistance answers alike in both, and gives None.
     """
-    baseline, during, step = _parts(command, answer)
-    response = (during - baseline.mean()) * math.copysign(1, step)
-    early = float(response[round(_BLANK_S * rate_hz) : round(_EARLY_S * rate_hz)].mean())
-    late = float(np.median(response[len(response) // 2 :]))
-    if abs(late - early) < max(
-        _MODE_NOISES * baseline.std(), _MODE_SHARE * max(abs(early), abs(late))
-    ):
+    answer = _Answer.of(command, trace, rate_hz)
+    on, off = answer.fall(answer.during), answer.fall(answer.tail)
+    late = float(np.median(answer.during[len(answer.during) // 2 :]))
+    noise = float(answer.baseline.std())
+    # Synaptic input or a breaking membrane can move the trace too, but not at both edges.
+    if abs(on) < _MODE_NOISES * noise or off * math.copysign(1, on) > -_MODE_NOISES * noise / 2:
         return None
-    if late > early:
-        return "current-clamp"
-    # Synaptic input, or a cell that fires, can take Vm against the pulse.
-    return "voltage-clamp" if -_MODE_SHARE * early < late < _MODE_SHARE * early else None
+    if abs(on) < _MODE_SHARE * max(abs(late), abs(late + on)):
+        return None
+    return "voltage-clamp" if on > 0 else "current-clamp"
 
 
-def _parts(command: Floats, answer: Floats) -> tuple[Floats, Floats, float]:
-    """The answer before the pulse and during it, and the pulse's size."""
-    if not len(on := np.flatnonzero(command)):
-        raise InputError("the test pulse rounds to zero on this board. Make it larger.")
-    return answer[: on[0]], answer[on[0] : on[-1] + 1], float(command[on[0]])
+@dataclass(frozen=True, eq=False)
+class _Answer:
+    """A trace around a pulse. `during` and `tail` count from the baseline, the pulse's way up."""
+
+    trace: Floats
+    start: int
+    stop: int
+    sign: float
+    rate_hz: float
+
+    @classmethod
+    def of(cls, command: Floats, trace: Floats, rate_hz: float) -> "_Answer":
+        if not len(on := np.flatnonzero(command)):
+            raise InputError("the test pulse rounds to zero on this board. Make it larger.")
+        return cls(trace, int(on[0]), int(on[-1]) + 1, math.copysign(1, command[on[0]]), rate_hz)
+
+    @property
+    def baseline(self) -> Floats:
+        return self.trace[: self.start]
+
+    @property
+    def during(self) -> Floats:
+        return self.response(self.trace[self.start : self.stop])
+
+    @property
+    def tail(self) -> Floats:
+        return self.response(self.trace[self.stop :])
+
+    @property
+    def noise(self) -> float:
+        """The baseline's, about a straight line."""
+        samples = np.arange(self.start)
+        line = np.polyval(np.polyfit(samples, self.baseline, 1), samples)
+        return float(np.std(self.baseline - line))
+
+    def response(self, part: Floats) -> Floats:
+        return (part - self.baseline.mean()) * self.sign
+
+    def fall(self, part: Floats) -> float:
+        """From just after an edge to the second half of what follows it."""
+        blank = max(1, round(_BLANK_S * self.rate_hz))
+        early = part[blank : round(_EARLY_S * self.rate_hz)]
+        return float(early.mean() - np.median(part[len(part) // 2 :]))
+
+    def step(self) -> float:
+        """The settled step, from a line through baseline and tail: a forming seal's leak drifts."""
+        settled = round(_SETTLED_S * self.rate_hz)
+        middles = self.start / 2, self.stop - settled / 2, len(self.trace) - settled / 2
+        share = (middles[1] - middles[0]) / (middles[2] - middles[0])
+        return float(self.during[-settled:].mean() - share * self.tail[-settled:].mean())
 
 
 def _resistance_mohm(step_mv: float, step_pa: float) -> float:

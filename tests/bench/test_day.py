@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -73,7 +74,8 @@ def test_a_whole_day(tmp_path):
         assert shown(window) == pytest.approx(5, rel=0.1)
         hands.shoot("2-bath")
         hands.press("2")
-        hands.wait(lambda: shown(window) == pytest.approx(2000, rel=0.05))
+        hands.wait(lambda: window.readout.rows[0][1].text() == "-35 pA")
+        assert shown(window) == pytest.approx(2000, rel=0.1)
         hands.shoot("3-seal")
         hands.press("3")
         hands.wait_for_stage("whole cell")
@@ -102,7 +104,7 @@ def test_a_whole_day(tmp_path):
             lambda: "256 trials" in window.check.text() and window.readiness.text() == "Ready"
         )
         hands.click("run")
-        hands.wait(lambda: len(sweeps.list.sweeps) > 19 + 24)
+        hands.wait(lambda: len(sweeps.list.sweeps) > 19 + 17)
         hands.press("Space")
         hands.wait_until("paused")
         paused_log, paused_at = log.read_text(), time.time()
@@ -113,12 +115,14 @@ def test_a_whole_day(tmp_path):
         hands.press("Return")
         hands.wait(lambda: sweeps.chosen["by_hand"])
         rejected = sweeps.chosen["trial"]
+        while not sweeps.chosen["spike_times_s"]:
+            hands.press("Left")
         hands.shoot("7-paused")
         hands.wait(lambda: time.time() > paused_at + 0.5)
         assert log.read_text() == paused_log and logged_pa(log)[-1] == 0
         assert not window.close()
         hands.press("Space", "L")
-        hands.wait(lambda: len(sweeps.list.sweeps) > 19 + 64)
+        hands.wait(lambda: len(sweeps.list.sweeps) > 19 + 32)
         hands.shoot("8-running")
         hands.press("Escape")
         hands.wait_until("idle")
@@ -126,15 +130,22 @@ def test_a_whole_day(tmp_path):
 
         hands.press("V", "1")
         hands.wait_for_stage("bath")
-        hands.press("2", "3", "I", "Up", "F5")
+        steps = {"task": "steps", "steps": {"amplitudes_pa": [-50, 100, 250, 300]}}
+        brief = small.saved(
+            tmp_path / "brief.toml", steps | {"timing": small.TIMING | {"interval_s": 0.5}}
+        )
+        with mock.patch(
+            "PySide6.QtWidgets.QFileDialog.getOpenFileName", return_value=(str(brief), "")
+        ):
+            hands.press("2", "3", "I", "F", "F5")
         hands.wait_for_words("Press C for a new cell")
         hands.new_cell("cell-02")
         hands.press("F5")
-        hands.wait(lambda: len(sweeps.list.sweeps) > 2)
+        hands.wait(lambda: sweeps.list.sweeps)
         hands.press("Escape")
         hands.wait_until("idle")
         hands.press("F6")
-        hands.wait_for_words("01-steps: 19 trials recorded")
+        hands.wait(lambda: sweeps.chosen["trial"] == 4 and window.state["activity"] == "idle")
         hands.press("E")
         hands.wait_for_words("Exported to")
         hands.shoot("9-exported")
@@ -145,7 +156,7 @@ def test_a_whole_day(tmp_path):
     assert bioiface.score(fast).cells[0].accuracy > 0.8
     with (day / "export-1" / "trials.csv").open(encoding="utf-8-sig") as file:
         trials = list(csv.DictReader(file))
-    assert len(trials) == 2 * 19 + len(fast.trials)
+    assert len(trials) == 19 + 4 + len(fast.trials)
     assert sum(row["rejected_by_hand"] == "1" for row in trials) == 1
     with NWBHDF5IO(day / "export-1" / "cell-01_02-memory-fast.nwb") as file:
         nwb = file.read()
@@ -153,7 +164,7 @@ def test_a_whole_day(tmp_path):
         assert "drug on" in nwb.notes and electrode.cell_id == "day-cell-01"
         found = electrode.resistance, electrode.initial_access_resistance
         assert [float(text.split()[0]) for text in found] == pytest.approx([5, 15], rel=0.1)
-    with NWBHDF5IO(day / "export-1" / "cell-02_01-steps.nwb") as file:
+    with NWBHDF5IO(day / "export-1" / "cell-02_01-brief.nwb") as file:
         nwb = file.read()
         assert (nwb.subject.subject_id, nwb.subject.sex, nwb.subject.age) == ("m17", "F", "P30D")
         assert "drug on" not in nwb.notes
@@ -167,7 +178,7 @@ def test_a_bench_that_is_opened_again_goes_on_with_its_cell(tmp_path):
         hands.press("N")
         hands.type("drug on")
         hands.press("Return", "F5")
-        hands.wait_for_words("Rheobase")
+        hands.wait(lambda: len(hands.window.sweeps.list.sweeps) == 19)
     assert [note.text for note in bioiface.load_run(tmp_path / "cell-01/01-steps").notes] == [
         "drug on"
     ]

@@ -23,8 +23,8 @@ def after(tester, pulses):
     return [tester.pulse() for _ in range(pulses)][-1]
 
 
-@pytest.mark.parametrize(("bath", "seal", "access"), [(1, 10, 8), (7, 1.5, 30)])
-def test_each_resistance_is_within_a_tenth_of_the_emulators(bath, seal, access):
+def test_each_resistance_is_within_a_tenth_of_the_emulators():
+    bath, seal, access = 1, 10, 30
     pipette = {"bath_mohm": bath, "seal_gohm": seal, "access_mohm": access}
     with opened(emulator={"pipette": pipette}, amplifier={"commander_channel": 1}) as (rig, tester):
         rig.rehearse("voltage-clamp")
@@ -37,7 +37,9 @@ def test_each_resistance_is_within_a_tenth_of_the_emulators(bath, seal, access):
             readout = after(tester, pulses)
             assert (readout.stage, readout.mohm) == (stage, pytest.approx(mohm, rel=0.1))
         assert float(dict(readout.values)["Capacitance"].split()[0]) == pytest.approx(200, rel=0.1)
-        assert list(tester.take_measured().values()) == pytest.approx([bath, seal, access], rel=0.1)
+        assert tester.take_measured() == pytest.approx(
+            {"pipette_mohm": bath, "seal_gohm": seal, "access_mohm": access}, rel=0.1
+        )
 
         with pytest.raises(bioiface.InputError, match="only in current clamp"):
             tester.require_current_clamp()

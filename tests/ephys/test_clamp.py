@@ -57,3 +57,13 @@ def test_the_mode_shows_in_the_answer():
     assert answering_mode(COMMAND_MV, charging, RATE_HZ) == "current-clamp"
     assert answering_mode(COMMAND_MV, circuit_pa(15, 100, 200), RATE_HZ) == "voltage-clamp"
     assert answering_mode(COMMAND_MV, circuit_pa(5), RATE_HZ) is None
+
+
+@pytest.mark.parametrize("leak", ["drifts", "jumps"])
+def test_a_forming_seal_is_no_cell_and_no_other_mode(leak):
+    times_s = np.arange(len(COMMAND_MV)) / RATE_HZ
+    leak_pa = -100 * (np.exp(-times_s / 0.35) if leak == "drifts" else times_s > 0.03)
+    current_pa = circuit_pa(700) + leak_pa + np.random.default_rng(0).normal(0, 1, len(times_s))
+    reading = ClampMeter().read(ClampSweep(COMMAND_MV, current_pa, RATE_HZ))
+    assert reading.access_mohm is answering_mode(COMMAND_MV, current_pa, RATE_HZ) is None
+    assert leak == "jumps" or reading.total_mohm == pytest.approx(700, rel=0.1)

@@ -23,7 +23,7 @@ class Hands:
         while not condition():
             assert time.monotonic() < deadline, f"waited in vain: {self.window.message.text()}"
             QtWidgets.QApplication.processEvents()
-            time.sleep(0.01)
+            time.sleep(0.04)
 
     def wait_until(self, activity):
         self.wait(lambda: self.window.state["activity"] == activity)

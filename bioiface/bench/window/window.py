@@ -387,13 +387,14 @@ class BenchWindow(QtWidgets.QWidget):
         if not is_pulsing:
             # A number that is no longer being measured must not look as if it were.
             self._last_pulse = None
-            self.readout.show_values("T starts it" if is_free else "", [("Test pulse", "off")])
+            if is_free:
+                self.readout.show_values("T starts it", [("Test pulse", "off")])
 
     def _take_cell(self, name: str | None, details: dict[str, Any]) -> None:
         self._cell, self._details = name or "", details
         self.cell.setText(name or "No cell yet: press C")
         self.sweeps.forget()
-        self._take_score(0, 1, [])
+        self.progress.reset()
         self.score.clear()
         self._close_form()
 
@@ -412,7 +413,10 @@ class BenchWindow(QtWidgets.QWidget):
         self.message.setText(text[:1].upper() + text[1:])
         self.message.setStyleSheet(f"color: {RED}; font-weight: bold" if is_problem else "")
 
-    def _take_score(self, done: int, planned: int, details: list[str]) -> None:
+    def _take_score(
+        self, done: int, planned: int, details: list[str], values: list[list[str]]
+    ) -> None:
+        self.readout.show_values("", values)
         self.progress.setRange(0, planned)
         self.progress.setValue(done)
         self.score.setText(
@@ -433,7 +437,7 @@ class BenchWindow(QtWidgets.QWidget):
 
     def _take_noted(self, text: str, at: float) -> None:
         self.sweeps.list.add_note(text, at)
-        self.sweeps.list.mark(self.sweeps.place)
+        self.sweeps.list.scrollToBottom()
 
 
 def _row(*widgets: Any) -> Any:
