@@ -94,7 +94,7 @@ class Bench:
                 due = max(due + PULSE_EVERY_S, now - PULSE_EVERY_S)
                 self._pulse()
         # A note that was typed just before the end still counts.
-        self._obey(0, only=("note", "reject", "details"))
+        self._obey(0, only=_DURING_A_RUN)
 
     # What the window is shown
 

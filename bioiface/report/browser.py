@@ -63,7 +63,7 @@ def trial_browser(run: Run) -> Browser | str:
     ]
     caption = (
         "Click a trial, then step with the arrow keys. Green is right, orange wrong, and a struck "
-        "number is rejected. `bioiface plot RUN --trial N` draws any trial in full."
+        "number is rejected. To draw one in full: bioiface plot RUN --trial N."
     )
     if len(trials) < len(run.trials):
         caption += f" {len(trials):,} of the {len(run.trials):,} trials are shown."

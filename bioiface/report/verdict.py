@@ -61,6 +61,11 @@ def verdict(scores: Scores) -> Verdict:
         if task.labels.remark:
             found.findings.insert(0, task.labels.remark)
         found.findings.extend(task.findings(scores.runs[0].run))
+    elif task.scoring.sets == "none":
+        # With no score to pool, each cell's own findings are the result.
+        for cell, collected in zip(scores.cells, scores.runs, strict=True):
+            if own := collected.run.protocol.findings(collected.run):
+                found.findings.append(f"{cell.name}: {' '.join(own)}")
     found.findings.extend(_further_findings(scores))
     found.cautions.extend(_cautions(scores))
     return found
@@ -272,6 +277,10 @@ def _doubts(run: Run) -> Iterator[str]:
 
 
 def _study_cautions(scores: Scores) -> Iterator[str]:
+    if unfinished := [cell.name for cell in scores.cells if cell.status != "complete"]:
+        yield f"Not finished: {', '.join(unfinished)}."
+    if scores.protocol.scoring.sets == "none":
+        return
     fewest = min(group.means["accuracy"].cells for group in scores.groups or [scores.pooled])
     if fewest < FEW_CELLS:
         yield f"With fewer than {FEW_CELLS} cells in a group, intervals may be too narrow."
@@ -281,5 +290,3 @@ def _study_cautions(scores: Scores) -> Iterator[str]:
         yield f"The groups' stimuli differ ({scores.groups_differ}): read each group on its own."
     if empty := [cell.name for cell in scores.cells if cell.accuracy is None]:
         yield f"No whole set, and so not counted: {', '.join(empty)}."
-    if unfinished := [cell.name for cell in scores.cells if cell.status != "complete"]:
-        yield f"Not finished: {', '.join(unfinished)}."

@@ -1,5 +1,6 @@
 """Square steps of current: rest, resistance, sag, the F-I curve and rheobase."""
 
+import contextlib
 from collections import defaultdict
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -7,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from bioiface.base.arrays import Floats
+from bioiface.base.errors import InputError
 from bioiface.base.settings import Settings
 from bioiface.tasks.task import MAX_TRIAL_S, Task
 from bioiface.tasks.trial import Labels, Slot, Timeline, sample_at
@@ -54,7 +56,10 @@ class StepsTask(Task):
         return Labels("Current steps", item="Step", names=names)
 
     def findings(self, run: Any) -> list[str]:
-        cell, withheld = run.cell_properties()
+        try:
+            cell, withheld = run.cell_properties()
+        except InputError as error:
+            return [f"The cell cannot be measured. {error} Or reject that trial."]
         measures = {
             "rest_mv": ("Rest", "{:.1f} mV"),
             "input_resistance_mohm": ("Input resistance", "{:.0f} MOhm"),
@@ -77,8 +82,13 @@ class StepsTask(Task):
         return lines + self._sag(run)
 
     def draw(self, run: Any, figure: "Figure") -> str:
-        if not (by_pa := self._records(run)):
-            return ""
+        # `findings` names a damaged sweep, which costs the figure and not the report.
+        with contextlib.suppress(InputError):
+            if by_pa := self._records(run):
+                return self._draw(run, by_pa, figure)
+        return ""
+
+    def _draw(self, run: Any, by_pa: dict[float, list[Any]], figure: "Figure") -> str:
         traces, voltage, firing = figure.subplots(1, 3, width_ratios=(2, 1, 1))
         rates_hz, rate_hz = self._rates_hz(run), run.header.rate_hz
         silent_pa = [pa for pa in by_pa if not rates_hz[pa]]

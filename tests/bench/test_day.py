@@ -75,6 +75,9 @@ def test_a_whole_day(tmp_path):
         hands.shoot("2-bath")
         hands.press("2")
         hands.wait(lambda: window.readout.rows[0][1].text() == "-35 pA")
+        # The seal is whole. One pulse gives it to 4%, so its average is given a second.
+        sealed = window.pulse_view.history[-1]
+        hands.wait(lambda: sealed not in list(window.pulse_view.history)[-10:])
         assert shown(window) == pytest.approx(2000, rel=0.1)
         hands.shoot("3-seal")
         hands.press("3")

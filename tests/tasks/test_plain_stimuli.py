@@ -6,7 +6,8 @@ import pytest
 import tomli_w
 
 import bioiface
-from tests.support import small
+from bioiface.cells.integrate_and_fire import LifCell
+from tests.support import clampex, small
 
 QUICK = {"baseline_s": 0.1, "silence_s": 0.1}
 
@@ -41,6 +42,8 @@ def test_steps_give_the_analytic_properties_of_a_lif(tmp_path):
     assert "No sag stands out" in page and "F-I curve" in page
     bioiface.reject(run, 10, "a knock")
     assert bioiface.summarise_recording(run.path).cell.rheobase_pa == pytest.approx(163)
+    (run.path / run.trials[0].file).write_bytes(b"damaged")
+    assert "cannot be measured" in bioiface.write_report(run.path).read_text(encoding="utf-8")
 
 
 def test_sag_is_that_of_the_trace(tmp_path):
@@ -143,3 +146,21 @@ def test_a_clampex_stimulus_file_is_a_waveform(tmp_path):
     currents_pa, _ = bioiface.read_stimulus(file)
     assert (currents_pa[0].min(), currents_pa[1].max()) == (-50, 120)
     assert bioiface.check(waveform(file=file)).trials == 2
+
+
+@pytest.mark.parametrize(
+    "protocol", [steps([-50, 0, 100, 190, 210, 300]), waveform(noise={"duration_s": 1})]
+)
+def test_the_clampex_round_trip_gives_the_spikes_of_a_direct_run(tmp_path, protocol):
+    cell, rate_hz = LifCell(noise_pa=0), 20_000
+    rig = small.saved(tmp_path / "rig.toml", {"rate_hz": rate_hz})
+    bioiface.export_clampex(protocol, tmp_path / "stimuli", rig=rig)
+    (file,) = (tmp_path / "stimuli").glob("*.atf")
+    vm_mv = clampex.model_cell(cell, rate_hz)(clampex.command(clampex.read_columns(file)))
+    recording = clampex.write_abf(tmp_path / "cell.abf", rate_hz, {"mV": vm_mv})
+    run = bioiface.import_clampex(tmp_path / "stimuli", [recording], tmp_path / "run")
+    model = small.rig(rate_hz=rate_hz, cell={"noise_pa": 0})
+    direct = small.played(tmp_path / "direct", protocol, model)
+    assert not any(record.rejected for record in run.trials) and run.trials[-1].spike_times_s
+    for ours, theirs in zip(run.trials, direct.trials, strict=True):
+        assert ours.spike_times_s == pytest.approx(theirs.spike_times_s, abs=0.002)

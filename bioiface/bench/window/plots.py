@@ -47,19 +47,19 @@ class PulseView(pg.GraphicsLayoutWidget):
         self._course.showGrid(y=True, alpha=0.25)
         self._trace = self._pulse.plot(pen=pg.mkPen(INK, width=1))
         self._line = self._course.plot(pen=pg.mkPen(BLUE, width=2), connect="finite")
-        self._history: deque[tuple[float, float]] = deque(maxlen=round(12 * _HISTORY_S))
+        self.history: deque[tuple[float, float]] = deque(maxlen=round(12 * _HISTORY_S))
         self._unit, self._span = "", (0.0, 0.0)
 
     def take(self, trace: Floats, unit: str, rate_hz: float, mohm: float | None) -> None:
         now = time.monotonic()
-        if unit != self._unit or (self._history and now - self._history[-1][0] > 3):
-            self._history.append((now, math.nan))
+        if unit != self._unit or (self.history and now - self.history[-1][0] > 3):
+            self.history.append((now, math.nan))
             self._pulse.setLabel("left", "Current (pA)" if unit == "pA" else "Vm (mV)")
         if mohm is not None:
-            self._history.append((now, math.log10(mohm)))
+            self.history.append((now, math.log10(mohm)))
         self._unit = unit
         self._trace.setData(1000 * np.arange(len(trace)) / rate_hz, trace)
-        times, decades = np.array(self._history).T
+        times, decades = np.array(self.history).T
         if np.isfinite(decades).any():
             self._line.setData(times - now, decades)
         # The axis holds still unless the trace leaves it or shrinks, so that a change can be seen.
