@@ -31,9 +31,32 @@ def run(
     live: bool = False,
     yes: bool = False,
 ) -> Run:
-    """Play a protocol on a rig into the folder `out`, and write its report.html there.
+    """Play a protocol on a rig into a folder, and write its report.html there.
 
-    Before current flows on real hardware the operator is asked, unless `yes` is set.
+    Parameters
+    ----------
+    protocol : path, bundled name, dict or Task
+    rig : path, bundled name, dict or RigSettings
+    out : path, optional
+        By default, a new folder under runs/.
+    seed : int, optional
+        In place of the protocol's.
+    resume : bool
+        Go on with the run in `out`.
+    live : bool
+        Show the live window.
+    yes : bool
+        Answer yes to each question, such as the one before current flows on real hardware.
+
+    Returns
+    -------
+    Run
+
+    Examples
+    --------
+    >>> run = bioiface.run("my-protocol.toml", "adex", "runs/adex")
+    >>> run.ending.status
+    'complete'
     """
     return run_and_score(protocol, rig, out, seed, resume, live, yes).runs[0].run.whole
 
@@ -89,7 +112,32 @@ def run_controller(
     live: bool = False,
     yes: bool = False,
 ) -> Run:
-    """Let your own controller drive the cell, under the rig's limits, and store every trial."""
+    """Let your own controller drive the cell, under the rig's limits, and store every trial.
+
+    Parameters
+    ----------
+    controller : Controller
+    rig : path, bundled name, dict or RigSettings
+    out : path, optional
+    trials : int
+    duration_s, interval_s : float
+        Of each trial, and between two.
+    seed, live, yes
+        As for `run`.
+
+    Returns
+    -------
+    Run
+
+    Examples
+    --------
+    >>> class Steady:
+    ...     def start(self, rate_hz): ...
+    ...
+    ...     def respond(self, vm_mv):
+    ...         return np.full(len(vm_mv), 50.0)
+    >>> run = bioiface.run_controller(Steady(), "lif", "runs/steady", duration_s=0.2)
+    """
     if not all(callable(getattr(controller, name, None)) for name in ("start", "respond")):
         raise InputError("a controller needs the methods start(rate_hz) and respond(vm_mv).")
     values = {

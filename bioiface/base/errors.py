@@ -2,15 +2,36 @@
 
 
 class BioifaceError(Exception):
-    """Base of every error that bioiface raises on purpose."""
+    """Base of every error that bioiface raises on purpose.
+
+    Examples
+    --------
+    >>> try:
+    ...     bioiface.load_run("no-such-run")
+    ... except bioiface.BioifaceError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
 
 class InputError(BioifaceError, ValueError):
-    """A file, option or value cannot be used. Exit status 2."""
+    """A file, option or value cannot be used. Exit status 2.
+
+    Examples
+    --------
+    >>> issubclass(bioiface.InputError, ValueError)
+    True
+    """
 
 
 class RunError(BioifaceError):
-    """Work that started could not finish. Exit status 1."""
+    """Work that started could not finish. Exit status 1.
+
+    Examples
+    --------
+    >>> issubclass(bioiface.RigError, bioiface.RunError)
+    True
+    """
 
 
 class RigError(RunError):
@@ -25,4 +46,9 @@ class RigError(RunError):
 
 
 class SweepLostError(RigError):
-    """One sweep was damaged, but the output is at zero and the rig can try again."""
+    """One sweep was damaged, but the output is at zero and the rig can try again.
+
+    Examples
+    --------
+    >>> error = bioiface.SweepLostError("the board's buffer overflowed.")
+    """

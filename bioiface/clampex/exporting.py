@@ -46,7 +46,25 @@ def export_clampex(
 ) -> Manifest:
     """Write a new folder of ATF stimulus files, with a manifest and a sheet of Clampex settings.
 
-    `rig` is a file that sets the rate, the current limit and the quality limits.
+    Parameters
+    ----------
+    protocol : path, bundled name, dict or Task
+    out : path
+    rig : path or dict, optional
+        Sets the rate, the current limit and the quality limits.
+    seed : int, optional
+        In place of the protocol's.
+    sets_per_file : int, optional
+    progress : callable, optional
+        Is called with the work done and the total.
+
+    Returns
+    -------
+    Manifest
+
+    Examples
+    --------
+    >>> manifest = bioiface.export_clampex("my-protocol.toml", "stimuli")
     """
     settings = ClampexRig() if rig is None else load_clampex_rig(rig)
     plan = Plan(load_protocol(protocol, seed))

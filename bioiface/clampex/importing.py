@@ -57,11 +57,33 @@ def import_clampex(
     keep_mismatched: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Run:
-    """Verify one recording for each stimulus file in `folder`, and store them as a new run.
+    """Verify one recording for each stimulus file, and store them as a new run.
 
-    `rig` replaces the export's quality limits, and any holding current or junction potential that
-    it gives. `gain` says that the cell got that many times the planned current.
-    With `keep_mismatched`, sweeps that fail verification are stored as rejected.
+    Parameters
+    ----------
+    folder : path
+        What `export_clampex` wrote.
+    recordings : list of paths
+        In the order of the stimulus files. Wildcards are expanded.
+    out : path
+    options : ReadOptions, optional
+        For what the file does not settle, such as which channel is Vm.
+    rig : path or dict, optional
+        Replaces the export's quality limits, and any holding current or junction potential.
+    gain : float
+        The cell got this many times the planned current.
+    keep_mismatched : bool
+        Store sweeps that fail verification, as rejected.
+    progress : callable, optional
+        Is called with the work done and the total.
+
+    Returns
+    -------
+    Run
+
+    Examples
+    --------
+    >>> run = bioiface.import_clampex("stimuli", ["abf/*.abf"], "cell-1")  # doctest: +SKIP
     """
     folder, out = Path(folder), Path(out)
     manifest, plan = read_manifest(folder)

@@ -75,7 +75,21 @@ class Letter(NamedTuple):
 @checked
 @dataclass(frozen=True, eq=False)
 class MessageKey:
-    """The shared secret: ω = 2π `frequency_hz`, and x(0) = exp(i `phases`)."""
+    """The secret that the sender and the reader of a message share. It is no cryptography.
+
+    Parameters
+    ----------
+    frequency_hz : float
+        The network's ω is 2π times this.
+    phases : array
+        The network starts at exp(i `phases`).
+
+    Examples
+    --------
+    >>> key = bioiface.MessageKey.generate(seed=1)
+    >>> key.decrypt(key.encrypt("HI", seed=2))
+    'HI'
+    """
 
     frequency_hz: float
     phases: Floats

@@ -70,6 +70,11 @@ def order_parameter(states: Complexes, patches: Sequence[object]) -> Floats:
     patches
         Each a slice, or a list of nodes counted from 0.
 
+    Returns
+    -------
+    array
+        R for each patch, on the last axis.
+
     Examples
     --------
     >>> bioiface.order_parameter(np.exp(1j * np.array([0, 0, 0, np.pi])), [[0, 1], [2, 3]]).round()
@@ -90,6 +95,16 @@ def order_parameter(states: Complexes, patches: Sequence[object]) -> Floats:
 @checked
 def similarity(target: Complexes, states: Complexes) -> Floats:
     """1 when the phases match the target's, up to a common shift.
+
+    Parameters
+    ----------
+    target : array of complex
+    states : array of complex
+        One state, or times × nodes.
+
+    Returns
+    -------
+    float or array
 
     Examples
     --------

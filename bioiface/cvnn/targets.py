@@ -36,9 +36,22 @@ def chimera(
     phase: float = 0.0,
     amplitudes: tuple[float, float] = (2.0, 2.5),
 ) -> Complexes:
-    """One phase in `cluster` and random phases elsewhere, with uniform random amplitudes.
+    """Draw a target: one phase in `cluster`, and random phases elsewhere.
 
-    `cluster` is a slice or a list of nodes counted from 0. `rng` is a generator, or its seed.
+    Parameters
+    ----------
+    nodes : int
+    cluster : slice or list of int
+        Counted from 0.
+    rng : numpy.random.Generator or int
+    phase : float
+        Of the cluster, in radians.
+    amplitudes : (float, float)
+        Each node's is uniform between these.
+
+    Returns
+    -------
+    array of complex
 
     Examples
     --------

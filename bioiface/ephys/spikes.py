@@ -73,6 +73,11 @@ def detect_spikes(
     min_height_mv, min_peak_mv
         How far a spike must stand above the trace on both sides, and the lowest Vm of its peak.
 
+    Returns
+    -------
+    array
+        The time of each spike's peak, in seconds.
+
     Examples
     --------
     >>> vm, _ = run.to_neo().segments[0].analogsignals

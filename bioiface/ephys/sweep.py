@@ -11,7 +11,14 @@ from bioiface.base.inputs import checked
 @checked
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """Vm sample k is taken as current sample k begins, so it cannot yet show its effect.
+    """One recorded trace of Vm, and the current that went with it.
+
+    Parameters
+    ----------
+    vm_mv : array or neo.AnalogSignal
+        Sample k is taken as current sample k begins, so it cannot yet show its effect.
+    rate_hz : float or quantity
+    current_pa : array or neo.AnalogSignal, optional
 
     Examples
     --------
@@ -38,6 +45,12 @@ class Sweep:
 @dataclass(frozen=True, eq=False)
 class ExtraSignal:
     """An input recorded beside Vm, sample for sample, such as the bath's temperature.
+
+    Parameters
+    ----------
+    name, unit : str
+    values : array
+        One for each sample of Vm.
 
     Examples
     --------

@@ -65,7 +65,23 @@ class Summary:
 
 @checked
 def check(protocol: ProtocolSource, rig: RigSource = "lif") -> Summary:
-    """Trials, duration and peak currents. Refuses a plan that the rig must not play."""
+    """Say what a protocol would do on a rig, without opening it. Refuses what it must not play.
+
+    Parameters
+    ----------
+    protocol : path, bundled name, dict or Task
+    rig : path, bundled name, dict or RigSettings
+
+    Returns
+    -------
+    Summary
+        With `trials`, `sets`, `duration_s`, `peak_current_pa`, `warnings` and `to_json()`.
+
+    Examples
+    --------
+    >>> bioiface.check("memory", "lif").trials
+    768
+    """
     return summarise(Plan(load_protocol(protocol)), load_rig(rig), source_name(protocol))
 
 

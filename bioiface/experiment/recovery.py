@@ -68,7 +68,7 @@ def recover(run: str | Path | Run) -> list[str]:
 
     Examples
     --------
-    >>> bioiface.recover("runs/pilot")
+    >>> bioiface.recover("runs/pilot")  # doctest: +SKIP
     ['Put 4 lines back in journal.jsonl.']
     """
     folder = run.path if isinstance(run, Run) else Path(run)

@@ -17,9 +17,23 @@ from bioiface.tasks.trial import sample_at
 
 @checked
 def replay(run: str | Path | Run, trial: int, controller: Controller | None = None) -> Floats:
-    """The current in pA that a closed loop gives for a trial's stored Vm.
+    """Give a closed loop a trial's stored Vm again, to show what decided its current.
 
-    It equals the stored current to within the DAC's step. A relay needs no `controller`.
+    Parameters
+    ----------
+    run : path or Run
+    trial : int
+    controller : Controller, optional
+        The one that played the run. A relay needs none.
+
+    Returns
+    -------
+    array
+        In pA. It equals the stored current to within the DAC's step.
+
+    Examples
+    --------
+    >>> current_pa = bioiface.replay("runs/relay", 1)
     """
     run = load_run(run)
     record = next((record for record in run.trials if record.trial.number == trial), None)

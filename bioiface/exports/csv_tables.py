@@ -220,6 +220,10 @@ def to_dataframe(runs: Runs, table: str = "trials") -> "pandas.DataFrame":
     table
         "trials", "sets", "windows", "spikes", "runs" or "notes".
 
+    Returns
+    -------
+    pandas.DataFrame
+
     Examples
     --------
     >>> bioiface.to_dataframe("cells", "spikes").groupby(["run", "patch"]).size()

@@ -12,9 +12,24 @@ RATE_RANGE_HZ = (100.0, 10e6)
 @checked
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """Channels count from 0, and a text file's time column is not one.
+    """How to read a recording, where its file does not say. These are the flags of `spikes`.
 
-    A scale multiplies the values as the file gives them, whatever unit it claims.
+    Parameters
+    ----------
+    channel, current_channel : int, optional
+        Of Vm and of the current. They count from 0, and a text file's time column is not one.
+    scale_to_mv, scale_to_pa : float, optional
+        Multiplies the values as the file gives them, whatever unit it claims.
+    rate_hz : float, optional
+        For a file with no times.
+    sweep_columns : bool
+        Whether each column of a text file is a sweep.
+    series : str, optional
+        Which series to read, where a file holds several.
+
+    Examples
+    --------
+    >>> options = bioiface.ReadOptions(channel=2, current_channel=3)
     """
 
     channel: int | None = None

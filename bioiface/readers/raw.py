@@ -23,6 +23,12 @@ CurrentSource = Literal["recorded", "protocol", "stimulus file"]
 class Trace:
     """One channel of one sweep. `read(start, stop)` gives those samples in the channel's unit.
 
+    Parameters
+    ----------
+    samples : int
+    rate_hz : float
+    read : callable
+
     Examples
     --------
     >>> bioiface.Trace.of(np.full(5000, -65.0), rate_hz=10_000).read(0, 2)
@@ -57,8 +63,17 @@ class UnknownCurrentError(Exception):
 class Channel:
     """One signal of a file, with a `Trace` a sweep. `unit` is as the file spells it, or empty.
 
+    Parameters
+    ----------
+    name, unit : str
+    traces : sequence of Trace
+    command : callable, optional
+        Gives the current that the file says was sent. It is called only if that is needed.
+    sweep_starts_s : sequence of float, optional
+
     Examples
     --------
+    >>> first, second = (bioiface.Trace.of(row, 10_000) for row in np.full((2, 500), -65.0))
     >>> vm = bioiface.Channel("soma", "mV", [first, second], sweep_starts_s=[0.0, 5.0])
     """
 
@@ -79,9 +94,17 @@ class Channel:
 class RawRecording:
     """A file's channels in its own order. `clamp` is the amplifier's mode, if the file gives it.
 
+    Parameters
+    ----------
+    channels : sequence of Channel
+    clamp : "current", "voltage" or None
+    started_at : datetime, optional
+    stimulus_file : str, optional
+
     Examples
     --------
-    >>> raw = bioiface.RawRecording([vm, current], clamp="current")
+    >>> vm = bioiface.Channel("soma", "mV", [bioiface.Trace.of(np.full(500, -65.0), 10_000)])
+    >>> raw = bioiface.RawRecording([vm], clamp="current")
     """
 
     channels: Sequence[Channel]

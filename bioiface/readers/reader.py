@@ -101,8 +101,24 @@ def read_recording(
 ) -> Recording:
     """Find Vm and the current in a file, or raise InputError with the option that settles it.
 
-    With `check_values` off, a channel in volts or mV is taken however unlikely its values are.
-    With `rebuild_current` off, the current is a recorded channel or nothing.
+    Parameters
+    ----------
+    path : path
+    options : ReadOptions, optional
+        For what the file does not settle, such as which channel is Vm.
+    check_values : bool
+        If false, a channel in volts or mV is taken however unlikely its values are.
+    rebuild_current : bool
+        If false, the current is a recorded channel or nothing.
+
+    Returns
+    -------
+    Recording
+        Its `sweeps` are read from the disk one at a time.
+
+    Examples
+    --------
+    >>> vm_mv = bioiface.read_recording("cell.csv").sweeps[0].vm_mv
     """
     path, options = Path(path), options or ReadOptions()
     raw = open_raw(path, options)

@@ -50,7 +50,7 @@ def read_stimulus(
 
     Examples
     --------
-    >>> currents_pa, rate_hz = bioiface.read_stimulus("chirp.atf")
+    >>> currents_pa, rate_hz = bioiface.read_stimulus("chirp.atf")  # doctest: +SKIP
     """
     path = Path(path)
     if unit is not None and not pa_per(unit):

@@ -74,9 +74,25 @@ def summarise_recording(
     min_height_mv: float = MIN_HEIGHT_MV,
     min_peak_mv: float = MIN_PEAK_MV,
 ) -> RecordingSummary:
-    """Read a current-clamp recording of any format, and measure it.
+    """Read a current-clamp recording of any format, and measure its spikes and its cell.
 
-    `min_height_mv` and `min_peak_mv` are the limits of `detect_spikes`.
+    Parameters
+    ----------
+    path : path
+    options : ReadOptions, optional
+        For what the file does not settle, such as which channel is Vm.
+    limits : QualityLimits, optional
+    min_height_mv, min_peak_mv : float
+        As for `detect_spikes`.
+
+    Returns
+    -------
+    RecordingSummary
+        What `bioiface spikes` shows. `to_json()` gives it as plain values.
+
+    Examples
+    --------
+    >>> summary = bioiface.summarise_recording("cell.csv").to_json()
     """
     return summarise(read_recording(path, options), limits, min_height_mv, min_peak_mv)
 

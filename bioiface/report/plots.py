@@ -21,6 +21,15 @@ from bioiface.store.run import Run, load_run
 def plot_accuracy(runs: Runs | Scores) -> Figure:
     """Accuracy against scale, of a run or of many. For one with automatic scales, against time.
 
+    Parameters
+    ----------
+    runs : path, Run or Scores, or a list or dict of runs
+        As for `score`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
     Examples
     --------
     >>> bioiface.plot_accuracy("runs/a").savefig("accuracy.pdf")
@@ -31,6 +40,15 @@ def plot_accuracy(runs: Runs | Scores) -> Figure:
 @checked
 def plot_items(runs: Runs | Scores) -> Figure:
     """Accuracy by item and scale, beside the confusion matrix. Of groups, the first one's.
+
+    Parameters
+    ----------
+    runs : path, Run or Scores, or a list or dict of runs
+        As for `score`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
 
     Examples
     --------
@@ -43,6 +61,15 @@ def plot_items(runs: Runs | Scores) -> Figure:
 def plot_groups(runs: Runs | Scores) -> Figure:
     """Each cell's accuracy, firing scale and window, beside its group's mean.
 
+    Parameters
+    ----------
+    runs : path, Run or Scores, or a list or dict of runs
+        As for `score`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
     Examples
     --------
     >>> bioiface.plot_groups({"wt": "cells/wt", "ko": "cells/ko"}).savefig("groups.pdf")
@@ -53,6 +80,14 @@ def plot_groups(runs: Runs | Scores) -> Figure:
 @checked
 def plot_phases(run: Runs | Scores) -> Figure:
     """The network's phases and its patches' coherence, in the first whole set at the best scale.
+
+    Parameters
+    ----------
+    run : path or Run
+
+    Returns
+    -------
+    matplotlib.figure.Figure
 
     Examples
     --------
@@ -65,6 +100,14 @@ def plot_phases(run: Runs | Scores) -> Figure:
 def plot_traces(run: Runs | Scores) -> Figure:
     """The current and Vm of up to four trials of the first whole set at the best scale.
 
+    Parameters
+    ----------
+    run : path or Run
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
     Examples
     --------
     >>> bioiface.plot_traces("runs/a").savefig("traces.pdf")
@@ -75,6 +118,14 @@ def plot_traces(run: Runs | Scores) -> Figure:
 @checked
 def plot_spikes(run: Runs | Scores) -> Figure:
     """A raster of each kind of trial, above its mean rate.
+
+    Parameters
+    ----------
+    run : path or Run
+
+    Returns
+    -------
+    matplotlib.figure.Figure
 
     Examples
     --------
@@ -87,9 +138,17 @@ def plot_spikes(run: Runs | Scores) -> Figure:
 def plot_health(run: Runs | Scores) -> Figure:
     """Rest, input resistance and time constant over a run, where they were measured.
 
+    Parameters
+    ----------
+    run : path or Run
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
     Examples
     --------
-    >>> bioiface.plot_health("runs/a").savefig("health.pdf")
+    >>> bioiface.plot_health("runs/auto").savefig("health.pdf")
     """
     return _figure(run, "health")
 
@@ -114,6 +173,10 @@ def plot_trial(
         The stretch to show, from the trial's start.
     electrode : int, optional
         With several cells, which.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
 
     Examples
     --------

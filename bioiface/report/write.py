@@ -17,9 +17,19 @@ def write_report(
 ) -> Path:
     """Write one self-contained HTML file, and its figures as SVG in a folder beside it.
 
-    `runs` are as for `score`, or what it gave. By default the file is report.html in a single
-    run's folder, or study.html in the working folder. Only an earlier report is ever replaced.
-    `timing` adds `spike_timing` to one cell's report, as a repeated current does unasked.
+    Parameters
+    ----------
+    runs : path, Run or Scores, or a list or dict of runs
+        As for `score`.
+    out : path, optional
+        By default report.html in a single run's folder, or study.html in the working folder. Only
+        an earlier report is ever replaced.
+    timing : bool
+        Add `spike_timing` to one cell's report, as a repeated current does unasked.
+
+    Returns
+    -------
+    pathlib.Path
 
     Examples
     --------

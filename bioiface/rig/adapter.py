@@ -24,6 +24,15 @@ Move = Literal["new-pipette", "seal", "break-in", "voltage-clamp", "current-clam
 class Moment:
     """Where a sweep falls in its run. A model cell takes its noise and its drift from this.
 
+    Parameters
+    ----------
+    seed : int
+        For a model cell's noise.
+    at_s : float
+        Since the run began.
+    is_trial : bool
+        False for a test pulse or a probe, which get no TTL.
+
     Examples
     --------
     >>> moment = bioiface.Moment(seed=3, at_s=60.0)
@@ -39,6 +48,11 @@ class Moment:
 class Stimulus:
     """One sweep's current: a row of pA at the rig's rate, which ends at 0.
 
+    Parameters
+    ----------
+    current_pa : array
+    moment : Moment, optional
+
     Examples
     --------
     >>> pulse = bioiface.Stimulus(np.repeat([0.0, -20.0, 0.0], 1000))
@@ -50,7 +64,26 @@ class Stimulus:
 
 @dataclass(frozen=True, eq=False)
 class Capture:
-    """What came back. The sweep's current is what was really sent, after the DAC's rounding."""
+    """What an adapter gives back for one sweep.
+
+    Parameters
+    ----------
+    sweep : Sweep
+        Vm, and the current that was really sent, after the DAC's rounding.
+    started_at : float
+        Seconds since the epoch.
+    monitor_pa : array, optional
+        The current that the amplifier measured.
+    switches, fault
+        Of a closed loop: where its chain moved on, and why it ended early.
+    amplifier : AmplifierState, optional
+    extra : tuple of ExtraSignal
+
+    Examples
+    --------
+    >>> sweep = bioiface.Sweep(np.full(1000, -70.0), 10_000.0, np.zeros(1000))
+    >>> capture = bioiface.Capture(sweep, started_at=time.time())
+    """
 
     sweep: Sweep
     started_at: float  # seconds since the epoch
@@ -64,6 +97,11 @@ class Capture:
 @dataclass(frozen=True)
 class Abilities:
     """Whether an adapter plays controllers (`stream`) and relays (`chains`).
+
+    Parameters
+    ----------
+    stream, chains : bool
+        `check` refuses a closed loop that needs one which is false.
 
     Examples
     --------
@@ -79,6 +117,22 @@ class Adapter(ABC):
     """Drives one device. Limits, the lock, signals, checks and storage are done for it.
 
     It raises SweepLostError for a damaged sweep, and RigError when the rig cannot go on.
+
+    Attributes
+    ----------
+    rate_hz : float
+        What the device really runs at. `open` sets it.
+
+    Examples
+    --------
+    >>> class Resistor(bioiface.Adapter):
+    ...     rate_hz = 10_000.0
+    ...     open = zero = close = lambda self: None
+    ...
+    ...     def play(self, stimulus, watch):
+    ...         watch(vm_mv := -70 + 0.1 * stimulus.current_pa)
+    ...         sweep = bioiface.Sweep(vm_mv, self.rate_hz, stimulus.current_pa)
+    ...         return bioiface.Capture(sweep, started_at=time.time())
     """
 
     rate_hz: float  # what the device really runs at, once open

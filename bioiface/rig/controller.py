@@ -19,7 +19,16 @@ _FAULTS = (Exception, SystemExit)
 
 
 class Controller(typing.Protocol):
-    """Turns Vm into current, block by block."""
+    """Turns Vm into current, block by block. Any object with its two methods will do.
+
+    Examples
+    --------
+    >>> class Shunt:
+    ...     def start(self, rate_hz): ...
+    ...
+    ...     def respond(self, vm_mv):
+    ...         return -5.0 * (vm_mv + 70)  # 5 nS, reversing at -70 mV
+    """
 
     def start(self, rate_hz: float) -> None:
         """Called before each trial: forget the last one."""

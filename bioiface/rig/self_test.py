@@ -29,7 +29,24 @@ class RigTest:
 
 @checked
 def check_rig(rig: RigSource, model_cell_mohm: float | None = None) -> RigTest:
-    """Play small pulses into a cell, or into a model cell of known resistance."""
+    """Play small pulses into a cell, or into a model cell of known resistance.
+
+    Parameters
+    ----------
+    rig : path, bundled name, dict or RigSettings
+    model_cell_mohm : float, optional
+        The resistance of a model cell that is attached, to check the gains against.
+
+    Returns
+    -------
+    RigTest
+        With `problems`, which is empty if it passed, and the cell's `response`.
+
+    Examples
+    --------
+    >>> bioiface.check_rig("lif").problems
+    ()
+    """
     if model_cell_mohm is not None and not 1 <= model_cell_mohm <= 10_000:
         raise InputError(f"a model cell of {model_cell_mohm:g} MOhm: give from 1 to 10,000.")
     with open_rig(rig) as opened:

@@ -48,6 +48,19 @@ class Loop(Settings):
 
 
 class RigSettings(Settings):
+    """What a rig file holds. A kind of rig is a subclass, with its own keys and its `adapter`.
+
+    Examples
+    --------
+    >>> class MyRig(bioiface.RigSettings):
+    ...     kind: str = "my-daq"
+    ...     port: str = "COM3"
+    ...
+    ...     def adapter(self): ...
+    >>> MyRig().limits.max_current_pa
+    1000.0
+    """
+
     kind: str
     rate_hz: float = Field(10_000.0, ge=2000, le=100_000)
     limits: Limits = Limits()

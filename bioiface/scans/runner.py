@@ -66,7 +66,7 @@ def scan(
 
     Examples
     --------
-    >>> bioiface.scan("memory", out="scans/tau", vary={"cell.tau_ms": [10, 30]}).best.values
+    >>> bioiface.scan("my-protocol.toml", vary={"cell.tau_ms": [10, 300]}).best.values
     {'cell.tau_ms': 10}
     """
     cells, seed, seeds, threads = map(_plain, (cells, seed, seeds, threads))
@@ -121,7 +121,12 @@ def scan(
 def sweep(
     protocol: ProtocolSource, rig: RigSource = "lif", out: str | Path | None = None, **options: Any
 ) -> ScanResult:
-    """Another name for `scan`, whose default folder is under sweeps/."""
+    """Another name for `scan`, whose default folder is under sweeps/.
+
+    Examples
+    --------
+    >>> result = bioiface.sweep("my-protocol.toml", out="sweeps/a", cells=2)
+    """
     out = SCAN_FOLDER.choose(source_name(protocol), out, options.get("resume", False), "sweeps")
     return scan(protocol, rig, out, **options)
 

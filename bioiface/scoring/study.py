@@ -30,10 +30,18 @@ _SHUFFLES = 9999
 
 @checked
 def score(runs: Runs) -> Scores:
-    """Score a run, or many with each as one cell. A mapping of names to runs compares groups.
+    """Score a run, or many with each cell counted once.
 
-    A run is a run folder's path or a `Run`. A folder of run folders stands for all of them,
-    at any depth.
+    Parameters
+    ----------
+    runs : path or Run, or a list or dict of them
+        A folder of run folders stands for all of them, at any depth. A dict names groups, which are
+        compared.
+
+    Returns
+    -------
+    Scores
+        With `to_dataframe()` and `to_json()`.
 
     Examples
     --------

@@ -23,7 +23,24 @@ ProtocolSource = str | Path | Mapping[str, Any] | Task
 
 @checked
 def load_protocol(protocol: ProtocolSource, seed: int | None = None) -> Task:
-    """The settings of a file, a bundled name or a dict of its keys, with another seed if given."""
+    """Read and check a protocol.
+
+    Parameters
+    ----------
+    protocol : path, bundled name, dict or Task
+    seed : int, optional
+        In place of the protocol's.
+
+    Returns
+    -------
+    Task
+        With the file's keys as attributes.
+
+    Examples
+    --------
+    >>> bioiface.load_protocol("memory").memory.items
+    8
+    """
     changes = {} if seed is None else {"seed": seed}
     if isinstance(protocol, Task):
         return protocol.changed(changes)

@@ -24,6 +24,12 @@ class Timeline:
 
     `inputs_s` and `targets_s` are the times of a network's inputs and targets. Figures mark them.
 
+    Parameters
+    ----------
+    start_s, stop_s, duration_s : float
+        From the trial's start.
+    inputs_s, targets_s : tuple of float
+
     Examples
     --------
     >>> bioiface.Timeline(start_s=0.1, inputs_s=(), targets_s=(), stop_s=0.6, duration_s=0.8)
@@ -44,6 +50,13 @@ class Timeline:
 @dataclass(frozen=True)
 class Window:
     """An epoch in which spikes count. `item` is what is presented in it, or 0 for nothing.
+
+    Parameters
+    ----------
+    start_s, stop_s : float
+        From the trial's start. A spike at `stop_s` is outside.
+    item : int
+    should_fire : bool
 
     Examples
     --------
@@ -68,6 +81,16 @@ class Slot:
     With a network, the cell hears `nodes` in that `episode`, which is one run of the network.
     `nodes` holds a start and a stop for each run of consecutive nodes, counted from 0.
 
+    Parameters
+    ----------
+    item : int
+        What is presented, from 1.
+    patch : int
+        Which patch the cell hears, from 1.
+    nodes : tuple of int
+    windows : tuple of Window
+    episode : int
+
     Examples
     --------
     >>> bioiface.Slot(item=1, windows=(bioiface.Window(0.1, 0.6, 1, should_fire=True),))
@@ -83,6 +106,16 @@ class Slot:
 @dataclass(frozen=True)
 class Trial:
     """One planned sweep. Items, patches, repeats, sets and numbers count from 1; conditions from 0.
+
+    Attributes
+    ----------
+    number, set, set_size, condition, repeat : int
+    scale_pa : float
+        The factor on its waveform.
+    slot : Slot
+    timeline : Timeline
+    control : bool
+        Whether it is scored apart from the rest.
 
     Examples
     --------

@@ -26,9 +26,21 @@ def export_nwb(
 ) -> None:
     """Write a new NWB file that holds every sweep of a run, rejected ones and probes included.
 
-    `details` is a TOML file on the subject, the cell and the solutions: by default, any
-    cell-details.toml beside the run's folder. A sweep whose file is damaged is left out,
-    with a warning and a line in the file's notes.
+    A sweep whose file is damaged is left out, with a warning and a line in the file's notes.
+
+    Parameters
+    ----------
+    run : path or Run
+    path : path
+    details : path, optional
+        A TOML file on the subject, the cell and the solutions. By default, any cell-details.toml
+        beside the run's folder.
+    progress : callable, optional
+        Is called with the work done and the total.
+
+    Examples
+    --------
+    >>> bioiface.export_nwb("runs/a", "a.nwb")
     """
     run, path = load_run(run), Path(path)
     if details is None and (beside := run.path.resolve().parent / CELL_DETAILS_FILE).is_file():
