@@ -11,6 +11,7 @@ from numba.extending import register_jitable
 
 from bioiface.cells.engines.lanes import (
     LANES,
+    any_above,
     bounded_exp,
     first_lane,
     if_positive,
@@ -52,7 +53,10 @@ class _State(NamedTuple):
 
 @inlined
 def _advance(s: Any, c: Any, input_mv: Any, adaptive: bool, moving: bool, waiting: bool) -> Any:
-    """One step with no reset. Skipping terms that are zero changes no bit of the result."""
+    """One step with no reset, and the Vm past which it fires.
+
+    Skipping terms that are zero changes no bit of the result.
+    """
     v, adaptation, fast, slow, follow, wait = s
     theta = c.threshold_mv
     if moving:
@@ -72,7 +76,7 @@ def _advance(s: Any, c: Any, input_mv: Any, adaptive: bool, moving: bool, waitin
         rate = rate * _free_share(wait)
         wait = larger(wait - 1.0, 0.0)
     v = multiply_add(rate, drive, v)
-    return _State(v, adaptation, fast, slow, follow, wait), v - theta
+    return _State(v, adaptation, fast, slow, follow, wait), theta
 
 
 @inlined
@@ -115,6 +119,7 @@ def trace(cells: Any, shape: Any, current_pa: Any, vm_mv: Any) -> None:
     """Advance `cells[0]` and fill `vm_mv`."""
     c = cells[0]
     s = _State(c.v, c.adaptation, c.fast, c.slow, c.follow, c.wait)
+    due = -c.step % c.steps_per_noise
     for index in range(len(current_pa)):
         shown_mv = model_mv = s.v + c.rest_mv
         if c.spike_age < len(shape):
@@ -122,15 +127,15 @@ def trace(cells: Any, shape: Any, current_pa: Any, vm_mv: Any) -> None:
             c.spike_age += 1
         vm_mv[index] = shown_mv
         for _ in range(c.steps_per_sample):
-            if c.step % c.steps_per_noise == 0:
-                draw = c.step // c.steps_per_noise
+            if due == 0:
+                draw, due = c.step // c.steps_per_noise, c.steps_per_noise
                 c.noise = next_noise(c.noise, c.key, draw, c.noise_kept, c.noise_new)
             before, input_mv = s, c.mv_per_pa * (current_pa[index] + c.noise_pa * c.noise)
-            s, excess = _advance(s, c, input_mv, c.slope_mv > 0 or _adapts(c), True, True)
-            if excess > 0:
-                s, _late = _fire(s, c, before, excess)
+            s, theta = _advance(s, c, input_mv, c.slope_mv > 0 or _adapts(c), True, True)
+            if s.v > theta:
+                s, _late = _fire(s, c, before, s.v - theta)
                 c.spike_age, c.onset_mv = 0, model_mv
-            c.step += 1
+            c.step, due = c.step + 1, due - 1
     c.v, c.adaptation, c.fast, c.slow, c.follow, c.wait = s
 
 
@@ -191,7 +196,6 @@ def spikes(
 @inlined
 def _play(table: Any, stimulus: Any, grid: Any, outputs: Any, adaptive: bool, moving: bool) -> None:
     scales_pa, keys, waveform, floor_pa = stimulus
-    windows, counts, times, lowest_mv = outputs
     c = _load_constants(table)
     scale_mv, floor_mv = c.mv_per_pa * load(scales_pa, 0), c.mv_per_pa * floor_pa
     scratch = np.zeros((2, LANES), np.float32)
@@ -205,27 +209,60 @@ def _play(table: Any, stimulus: Any, grid: Any, outputs: Any, adaptive: bool, mo
                 )
             noise_mv = c.mv_per_pa * c.noise_pa * load(scratch, 0)
         least_mv, waiting = floor_mv + noise_mv, waiting and _any(s.wait)
-        start = draw * grid.steps_per_noise
-        for step in range(start, min(start + grid.steps_per_noise, len(waveform))):
-            before = s
-            input_mv = larger(multiply_add(scale_mv, waveform[np.uint64(step)], noise_mv), least_mv)
-            s, excess = _advance(s, c, input_mv, adaptive, moving, waiting)
-            fired = positive_lanes(excess)
-            if fired:
-                s, late = _fire(s, c, before, excess)
+        step = draw * grid.steps_per_noise
+        stop = min(step + grid.steps_per_noise, len(waveform))
+        drive = waveform, scale_mv, noise_mv, least_mv
+        while step < stop:
+            if waiting:
+                found = _until_spike(s, c, lowest, drive, step, stop, adaptive, moving, True)
+            else:
+                found = _until_spike(s, c, lowest, drive, step, stop, adaptive, moving, False)
+            before, s, theta, lowest, step = found
+            if any_above(s.v, theta):
+                fired = positive_lanes(s.v - theta)
+                s, late = _fire(s, c, before, s.v - theta)
                 store(scratch, 1, late)
                 waiting = True
-                while fired:
-                    lane = first_lane(fired)
-                    fired &= fired - np.uint64(1)
-                    at = (step + 1.0 - scratch[1, lane]) / grid.steps_per_sample
-                    for window in range(len(windows)):
-                        if windows[window, 0] <= at < windows[window, 1]:
-                            if counts[lane, window] < times.shape[2]:
-                                times[lane, window, counts[lane, window]] = at
-                            counts[lane, window] += 1
+                _count(fired, scratch, step, grid, outputs)
             lowest = smaller(lowest, s.v)
-    store(lowest_mv, 0, lowest + c.rest_mv)
+    store(outputs[3], 0, lowest + c.rest_mv)
+
+
+@inlined
+def _until_spike(
+    s: Any,
+    c: Any,
+    lowest: Any,
+    drive: Any,
+    step: int,
+    stop: int,
+    adaptive: bool,
+    moving: bool,
+    waiting: bool,
+) -> Any:
+    """Step until a lane fires, or to `stop`. Nearly all the time is spent here."""
+    waveform, scale_mv, noise_mv, least_mv = drive
+    while True:
+        input_mv = larger(multiply_add(scale_mv, waveform[np.uint64(step)], noise_mv), least_mv)
+        after, theta = _advance(s, c, input_mv, adaptive, moving, waiting)
+        step += 1
+        if any_above(after.v, theta) or step == stop:
+            return s, after, theta, lowest, step
+        s, lowest = after, smaller(lowest, after.v)
+
+
+@inlined
+def _count(fired: Any, scratch: Any, steps: int, grid: Any, outputs: Any) -> None:
+    windows, counts, times, _ = outputs
+    while fired:
+        lane = first_lane(fired)
+        fired &= fired - np.uint64(1)
+        at = (float(steps) - scratch[1, lane]) / grid.steps_per_sample
+        for window in range(len(windows)):
+            if windows[window, 0] <= at < windows[window, 1]:
+                if counts[lane, window] < times.shape[2]:
+                    times[lane, window, counts[lane, window]] = at
+                counts[lane, window] += 1
 
 
 @compiled
@@ -238,7 +275,7 @@ def vm_errors(table: Any, current_pa: Any, vm_mv: Any, spiked: Any, errors_mv: A
         if not np.isnan(vm_mv[step]):
             error = s.v + c.rest_mv - vm_mv[step]
             total = total + larger(error, zero - error)
-        s, _excess = _advance(s, c, c.mv_per_pa * current_pa[step], True, True, True)
+        s, _theta = _advance(s, c, c.mv_per_pa * current_pa[step], True, True, True)
         # With no reset to end it, an upswing would run away.
         v = smaller(s.v, c.threshold_mv + s.fast + s.slow + s.follow + c.slope_mv)
         s = _State(v, s.adaptation, s.fast, s.slow, s.follow, s.wait)
