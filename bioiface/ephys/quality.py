@@ -6,13 +6,13 @@ spike or for what a spike leaves behind.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field
 
-from bioiface.base.arrays import Bools, Floats, Ints
+from bioiface.base.arrays import Bools, Floats
 from bioiface.base.settings import Settings
 from bioiface.ephys.spikes import LARGEST_VM_MV, spike_peak_indices
 from bioiface.ephys.sweep import Sweep
@@ -107,9 +107,8 @@ class Silence:
     @cached_property
     def trend_mv(self) -> Floats:
         """A parabola: recovery from the sweep before is drift rather than noise."""
-        place = np.linspace(-1, 1, len(self.vm_mv))
-        powers = np.array([np.ones_like(place), place, place**2])
-        return np.linalg.solve(powers @ powers.T, powers @ self.vm_mv) @ powers
+        powers, products = _parabola(len(self.vm_mv))
+        return np.linalg.solve(products, powers @ self.vm_mv) @ powers
 
     @cached_property
     def fast_noise_mv(self) -> float:
@@ -126,14 +125,26 @@ class Silence:
         offset_mv = float(np.median(late_mv)) - from_mv
         if self.fired:
             return offset_mv
-        decay = np.exp(-np.arange(len(late_mv)) / (_SLOWEST_TAU_S * self.rate_hz))
-        slope = np.mean((decay - decay.mean()) * late_mv) / decay.var()
-        settled_mv = float(late_mv.mean() - slope * decay.mean())
+        settled_mv = float(_to_settled(len(late_mv), self.rate_hz) @ late_mv)
         return sorted([0.0, offset_mv, settled_mv - from_mv])[1]
 
     @cached_property
     def _median_mv(self) -> float:
         return float(np.median(self.vm_mv))
+
+
+@lru_cache(maxsize=4)
+def _parabola(samples: int) -> tuple[Floats, Floats]:
+    place = np.linspace(-1, 1, samples)
+    powers = np.array([np.ones_like(place), place, place**2])
+    return powers, powers @ powers.T
+
+
+@lru_cache(maxsize=4)
+def _to_settled(samples: int, rate_hz: float) -> Floats:
+    """The weights that give the end of the slowest decay that fits some samples."""
+    decay = np.exp(-np.arange(samples) / (_SLOWEST_TAU_S * rate_hz))
+    return (1 - decay.mean() * (decay - decay.mean()) / decay.var()) / samples
 
 
 def check_sweep(
@@ -260,8 +271,7 @@ def _saturated_s(sweep: Sweep) -> tuple[float, float]:
     longest_s, at_mv = 0.0, 0.0
     lowest_mv = float(vm_mv.min())
     for level_mv in (lowest_mv, float(vm_mv.max())):
-        at_level = np.flatnonzero(vm_mv == level_mv)
-        for start, stop in _runs(at_level, max(3, _SHORTEST_CLIP_S * rate_hz)):
+        for start, stop in _runs(vm_mv == level_mv, max(3, _SHORTEST_CLIP_S * rate_hz)):
             stay_s = (stop - start) / rate_hz
             gap_mv = float(np.abs(vm_mv[max(0, start - approach) : start + 1] - level_mv).max())
             could_be_rest = _LIVING_MV[0] < level_mv < _LIVING_MV[1]
@@ -279,16 +289,20 @@ def _flat_line_s(sweep: Sweep) -> float:
     A model with no noise also repeats values: at rest, at a steady state, and while refractory.
     """
     vm_mv = sweep.vm_mv
-    repeats = np.flatnonzero(vm_mv[1:] == vm_mv[:-1])
-    runs = _runs(repeats, max(20, _SHORTEST_FLAT_S * sweep.rate_hz))
+    runs = _runs(vm_mv[1:] == vm_mv[:-1], max(20, _SHORTEST_FLAT_S * sweep.rate_hz))
     lengths = [stop + 1 - start for start, stop in runs if _is_dead(sweep, start, stop)]
     return max(lengths, default=0) / sweep.rate_hz
 
 
-def _runs(indices: Ints, shortest: float) -> list[tuple[int, int]]:
-    """The (start, stop) of each long run of consecutive numbers."""
-    if len(indices) < shortest:
+def _runs(holds: Bools, shortest: float) -> list[tuple[int, int]]:
+    """The (start, stop) of each long run of samples for which something holds."""
+    # Such a run covers a whole block of half its length, and most sweeps have none.
+    half = int(shortest / 2)
+    if np.count_nonzero(holds) < shortest:
         return []
+    if not holds[: len(holds) // half * half].reshape(-1, half).all(axis=1).any():
+        return []
+    indices = np.flatnonzero(holds)
     ends = np.concatenate([[0], np.flatnonzero(np.diff(indices) > 1) + 1, [len(indices)]])
     long = np.flatnonzero(np.diff(ends) >= shortest)
     return [(int(indices[ends[run]]), int(indices[ends[run + 1] - 1]) + 1) for run in long]

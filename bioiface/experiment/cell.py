@@ -260,4 +260,5 @@ def measure_trial(
 
 
 def _finite(values: Floats) -> Floats:
-    return values[np.isfinite(values)]
+    is_finite = np.isfinite(values)
+    return values if is_finite.all() else values[is_finite]

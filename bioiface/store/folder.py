@@ -52,6 +52,7 @@ _DAMAGE = (
     TypeError,
     zipfile.BadZipFile,
     zlib.error,
+    isal_zlib.error,
     tokenize.TokenError,
 )
 HeaderT = TypeVar("HeaderT")
@@ -244,6 +245,8 @@ def too_new(path: Path, version: int, newest_version: int) -> InputError:
     )
 
 
+# ISA-L reads and writes zlib's format several times as fast, and zipfile has no public way to take
+# it. Should the two attributes that are replaced here go, zlib does the work.
 def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
     """An ordinary compressed .npz file."""
     with (
@@ -252,8 +255,6 @@ def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
     ):
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w") as member:
-                # ISA-L writes the same format four times as fast, and zipfile has no public way to
-                # take it. If this attribute goes, zlib does the work.
                 vars(member)["_compressor"] = isal_zlib.compressobj(1, wbits=-zlib.MAX_WBITS)
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
@@ -267,6 +268,8 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
             arrays = {}
             for name in archive.namelist():
                 with archive.open(name) as member:
+                    if archive.getinfo(name).compress_type == zipfile.ZIP_DEFLATED:
+                        vars(member)["_decompressor"] = isal_zlib.decompressobj(-zlib.MAX_WBITS)
                     arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member)
             return arrays
     except _DAMAGE as error:

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from isal import isal_zlib
 
 from bioiface.base.arrays import Floats
 from bioiface.base.files import patiently, refuse_archive, require_file, write_error
@@ -50,7 +51,7 @@ def checksum(traces: Mapping[str, Floats]) -> str:
     """CRC-32 of the float32 samples of each trace, in the order of their names."""
     crc = 0
     for name in sorted(traces):
-        crc = zlib.crc32(np.ascontiguousarray(traces[name], "<f4").data, crc)
+        crc = isal_zlib.crc32(np.ascontiguousarray(traces[name], "<f4").data, crc)
     return f"{crc:08x}"
 
 
