@@ -127,16 +127,14 @@ def _if_positive(builder: Any, test: Any, then: Any, otherwise: Any) -> Any:
 
 
 def _bounded_exp(builder: Any, x: Any) -> Any:
+    x = _larger(builder, x, _spread(builder, -_EXP_LIMIT))
+    x = _smaller(builder, x, _spread(builder, _EXP_LIMIT))
     rounded = _multiply_add(builder, x, math.log2(math.e), _ROUNDER)
     minus_whole = builder.fsub(_spread(builder, _ROUNDER), rounded)
     fraction = _multiply_add(builder, x, math.log2(math.e), minus_whole)
     series = _EXP2[0]
     for term in _EXP2[1:]:
         series = _multiply_add(builder, series, fraction, term)
-    # Only the power of two is bounded, so that the series need not wait for that.
-    most = float(round(_EXP_LIMIT * math.log2(math.e)))
-    rounded = _larger(builder, rounded, _spread(builder, _ROUNDER - most))
-    rounded = _smaller(builder, rounded, _spread(builder, _ROUNDER + most))
     power = builder.shl(builder.bitcast(rounded, _INTS), _INTS([23] * LANES))
     return builder.bitcast(builder.add(builder.bitcast(series, _INTS), power), _FLOATS)
 
