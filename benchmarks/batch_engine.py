@@ -25,7 +25,7 @@ from bioiface.tasks.plan import Plan
 
 RATE_HZ = 20_000
 CELLS, SCALES_PA = 200, np.geomspace(1, 20, 32)
-REQUIRED = 8
+REQUIRED = {"AdEx": 22, "AdEx, noise": 22, "LIF": 8}
 TEMPLATES: dict[str, LifCell | AdexCell] = {
     "AdEx": AdexCell(preset="naud-adapting"),
     "AdEx, noise": AdexCell(preset="naud-adapting", noise_pa=10),
@@ -136,7 +136,7 @@ def main() -> int:
             f"({ours_s / steps * 1e9:.2f} ns a step): {ratios[-1]:.1f} times the throughput. "
             f"Spikes: {their_counts.sum():,} and {our_counts.sum():,}."
         )
-    return int(min(ratios) < REQUIRED)
+    return int(any(np.less(ratios, list(REQUIRED.values()))))
 
 
 if __name__ == "__main__":
