@@ -52,6 +52,8 @@ class Plan:
         self.slots = [protocol.slots(condition) for condition in range(protocol.conditions)]
         self.designs = dict(designs or {})
         self._waveforms: OrderedDict[tuple[DesignKey, float], Floats] = OrderedDict()
+        # Sets come one repeat at a time, so a long run need hold no more than a short one.
+        self._most_kept = protocol.conditions + len(self.calibration_keys)
         self._ranges: dict[float, Floats] = {}
 
     def __repr__(self) -> str:
@@ -186,7 +188,8 @@ class Plan:
         if key not in self._waveforms:
             made = self.protocol.waveforms(self.design(condition, repeat), condition, rate_hz)
             made = self._checked(made, rate_hz)
-            while self._waveforms and (len(self._waveforms) + 1) * made.nbytes > _CACHE_BYTES:
+            room = min(self._most_kept, _CACHE_BYTES // max(made.nbytes, 1))
+            while self._waveforms and len(self._waveforms) >= room:
                 self._waveforms.popitem(last=False)
             self._waveforms[key] = made
         self._waveforms.move_to_end(key)
@@ -205,6 +208,7 @@ class Plan:
     def compute_ahead(self, rate_hz: float) -> None:
         """Compute as many waveforms as the cache holds, so that a cell need not wait for them."""
         keys = self.design_keys
+        self._most_kept = max(self._most_kept, len(keys))
         for key in keys[: _CACHE_BYTES // self.waveforms(*keys[0], rate_hz).nbytes]:
             self.waveforms(*key, rate_hz)
 
