@@ -10,6 +10,7 @@ from bioiface.base.settings import validate
 from bioiface.display.live import LiveDisplay
 from bioiface.display.terminal import TerminalDisplay
 from bioiface.experiment.runner import Job, play
+from bioiface.report.sketches import Sketches
 from bioiface.rig.controller import Controller
 from bioiface.rig.settings import RigSource, load_rig
 from bioiface.scoring.scores import Scores, score_run
@@ -75,7 +76,8 @@ def run_and_score(
     source = source_name(protocol)
     folder = RUN_FOLDER.choose(source, out, resume)
     try:
-        finished = _play(Job(Plan(settings), load_rig(rig), folder, source, resume), live, yes)
+        job = Job(Plan(settings), load_rig(rig), folder, source, resume)
+        finished, sketches = _play(job, live, yes)
     except Exception as error:
         # Losing the cell is how most real runs end, and its whole sets still count.
         with contextlib.suppress(BioifaceError):
@@ -84,16 +86,16 @@ def run_and_score(
                 _score_and_report(stopped)
                 error.add_note(f"Report: {folder / 'report.html'}")
         raise
-    return _score_and_report(finished)
+    return _score_and_report(finished, sketches)
 
 
-def _score_and_report(run: Run) -> Scores:
+def _score_and_report(run: Run, sketches: Sketches | None = None) -> Scores:
     from bioiface.report.run_report import write_run_report
     from bioiface.report.write import write_scores
     from bioiface.scoring.study import score
 
     if len(run.decoders) == 1:
-        write_run_report(scores := score_run(run))
+        write_run_report(scores := score_run(run), sketches=sketches)
     else:
         write_scores(scores := score(run))
     return scores
@@ -148,15 +150,14 @@ def run_controller(
     }
     protocol = validate(ControllerTask, values, "run_controller")
     folder = RUN_FOLDER.choose("controller", out, resume=False)
-    return _play(
-        Job(Plan(protocol), load_rig(rig), folder, "controller", controller=controller), live, yes
-    )
+    job = Job(Plan(protocol), load_rig(rig), folder, "controller", controller=controller)
+    return _play(job, live, yes)[0]
 
 
-def _play(job: Job, live: bool, yes: bool) -> Run:
+def _play(job: Job, live: bool, yes: bool) -> tuple[Run, Sketches]:
     if live and importlib.util.find_spec("pyqtgraph") is None:
         raise InputError(
             '--live needs the live extra. In the bioiface folder, run: pip install ".[live]"'
         )
     with contextlib.closing(LiveDisplay() if live else TerminalDisplay()) as display:
-        return play(job, display, lambda question: display.confirm(question, yes))
+        return play(job, display, lambda question: display.confirm(question, yes)), display.sketches

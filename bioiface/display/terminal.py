@@ -12,6 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress
 from bioiface.base.errors import InputError
 from bioiface.ephys.sweep import Sweep
 from bioiface.experiment.session import Observer
+from bioiface.report.sketches import Sketches
 from bioiface.scoring.sets import flaw, is_right
 from bioiface.store.records import DROPPED, Decision, Entry, ProbeRecord, TrialRecord
 from bioiface.store.run import Run
@@ -31,6 +32,7 @@ class TerminalDisplay(Observer):
 
     def __init__(self) -> None:
         self.done = self.planned = 0
+        self.sketches = Sketches()  # for the report
         self._left: dict[int, int] = {}  # the trials to come, by decoder
         # By decoder and set.
         self._sets: defaultdict[tuple[int, int], dict[int, TrialRecord]] = defaultdict(dict)
@@ -94,6 +96,8 @@ class TerminalDisplay(Observer):
         if isinstance(entry, TrialRecord):
             self._count(entry)
             self._outlook = self._time_left(now)
+            if sweep is not None:
+                self.sketches.take(entry, sweep, self._plan.trial_count)
         elif isinstance(entry, ProbeRecord) and entry.purpose == "health":
             recent = self._pulses.setdefault(entry.electrode, deque(maxlen=_PULSES_IN_MEDIAN))
             recent.append(entry.measures)

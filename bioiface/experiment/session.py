@@ -222,6 +222,7 @@ class Session:
             with uninterrupted():
                 self.cell.lost(error, trial, self.now_s - error.sweep.duration_s)
             raise
+        self._writer.pack_ahead(capture.sweep, capture.monitor_pa, **_extra_traces(capture))
         record = self.cell.measure(self._plan.protocol, trial, capture, start_s)
         record = self.store(record, capture)
         if self._guard is not None:
@@ -288,7 +289,7 @@ class Session:
         units = {signal.name: signal.unit for signal in capture.extra}
         state = {**self._amplifier, **reported}
         record = replace(record, electrode=self.electrode, amplifier=state, extra=units)
-        extra = {extra_trace(signal.name): signal.values for signal in capture.extra}
+        extra = _extra_traces(capture)
         if isinstance(record, TrialRecord):
             record = self._writer.add_trial(record, capture.sweep, capture.monitor_pa, **extra)
         else:
@@ -309,3 +310,7 @@ class Session:
         decision = Decision(self.now_s, action, reason, numbers, electrode=self.electrode)
         self._writer.note(decision)
         self._observer.recorded(decision, None)
+
+
+def _extra_traces(capture: Capture) -> dict[str, Floats]:
+    return {extra_trace(signal.name): signal.values for signal in capture.extra}

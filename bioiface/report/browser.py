@@ -1,5 +1,6 @@
 """Every trial of a run as a small drawing, to step through in the report with no script."""
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,13 +8,11 @@ import numpy as np
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.report.figures.trials import title
+from bioiface.report.sketches import MAX_TRIALS, Sketches
 from bioiface.scoring.sets import is_right
 from bioiface.store.records import TrialRecord
 from bioiface.store.run import Run
 
-MAX_TRIALS = 1000
-# Each trial gets as many columns of samples as keep the page small.
-_MOST_COLUMNS, _COLUMNS_IN_ALL = 450, 100_000
 _HEIGHT = 400
 
 
@@ -43,17 +42,13 @@ class Browser:
     height: int = _HEIGHT
 
 
-def trial_browser(run: Run) -> Browser | str:
-    records = run.trials[:MAX_TRIALS]
-    columns = min(_MOST_COLUMNS, _COLUMNS_IN_ALL // max(1, len(records)))
+def trial_browser(run: Run, sketches: Sketches) -> Browser | str:
     shapes = {}
-    for record in records:
-        try:
-            traces = run.traces(record)
-        except InputError:
-            continue  # scores need only the journal, and `recover` names what is damaged
-        if record.samples:
-            shapes[record] = [_extremes(traces[name], columns) for name in ("current_pa", "vm_mv")]
+    for record in run.trials[:MAX_TRIALS]:
+        # Scores need only the journal, and `recover` names what is damaged.
+        with contextlib.suppress(InputError):
+            if record.samples:
+                shapes[record] = sketches.of(run, record)
     if not shapes:
         return ""
     current_pa, vm_mv = (_span([pair[row] for pair in shapes.values()]) for row in range(2))
@@ -88,13 +83,6 @@ def _drawn(run: Run, record: TrialRecord, columns: int, current: str, vm: str) -
         current,
         vm,
     )
-
-
-def _extremes(samples: Floats, columns: int) -> Floats:
-    """The lowest and the highest sample of each column in turn, so that no spike is lost."""
-    starts = np.unique(np.arange(columns) * len(samples) // columns)
-    ends = np.fmin.reduceat(samples, starts), np.fmax.reduceat(samples, starts)
-    return np.nan_to_num(np.column_stack(ends).ravel(), posinf=0, neginf=0)
 
 
 def _span(shapes: list[Floats]) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from bioiface.report.figures import trials as figures
 from bioiface.report.figures.health import MEASURE_NAMES, course_figure, health_figure
 from bioiface.report.page import Block, Plot, Section, accuracy_blocks, settings_section, write_page
 from bioiface.report.remarks import remark_table
+from bioiface.report.sketches import Sketches
 from bioiface.report.tables import (
     Table,
     column_name,
@@ -39,12 +40,14 @@ RUN_REPORT = "report.html"
 _MAX_TRACES, _MAX_FIRING_ROWS = 4, 24
 
 
-def write_run_report(scores: Scores, out: Path | None = None, timing: bool = False) -> Path:
+def write_run_report(
+    scores: Scores, out: Path | None = None, timing: bool = False, sketches: Sketches | None = None
+) -> Path:
     """Write the page of a scored run, by default into its folder."""
     run, sections = scores.runs[0].run, run_sections(scores)
     after = [section.title for section in sections].index("Spikes") + 1
     sections.insert(after, Section("Spike timing", _timing(scores.runs[0], timing)))
-    sections.insert(after - 1, Section("Every trial", [trial_browser(run)]))
+    sections.insert(after - 1, Section("Every trial", [trial_browser(run, sketches or Sketches())]))
     title = f"{run.protocol.labels.title}: {scores.cells[0].name}"
     path = out or run.path / RUN_REPORT
     return write_page(path, title, _describe(run), verdict(scores), sections)

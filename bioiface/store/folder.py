@@ -6,6 +6,7 @@ Each is named, refused when used, locked, begun and resumed here.
 import contextlib
 import functools
 import hashlib
+import io
 import itertools
 import json
 import os
@@ -245,18 +246,26 @@ def too_new(path: Path, version: int, newest_version: int) -> InputError:
     )
 
 
+def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    write_packed(path, packed(arrays))
+
+
+def write_packed(path: Path, content: bytes) -> None:
+    with replacing(path, make_folder=False) as partial:
+        partial.write_bytes(content)
+
+
 # ISA-L reads and writes zlib's format several times as fast, and zipfile has no public way to take
 # it. Should the two attributes that are replaced here go, zlib does the work.
-def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
-    """An ordinary compressed .npz file."""
-    with (
-        replacing(path, make_folder=False) as partial,
-        zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
+def packed(arrays: Mapping[str, np.ndarray]) -> bytes:
+    """The content of an ordinary compressed .npz file."""
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w") as member:
                 vars(member)["_compressor"] = isal_zlib.compressobj(1, wbits=-zlib.MAX_WBITS)
                 np.lib.format.write_array(member, array, allow_pickle=False)
+    return content.getvalue()
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -14,7 +15,7 @@ from bioiface.base.arrays import Floats
 from bioiface.base.errors import BioifaceError
 from bioiface.base.files import write_atomically, write_error
 from bioiface.ephys.sweep import Sweep
-from bioiface.store.folder import HeldFolder, write_arrays
+from bioiface.store.folder import HeldFolder, packed, write_arrays, write_packed
 from bioiface.store.records import (
     Decision,
     Ending,
@@ -115,6 +116,13 @@ def _content(entry: Entry) -> bytes:
     return ENTRY.dump_json(entry, exclude={"file", "samples", "checksum", *measured})
 
 
+def _pack(sweep: Sweep, others: Mapping[str, Floats | None]) -> tuple[str, bytes]:
+    """A sweep's checksum, and its file."""
+    traces = {"vm_mv": sweep.vm_mv, "current_pa": sweep.current_pa, **others}
+    arrays = {name: np.asarray(t, np.float32) for name, t in traces.items() if t is not None}
+    return checksum(arrays), packed(arrays)
+
+
 class RunWriter:
     """`before` is the run as this writer found it. Each sweep is marked with `sitting`."""
 
@@ -126,12 +134,22 @@ class RunWriter:
         self._files = {record.file for record in (*before.attempts, *before.probes)}
         self._probes = len(before.probes)
         self._stored: dict[bytes, Entry] = {}
+        self._packer = ThreadPoolExecutor(1)
+        self._ahead: dict[Sweep, Future[tuple[str, bytes]]] = {}
 
     def skip_what_is_stored(self) -> None:
         """For a simulation that is played again from its start."""
         entries = (entry for entry in self.before.entries if not isinstance(entry, Ending))
         self._stored = {_content(entry): entry for entry in entries}
         self._probes = 0
+
+    def pack_ahead(self, sweep: Sweep, monitor_pa: Floats | None = None, **others: Floats) -> None:
+        """Compress the next sweep to be added on another core, while its record is made.
+
+        That touches no file: all writing is done, in order, by the call that adds it.
+        """
+        others_too = {"monitor_pa": monitor_pa, **others}
+        self._ahead = {sweep: self._packer.submit(_pack, sweep, others_too)}
 
     def add_trial(
         self, record: TrialRecord, sweep: Sweep, monitor_pa: Floats | None = None, **others: Floats
@@ -157,16 +175,16 @@ class RunWriter:
     ) -> RecordT:
         if self._stored and isinstance(stored := self._stored.get(_content(record)), type(record)):
             return stored
-        traces = {"vm_mv": sweep.vm_mv, "current_pa": sweep.current_pa, **others}
-        arrays = {name: np.asarray(t, np.float32) for name, t in traces.items() if t is not None}
+        ahead = self._ahead.pop(sweep, None)
+        crc, content = ahead.result() if ahead else _pack(sweep, others)
         record = replace(
             record,
             file=self._new_file(stem if record.electrode == 1 else f"{stem}-e{record.electrode}"),
             samples=len(sweep.vm_mv),
-            checksum=checksum(arrays),
+            checksum=crc,
             sitting=self.sitting,
         )
-        self._commit(record, arrays)
+        self._commit(record, content)
         return record
 
     def _new_file(self, stem: str) -> str:
@@ -178,10 +196,10 @@ class RunWriter:
         self._files.add(file)
         return file
 
-    def _commit(self, entry: Entry, arrays: Mapping[str, Floats] | None = None) -> None:
+    def _commit(self, entry: Entry, content: bytes | None = None) -> None:
         """The spare line goes first, so that no sweep is on the disk with nothing to explain it."""
         line = ENTRY.dump_json(entry)
         append_line(self._folder.file(SPARE_FILE), line, sync=False)
-        if arrays is not None and isinstance(entry, SweepRecord):
-            write_arrays(self._folder.file(entry.file), arrays)
+        if content is not None and isinstance(entry, SweepRecord):
+            write_packed(self._folder.file(entry.file), content)
         append_line(self._folder.file(JOURNAL_FILE), line)

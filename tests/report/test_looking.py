@@ -62,3 +62,15 @@ def test_several_runs_make_one_table_with_clock_times_and_properties(run, tmp_pa
     assert cells["cell_rest_mv"].tolist() == pytest.approx([-70, -70], abs=0.5)
     with pytest.raises(bioiface.InputError):
         small.command("export", run.path, steps.path, "--nwb", tmp_path / "all.nwb")
+
+
+def test_trials_sketched_during_a_run_are_drawn_as_they_are_from_its_files(tmp_path):
+    def paths():
+        page = (tmp_path / "run/report.html").read_text(encoding="utf-8")
+        return re.findall(r' d="(M0 [^"]+)"', page)
+
+    played = bioiface.run(small.protocol_values(), "lif", tmp_path / "run")
+    sketched = paths()
+    bioiface.write_report(played)
+    assert sketched == paths()
+    assert len(sketched) == 2 * len(played.trials)
