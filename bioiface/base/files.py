@@ -61,7 +61,7 @@ def expand_wildcards(paths: Iterable[str | Path]) -> list[Path]:
     A path that exists is taken as it is, and a bracket is always part of a name.
     """
     expanded = []
-    for given in map(os.fspath, paths):
+    for given in map(str, paths):
         if os.path.lexists(given) or not re.search(r"[*?]", given):
             expanded.append(Path(given))
         elif found := glob.glob(given.replace("[", "[[]"), recursive=True):  # noqa: PTH207

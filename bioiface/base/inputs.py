@@ -164,7 +164,8 @@ def _require_own_rate(given: Mapping[str, Any]) -> None:
 @functools.cache
 def _parameters(function: Any) -> tuple[list[str], dict[str, Any]]:
     """The positional names, and the annotations that can be resolved at run time."""
-    positions, hints = [], {}
+    positions: list[str] = []
+    hints: dict[str, Any] = {}
     names, package = dict(vars(sys.modules[function.__module__])), sys.modules["bioiface"]
     for name, parameter in inspect.signature(function).parameters.items():
         if parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD):

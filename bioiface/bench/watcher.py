@@ -72,13 +72,13 @@ class Watcher(TerminalDisplay):
         values = [("Trials", f"{self.done}/{self.planned}")]
         if self._sets_right:
             values = [("Sets right", f"{sum(self._sets_right.values())}/{len(self._sets_right)}")]
-        if self._pulses:
+        if pulses := self._pulses.get(1):
             mohm, error_mohm = (
-                statistics.median(pulse.get(key, 0) for pulse in self._pulses)
+                statistics.median(pulse.get(key, 0) for pulse in pulses)
                 for key in ("input_resistance_mohm", "access_mohm")
             )
             values += [
-                ("Rest", f"{self._pulses[-1]['rest_mv']:z.1f} mV"),
+                ("Rest", f"{pulses[-1]['rest_mv']:z.1f} mV"),
                 ("Input resistance", ohms(mohm)),
                 ("Bridge error", f"{error_mohm:+z.1f} MΩ"),
             ]

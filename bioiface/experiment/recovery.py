@@ -166,7 +166,7 @@ def _restore_designs(run: Run) -> Iterator[str]:
     plan = Plan(run.protocol)
     stored = {(r.trial.condition, r.trial.repeat): r for r in run.attempts if _holds(run.path, r)}
     try:
-        is_same = all(_was_sent(plan, run, r, run.sweep(r).current_pa) for r in stored.values())
+        is_same = all(_was_sent(plan, run, r, run.traces(r)["current_pa"]) for r in stored.values())
     except InputError:
         is_same = False
     if not is_same:

@@ -49,7 +49,7 @@ class SealWatch:
     def __call__(self, vm_mv: Floats) -> None:
         self._blocks.append(np.array(vm_mv))
         self._samples += len(vm_mv)
-        high = np.count_nonzero(vm_mv > self._high_mv)
+        high = int(np.count_nonzero(vm_mv > self._high_mv))
         self._high_samples += high
         # Nearly every block ends here, which keeps a closed loop quick.
         if high and self._high_samples >= _HIGH_S * self._rate_hz:
@@ -73,7 +73,7 @@ class SealWatch:
             raise SealError(
                 Sweep(whole_mv[:stop], self._rate_hz, sent_pa), whole_mv[0] > self._high_mv
             )
-        self._high_samples = np.count_nonzero(high[-self._window :])
+        self._high_samples = int(np.count_nonzero(high[-self._window :]))
 
     def _within_window_s(self, marked: np.ndarray) -> Floats:
         """At each sample, for how long of the window before it the mark was set."""

@@ -73,6 +73,6 @@ def note_rows(run: Run) -> Iterator[Row]:
             what, text = (kind, record.trial.number, record.electrode), remark.reason
         else:
             continue
-        written = remark.written and remark.written.isoformat(timespec="seconds")
+        written = remark.written.isoformat(timespec="seconds") if remark.written else None
         values = *what, remark.at_s, clock_time(run, remark.at_s), written, text
         yield dict(zip(NOTE_KEYS, values, strict=True))

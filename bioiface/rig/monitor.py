@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bioiface.base.arrays import Floats
 from bioiface.rig.adapter import Capture
 
 TOLERANCE = 0.15
@@ -41,7 +42,8 @@ class MonitorGain:
 
 def monitor_gain(captures: Sequence[Capture]) -> MonitorGain | None:
     """None with no monitor, or no change of current. An offset, such as holding, is ignored."""
-    sent, seen = [], []
+    sent: list[Floats] = []
+    seen: list[Floats] = []
     for capture in captures:
         width = max(1, round(_BIN_S * capture.sweep.rate_hz))
         command_pa, monitor_pa = capture.sweep.current_pa, capture.monitor_pa

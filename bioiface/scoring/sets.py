@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bioiface.base.arrays import Bools, Floats, Ints
 from bioiface.base.errors import InputError
-from bioiface.store.records import TrialRecord
+from bioiface.store.records import ProbeRecord, TrialRecord
 from bioiface.store.run import Run
 from bioiface.tasks.trial import Scoring, Slot
 
@@ -232,8 +232,9 @@ class Collected:
     @property
     def duration_s(self) -> float:
         """From the first sweep, test pulses included, to the end of the last; less any break."""
-        sittings = defaultdict(list)
-        for sweep in (*self.run.probes, *self.run.attempts):
+        sittings: dict[int, list[float]] = defaultdict(list)
+        sweeps: list[ProbeRecord | TrialRecord] = [*self.run.probes, *self.run.attempts]
+        for sweep in sweeps:
             end_s = sweep.start_s + sweep.samples / self.run.header.rate_hz
             sittings[sweep.sitting] += [sweep.start_s, end_s]
         return sum(max(times_s) - min(times_s) for times_s in sittings.values())

@@ -85,7 +85,7 @@ def timings(
     for scale_pa in [None] if protocol.adaptive else scales_pa:
         pairs = [p for p in collected.repeated if scale_pa in (None, p[0].trial.scale_pa)]
         pairs = pairs[:_MAX_PAIRS]
-        coefficients = (_tiling(*map(_train, pair), coincidence_s) for pair in pairs)
+        coefficients = (_tiling(_train(a), _train(b), coincidence_s) for a, b in pairs)
         trials = [record for record in judged if scale_pa in (None, record.trial.scale_pa)]
         distances = _distances(trials, protocol.frozen, time_constant_s)
         found.append(Timing(scale_pa, len(pairs), _mean(coefficients), *distances))

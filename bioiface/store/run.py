@@ -389,7 +389,7 @@ def sweep_files(folder: Path) -> set[str]:
 
 
 def is_sweep_of(record: SweepRecord, traces: Mapping[str, Floats]) -> bool:
-    if any(np.shape(traces.get(name)) != (record.samples,) for name in ("vm_mv", "current_pa")):
+    if any(np.shape(traces.get(name, ())) != (record.samples,) for name in ("vm_mv", "current_pa")):
         return False
     if record.checksum:
         return record.checksum == checksum(traces)

@@ -112,7 +112,7 @@ class SweepList(QtWidgets.QListWidget):
         self._items: list[Any] = []
         self._places: dict[tuple[str, str], int] = {}
         self.itemClicked.connect(
-            lambda item: item in self._items and picked(self._items.index(item))
+            lambda item: picked(self._items.index(item)) if item in self._items else None
         )
 
     def forget(self) -> None:

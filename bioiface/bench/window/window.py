@@ -58,7 +58,8 @@ class BenchWindow(QtWidgets.QWidget):
         self.buttons: dict[str, Any] = {}
         self._keys: dict[int, Callable[[], None]] = {}
         self._details: dict[str, Any] = {}
-        self._form_command, self._cell, self._seed = "", "", None
+        self._form_command = self._cell = self._pulse_problem = ""
+        self._seed: int | None = None
         self._answered: Callable[[str], None] | None = None
         self._last_pulse: tuple[Floats, dict[str, Any]] | None = None
         self.readout, self.pulse_view, self.sweeps = Readout(), PulseView(), Sweeps()
@@ -91,7 +92,8 @@ class BenchWindow(QtWidgets.QWidget):
         button.setObjectName(name)
         button.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         button.setCheckable(name in ("pulse", "voltage", "current", "pause", "overlay"))
-        button.clicked.connect(lambda: (act(), self._show_state()))
+        button.clicked.connect(lambda: act())
+        button.clicked.connect(lambda: self._show_state())
         self.buttons[name], self._keys[key.value] = button, button.click
         return button
 

@@ -18,8 +18,13 @@ from bioiface.scoring.scores import MultipleScore
 
 WIDTH_IN = 9.0
 # Okabe and Ito's colours, which people with colour blindness can tell apart.
-BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7"
-INK, GREY, PALE = "#1d2733", "#6b7685", "#eef1f5"
+BLUE = "#0072b2"
+ORANGE = "#e69f00"
+GREEN = "#009e73"
+RED = "#d55e00"
+PURPLE = "#cc79a7"
+INK = "#1d2733"
+GREY, PALE = "#6b7685", "#eef1f5"
 GROUP_COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, "#56b4e9", INK, GREY)
 _LETTER_IN = 0.08
 _MAX_WRITTEN_ROWS, _MAX_WRITTEN_COLUMNS = 16, 12
