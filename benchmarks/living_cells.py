@@ -157,7 +157,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=JOBS)
     parser.add_argument("--cells", type=int, default=100)
-    parser.add_argument("--seed", type=int, default=2, help="seed 1 was used for tuning")
+    parser.add_argument("--seed", type=int, default=3, help="1 and 2 shaped the rules")
     parser.add_argument("--each", action="store_true", help="print every cell")
     options = parser.parse_args()
     logging.disable(logging.WARNING)

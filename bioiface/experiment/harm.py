@@ -25,6 +25,8 @@ _NEAR_DEEPEST = 0.7
 # A prediction is given this much room where it was tested, and more the further it reaches.
 _LEAST_MARGIN, _MARGIN_PER_REACH, _MOST_MARGIN = 1.05, 0.4, 1.6
 _NOISE_MARGIN, _SPARE_MV = 2.0, 1.0
+# A spike throws away the charge that would have cushioned the next trough, this much later.
+_SPIKE_MARGIN, _SPIKE_TO_TROUGH_MS = 0.6, 55.0
 _LEAST_CLIMB = 1.1
 _SETTLE_S, _BEFORE_TROUGH_S, _AFTER_TROUGH_S = 0.15, 0.5, 0.1
 
@@ -123,7 +125,8 @@ class TroughGuard:
     def _trough_mv(self, depth_pa: float, cautious: bool = False) -> float:
         fall_mv = depth_pa * max(mv_per_pa for _, mv_per_pa in self._seen)
         if cautious and fall_mv > 0:
-            fall_mv *= self._margin(depth_pa)
+            lingering = math.exp(-_SPIKE_TO_TROUGH_MS / self._response.tau_ms)
+            fall_mv *= self._margin(depth_pa) * (1 + _SPIKE_MARGIN * lingering)
             fall_mv += _NOISE_MARGIN * self._response.noise_mv + _SPARE_MV
         return float(self._rest_mv - fall_mv)
 
@@ -161,7 +164,9 @@ class TroughGuard:
         stretch_pa = current_pa[start:stop].copy()
         # Begun in mid-swing, it could go deeper than the trial does.
         stretch_pa *= min(1, self._swing_pa(current_pa).min() / self._swing_pa(stretch_pa).min())
-        probe_pa = np.pad(share * stretch_pa, round(_SETTLE_S * rate_hz))
+        probe_pa = np.pad(
+            share * stretch_pa, (round(_SETTLE_S * rate_hz), round(before_s * rate_hz))
+        )
         measures, sweep = yield from self._cell.probe(probe_pa, share * scale_pa, _SETTLE_S)
         self.learn(sweep, measures["rest_mv"])
 

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 import bioiface
-from benchmarks.living_cells import LivingAdapter, LivingRig, VirtualClock
+from benchmarks.living_cells import RIG, LivingAdapter, LivingRig, VirtualClock, played
 from bioiface.base.errors import RigError
 from bioiface.cells.conductance import ConductanceCell
 from bioiface.cells.integrate_and_fire import LifCell
+from bioiface.cells.varied import draw_varied
 from bioiface.ephys.properties import PulseResponse
 from bioiface.experiment import session
 from bioiface.experiment.cell import PatchedCell
@@ -204,6 +205,13 @@ def test_a_sweep_that_got_no_current_does_not_make_a_scale_look_safe():
     sent_pa = np.repeat([0.0, -900.0], 5000)
     guard.learn(bioiface.Sweep(np.full(10_000, -70.0), RATE_HZ, sent_pa), -70, rejected=True)
     assert not drive(guard.allows(plan.trials[0]), lambda current_pa: pytest.fail("it probed"))
+
+
+def test_a_slow_cell_whose_spikes_deepen_its_troughs_stays_within_the_limit():
+    protocol = bioiface.load_protocol("memory", 2025).changed({"repeats": 1, "memory.cues": [2]})
+    rig = LivingRig(cell=draw_varied(48, 2)[47], seed=47, **RIG)
+    with played(bioiface.Plan(protocol), rig) as run:
+        assert run.ending.status == "complete" and lowest_mv(run) > -120
 
 
 def test_a_harmful_scale_within_the_limit_is_warned_of_before_it_plays(live):
