@@ -1,6 +1,7 @@
 """How well `fit` predicts spikes that it never saw. Needs BIOIFACE_TEST_DATA.
 
-The first case is the whole command with nothing compiled beforehand.
+Name parts to run only those: noise, steps, models. The first noise file is fitted with nothing
+compiled beforehand.
 """
 
 import json
@@ -22,7 +23,12 @@ from bioiface.fitting.fit import predict_with
 from bioiface.fitting.optimiser import fit_cell
 from bioiface.readers.reader import read_recording
 
-REQUIRED_RATIO, MOST_S = 0.65, 60
+PARTS = ("noise", "steps", "models")
+REQUIRED_RATIO, MOST_S = 0.72, 60
+NOISE_FILES = (
+    "recordings/DRN158_gaba",
+    *(f"hard-recordings/noise/DRN{number}_5ht" for number in (156, 159, 165)),
+)
 STEP_FILES = ("171116sh_0018.abf", "2019_07_24_0055_fsi.abf", "18711001.nwb")
 MODELS: dict[str, Cell] = {
     "lif": LifCell(),
@@ -32,29 +38,31 @@ MODELS: dict[str, Cell] = {
 }
 
 
-def real_noise(recordings: Path) -> bool:
-    training, test = (recordings / f"DRN158_gaba_{part}.abf" for part in ("training", "test"))
-    with tempfile.TemporaryDirectory() as folder:
-        arguments = ["fit", str(training), "--test", str(test), "--out", f"{folder}/cell.toml"]
-        start_s, start_cpu_s = time.perf_counter(), sum(os.times()[2:4])
-        output = subprocess.check_output(
-            [sys.executable, "-m", "bioiface", *arguments, "--json"],
-            env={**os.environ, "NUMBA_CACHE_DIR": folder},
-        )
-        spent_s, cpu_s = time.perf_counter() - start_s, sum(os.times()[2:4]) - start_cpu_s
-    result = json.loads(output)["test"]
-    counts = [sum(map(len, result[f"{who}_spike_times_s"])) for who in ("predicted", "recorded")]
-    print(
-        f"{training.name}: match {result['match']:.3f}, own repeats {result['repeat_match']:.3f}, "
-        f"ratio {result['ratio']:.3f}; {counts[0]} spikes for {counts[1]}; "
-        f"{spent_s:.0f} s ({cpu_s:.0f} s of processor time)"
+def real_noise(stem: Path, folder: str) -> tuple[float, float]:
+    """The ratio, and the processor time of the whole command."""
+    files = [f"{stem}_training.abf", "--test", f"{stem}_test.abf"]
+    out = f"{folder}/{stem.name}.toml"
+    start_s, start_cpu_s = time.perf_counter(), sum(os.times()[2:4])
+    output = subprocess.check_output(
+        [sys.executable, "-m", "bioiface", "fit", *files, "--out", out, "--json"],
+        env={**os.environ, "NUMBA_CACHE_DIR": folder},
     )
-    return result["ratio"] >= REQUIRED_RATIO and (cpu_s or spent_s) <= MOST_S
+    spent_s, cpu_s = time.perf_counter() - start_s, sum(os.times()[2:4]) - start_cpu_s
+    result = json.loads(output)
+    test, trust = result["test"], result["trust"]
+    print(
+        f"{stem.name}: held-out match {result['held_out']['match']:.3f}; test match "
+        f"{test['match']:.3f}, own repeats {test['repeat_match']:.3f}, ratio {test['ratio']:.3f}; "
+        f"{trust['predicted_spikes']} spikes for {trust['recorded_spikes']}; "
+        f"{spent_s:.0f} s ({cpu_s:.0f} s of processor time)",
+        flush=True,
+    )
+    return test["ratio"], cpu_s or spent_s
 
 
 def real_steps(path: Path) -> None:
     sweeps = read_recording(path).sweeps
-    cell = fit_cell(prepare(sweeps[::2]))
+    cell, _ = fit_cell(prepare(sweeps[::2]))
     result = predict_with(cell, map(Evoked.of, sweeps[1::2]))
     print(f"{path.name}, every other sweep held out: match {result.match:.2f}")
     print("  cell ", [len(train) for train in result.recorded_spike_times_s])
@@ -73,7 +81,7 @@ def model_noise(name: str, truth: Cell) -> bool:
         current_pa[: RATE_HZ // 10] = 0
         return Sweep(SteppedCell(truth, RATE_HZ, seed).step(current_pa), RATE_HZ, current_pa)
 
-    cell = fit_cell(prepare([record(0, 20, 0)]))
+    cell, _ = fit_cell(prepare([record(0, 20, 0)]))
     result = predict_with(cell, (Evoked.of(record(1, 10, seed)) for seed in range(1, 6)))
     print(
         f"{name} with noise: ratio {result.ratio:.2f}; input resistance "
@@ -84,11 +92,18 @@ def model_noise(name: str, truth: Cell) -> bool:
 
 
 def main() -> int:
-    recordings = Path(os.environ["BIOIFACE_TEST_DATA"]) / "recordings"
-    passed = [real_noise(recordings)]
-    for name in STEP_FILES:
-        real_steps(recordings / name)
-    passed += [model_noise(name, truth) for name, truth in MODELS.items()]
+    data, parts = Path(os.environ["BIOIFACE_TEST_DATA"]), sys.argv[1:] or PARTS
+    passed = []
+    if "noise" in parts:
+        with tempfile.TemporaryDirectory() as folder:
+            ratios, spent_s = np.transpose([real_noise(data / n, folder) for n in NOISE_FILES])
+        print(f"Mean ratio {ratios.mean():.3f}")
+        passed += [ratios.mean() >= REQUIRED_RATIO, spent_s.max() <= MOST_S]
+    if "steps" in parts:
+        for name in STEP_FILES:
+            real_steps(data / "recordings" / name)
+    if "models" in parts:
+        passed += [model_noise(name, truth) for name, truth in MODELS.items()]
     return int(not all(passed))
 
 

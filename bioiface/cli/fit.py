@@ -50,8 +50,9 @@ def _print_fit(result: Fit) -> None:
         f"{cell.tau_ms:.1f} ms, rest {cell.rest_mv:.1f} mV, rheobase {result.rheobase_pa:.0f} pA.\n"
     )
     rows = [_row("fitted", result.training), *([_row("test", result.test)] if result.test else [])]
-    print_table(["", "scans", "cell's spikes", "model's", "match", "own repeats", "ratio"], rows)
+    print_table(["", "sweeps", "cell's spikes", "model's", "match", "own repeats", "ratio"], rows)
     print("\nA match is the share of spikes that pair up within 4 ms.")
+    print(*result.advice, sep="\n")
     if result.holding_pa:
         print(
             f"The recording opened at {result.holding_pa:g} pA, and this is the cell at 0 pA. "

@@ -1,11 +1,14 @@
 """Turns recorded sweeps into what a fit compares a model with, or says why they cannot serve."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
@@ -22,9 +25,25 @@ MOST_FITTED_S = 90.0
 LEAD_IN_S = 0.2
 _LEAST_RANGE_PA, _MOST_PA = 2.0, 20_000.0
 _SPIKE_SPAN_S = (1.5e-3, 4e-3)
-_BLOCK_MV, _BLOCK_S = -25.0, 0.05
+# A briefer stay is fitted: the model's threshold can outrun its Vm for that long.
+_BLOCK_MV, _BLOCK_S = -25.0, 0.25
+# After a stretch that is cut out, the model needs this long to fall back in step with the cell.
+_RECOVERY_S = 0.1
 _SHORTEST_SWEEP_S = 0.02
 _TYPICAL_TAU_S, _LEAST_CORRELATION = 0.015, 0.5
+
+NO_CURRENT = (
+    "it does not say what current was injected. Use a recording that has a current channel, or "
+    "whose protocol or stimulus file gives the command."
+)
+_UNKNOWN, _SHORT = "with no known current", f"in sweeps under {1000 * _SHORTEST_SWEEP_S:g} ms"
+_GAP = "where samples are not numbers"
+_BLOCK = (
+    f"where Vm stays over {_BLOCK_MV:g} mV for {_BLOCK_S:g} s or more (depolarisation block, a "
+    "lost cell, or wrong units)"
+)
+
+Mask = NDArray[np.bool_]
 
 
 class Evoked(NamedTuple):
@@ -35,7 +54,9 @@ class Evoked(NamedTuple):
 
     @classmethod
     def of(cls, sweep: Sweep) -> "Evoked":
-        current_pa = resampled(require_current(sweep), sweep.rate_hz, RATE_HZ)
+        if sweep.current_pa is None:
+            raise InputError(NO_CURRENT)
+        current_pa = resampled(sweep.current_pa, sweep.rate_hz, RATE_HZ)
         return cls(current_pa, peak_times_s(sweep.vm_mv, sweep.rate_hz))
 
 
@@ -45,8 +66,34 @@ class Episode:
 
     current_pa: Floats
     coarse_current_pa: Floats
-    coarse_vm_mv: Floats  # NaN in the lead-in and around spikes
+    coarse_vm_mv: Floats  # NaN around spikes and where not counted
     spike_times_s: Floats
+    counted: Mask  # the coarse samples at which model and cell are compared
+
+    @cached_property
+    def vm_samples(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.coarse_vm_mv)))
+
+    @property
+    def counted_spikes_s(self) -> Floats:
+        at = (self.spike_times_s * COARSE_RATE_HZ).astype(int)
+        return self.spike_times_s[np.r_[self.counted, False, False][at]]
+
+    def only(self, wanted: Mask) -> "Episode":
+        """All of it is still played, but only these coarse samples count."""
+        vm_mv = np.where(wanted, self.coarse_vm_mv, np.float32(np.nan))
+        return replace(self, coarse_vm_mv=vm_mv, counted=self.counted & wanted)
+
+    def part(self, start: int, stop: int) -> "Episode":
+        """Between two coarse samples."""
+        fine, spikes = RATE_HZ // COARSE_RATE_HZ, self.spike_times_s * COARSE_RATE_HZ
+        return Episode(
+            self.current_pa[start * fine : stop * fine],
+            self.coarse_current_pa[start:stop],
+            self.coarse_vm_mv[start:stop],
+            (spikes[(start <= spikes) & (spikes < stop)] - start) / COARSE_RATE_HZ,
+            self.counted[start:stop],
+        )
 
     @property
     def duration_s(self) -> float:
@@ -69,35 +116,33 @@ def resampled(values: Floats, rate_hz: float, new_rate_hz: float) -> Floats:
     return np.diff(np.interp(edges, np.arange(len(sums)), sums)) / ratio
 
 
-def require_current(sweep: Sweep) -> Floats:
-    if sweep.current_pa is None:
-        raise InputError(
-            "it does not say what current was injected. Use a recording that has a current "
-            "channel, or whose protocol or stimulus file gives the command."
-        )
-    if not (np.isfinite(sweep.current_pa).all() and np.isfinite(sweep.vm_mv).all()):
-        raise InputError("some samples are not numbers. Leave out the sweeps that hold them.")
-    return sweep.current_pa
-
-
 def prepare(sweeps: Iterable[Sweep]) -> list[Episode]:
-    """Give sweeps of at most MOST_FITTED_S each."""
-    episodes, blocked = [], 0
+    """Give sweeps of at most MOST_FITTED_S each. Stretches that cannot serve are cut out."""
+    episodes = []
+    cut_s: Counter[str] = Counter()
     for sweep in sweeps:
-        require_current(sweep)
-        if sweep.duration_s < _SHORTEST_SWEEP_S:
+        if sweep.current_pa is None or sweep.duration_s < _SHORTEST_SWEEP_S:
+            cut_s.update({_UNKNOWN if sweep.current_pa is None else _SHORT: sweep.duration_s})
             continue
-        if _in_block(sweep):
-            blocked += 1
-        else:
-            episodes.append(_episode(sweep))
+        gaps = ~(np.isfinite(sweep.vm_mv) & np.isfinite(sweep.current_pa))
+        blocked = _long_stays(sweep.vm_mv >= _BLOCK_MV, _BLOCK_S * sweep.rate_hz) & ~gaps
+        cut_s += Counter({_GAP: gaps.sum() / sweep.rate_hz, _BLOCK: blocked.sum() / sweep.rate_hz})
+        if (gaps | blocked).all():
+            continue
+        vm_mv, current_pa = _bridged(sweep.vm_mv), _bridged(sweep.current_pa)
+        episode = _episode(Sweep(vm_mv, sweep.rate_hz, current_pa), gaps | blocked)
+        if episode.counted.any():
+            episodes.append(episode)
+    if not episodes and list(cut_s) == [_UNKNOWN]:
+        raise InputError(NO_CURRENT)
+    cuts = "; ".join(f"{seconds:.3g} s {cause}" for cause, seconds in cut_s.items())
     if not episodes:
         raise InputError(
-            f"no sweep lasts {1000 * _SHORTEST_SWEEP_S:g} ms with Vm mostly under {_BLOCK_MV:g} "
-            "mV. Check the channel and its units."
+            f"no sweep has a stretch that can be fitted: {cuts or 'it has none'}. "
+            "Check the channel, or use another recording."
         )
-    if blocked:
-        log.warning("Sweeps left out for depolarisation block, which the model lacks: %d.", blocked)
+    if cuts:
+        log.warning("Cut out of the fit: %s.", cuts)
     episodes = _within_budget(episodes)
     current_pa = np.concatenate([each.coarse_current_pa for each in episodes])
     if np.abs(current_pa).max() > _MOST_PA:
@@ -110,10 +155,15 @@ def prepare(sweeps: Iterable[Sweep]) -> list[Episode]:
             f"its current varies by less than {_LEAST_RANGE_PA:g} pA, which cannot show how the "
             "cell responds. Use steps or noise, and check the current's channel and units."
         )
-    if (count := sum(len(each.spike_times_s) for each in episodes)) < FEWEST_SPIKES:
+    if (count := sum(len(each.counted_spikes_s) for each in episodes)) < FEWEST_SPIKES:
         raise InputError(
             f"too few spikes: it has {count} that can be used, and a fit needs {FEWEST_SPIKES}. "
             "Use a recording with more current or more sweeps."
+        )
+    if not any(each.vm_samples for each in episodes):
+        raise InputError(
+            f"Vm is never under {_BLOCK_MV:g} mV between spikes. Check the channel, its units and "
+            "the amplifier's offset."
         )
     if not _correlation(episodes) >= _LEAST_CORRELATION:
         raise InputError(
@@ -132,12 +182,24 @@ def _correlation(episodes: list[Episode]) -> float:
     return float(np.corrcoef(smoothed[seen], vm_mv[seen])[0, 1])
 
 
-def _in_block(sweep: Sweep) -> bool:
-    under = np.flatnonzero(np.r_[True, sweep.vm_mv < _BLOCK_MV, True])
-    return bool(np.diff(under).max() > _BLOCK_S * sweep.rate_hz)
+def _long_stays(inside: Mask, samples: float) -> Mask:
+    """Where `inside` holds for that many samples on end, or throughout."""
+    edges = np.flatnonzero(np.diff(np.r_[False, inside, False])).reshape(-1, 2)
+    stays = np.zeros(len(inside), dtype=bool)
+    for start, stop in edges[np.diff(edges).ravel() >= min(samples, len(inside))]:
+        stays[start:stop] = True
+    return stays
 
 
-def _episode(sweep: Sweep) -> Episode:
+def _bridged(values: Floats) -> Floats:
+    """With a straight line in place of samples that are not numbers."""
+    known = np.flatnonzero(np.isfinite(values))
+    if len(known) == len(values):
+        return values
+    return np.interp(np.arange(len(values)), known, values[known])
+
+
+def _episode(sweep: Sweep, bad: Mask) -> Episode:
     current_pa, spikes_s = Evoked.of(sweep)
     opening_pa = np.median(current_pa[: RATE_HZ // 500])
     current_pa = np.r_[np.full(round(LEAD_IN_S * RATE_HZ), opening_pa), current_pa]
@@ -150,10 +212,13 @@ def _episode(sweep: Sweep) -> Episode:
     begun = np.searchsorted(spikes_s - _SPIKE_SPAN_S[0], times_s)
     ended = np.searchsorted(spikes_s + _SPIKE_SPAN_S[1], times_s)
     vm_mv[(begun > ended) | (vm_mv > _BLOCK_MV)] = np.nan
-    single = np.float32
-    return Episode(
-        current_pa.astype(single), coarse_pa.astype(single), vm_mv.astype(single), spikes_s
+    bad_s = recorded_s[bad]
+    is_clear = np.searchsorted(bad_s, times_s - _RECOVERY_S) == np.searchsorted(
+        bad_s, times_s + 1 / COARSE_RATE_HZ
     )
+    signals = (signal.astype(np.float32) for signal in (current_pa, coarse_pa, vm_mv))
+    current_pa, coarse_pa, vm_mv = signals
+    return Episode(current_pa, coarse_pa, vm_mv, spikes_s, times_s >= LEAD_IN_S).only(is_clear)
 
 
 def _within_budget(episodes: list[Episode]) -> list[Episode]:

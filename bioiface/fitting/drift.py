@@ -1,80 +1,56 @@
-"""Excitability drifts while a cell is recorded. What is played next meets the cell as it ended.
+"""A cell changes while it is recorded. What is played next meets the cell as it ended.
 
-Drift is taken as a steady current that the cell had at first, and has lost by the end.
+So a recording is cut into eras, and a candidate cell changes steadily from one to the next.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
 from bioiface.base.arrays import Floats
-from bioiface.fitting.cost import model_spikes
-from bioiface.fitting.data import Episode
+from bioiface.fitting.data import COARSE_RATE_HZ, Episode
 
-# These two are shares of the current's SD.
-_NUDGE, _HALVES_ALIKE = 0.08, 0.25
+_ERAS = 5
+_LONGEST_PART_S = 12.5
+# A part of a sweep is played from this long before, to build up the model's adaptation.
+_RUN_UP_S = 3.0
 _FEWEST_SPIKES = 50
-_BINS = 20
+# A share of the current's SD.
+_HALVES_ALIKE = 0.25
 
 
-def with_drift(episodes: Sequence[Episode], first_pa: float, last_pa: float) -> list[Episode]:
-    """Add a current that runs evenly from the recording's start to its end."""
-    ends_s = np.cumsum([0, *(each.duration_s for each in episodes)])
-    levels_pa = np.interp(ends_s, ends_s[[0, -1]], [first_pa, last_pa])
-
-    def tilted(current_pa: Floats, index: int) -> Floats:
-        span = levels_pa[index], levels_pa[index + 1], len(current_pa)
-        return current_pa + np.linspace(*span, dtype=np.float32)
-
-    return [
-        replace(
-            each,
-            current_pa=tilted(each.current_pa, index),
-            coarse_current_pa=tilted(each.coarse_current_pa, index),
-        )
-        for index, each in enumerate(episodes)
-    ]
+def eras_of(episodes: Sequence[Episode]) -> tuple[list[list[Episode]], Floats]:
+    """The eras and their ages, from 0 at the start to 1. One era, if drift cannot be measured."""
+    if not _shows_drift(episodes):
+        return [list(episodes)], np.ones(1)
+    parts = [part for each in episodes for part in _parts(each)]
+    spans = np.array([span for _, span in parts])
+    ages = (np.cumsum(spans) - spans / 2) / spans.sum()
+    numbers = (ages * _ERAS).astype(int)
+    eras = [np.flatnonzero(numbers == number) for number in np.unique(numbers)]
+    return (
+        [[parts[index][0] for index in era] for era in eras],
+        np.array([ages[era].mean() for era in eras]),
+    )
 
 
-def missing_current_pa(
-    cells: Mapping[str, Floats], episodes: Sequence[Episode]
-) -> tuple[float, float]:
-    """What to add at the start and at the end, for the cells to keep up the recorded rate.
-
-    The two differ only by as much of the trend as stands out from the scatter.
-    """
+def _shows_drift(episodes: Sequence[Episode]) -> bool:
+    """Where the stimulus grows with time, as steps do, drift cannot be told from the f-I curve."""
     current_pa = np.concatenate([each.coarse_current_pa for each in episodes])
-    sd_pa, (early, late) = float(current_pa.std()), np.array_split(current_pa, 2)
-    # Where the stimulus grows with time, as steps do, drift cannot be told from the f-I curve.
+    early, late = np.array_split(current_pa, 2)
     unlike_pa = max(abs(early.mean() - late.mean()), abs(early.std() - late.std()))
     spikes = sum(len(each.spike_times_s) for each in episodes)
-    if unlike_pa > _HALVES_ALIKE * sd_pa or spikes < _FEWEST_SPIKES:
-        return 0.0, 0.0
-    starts_s = np.cumsum([0, *(each.duration_s for each in episodes)])
+    return bool(unlike_pa <= _HALVES_ALIKE * current_pa.std()) and spikes >= _FEWEST_SPIKES
 
-    def binned(trains_s: Iterable[Floats]) -> Floats:
-        times_s = np.concatenate(
-            [t.ravel() + at for t, at in zip(trains_s, starts_s, strict=False)]
-        )
-        return np.histogram(times_s[~np.isnan(times_s)], _BINS, (0, starts_s[-1]))[0].astype(float)
 
-    nudge_pa = _NUDGE * sd_pa
-    fewer, same, more = (
-        binned(model_spikes(cells, with_drift(episodes, pa, pa), coarse=False).spike_times_s)
-        / len(cells["rest_mv"])
-        for pa in (-nudge_pa, 0, nudge_pa)
-    )
-    per_pa = (more - fewer) / (2 * nudge_pa)
-    if np.count_nonzero(per_pa > 0) < _BINS / 2:
-        return 0.0, 0.0
-    lacking = binned(each.spike_times_s for each in episodes) - same
-    earliness = 0.5 - (np.arange(_BINS) + 0.5) / _BINS
-    design = np.column_stack([per_pa, per_pa * earliness])
-    level_pa, drift_pa = np.linalg.lstsq(design, lacking)[0]
-    scatter = np.sum((lacking - design @ [level_pa, drift_pa]) ** 2) / (_BINS - 2)
-    variance = scatter * np.linalg.inv(design.T @ design)[1, 1]
-    drift_pa *= 1 - variance / drift_pa**2 if drift_pa**2 > variance else 0
-    # Beyond a few nudges the response is no longer linear.
-    ends_pa = np.clip(level_pa + np.array([0.5, -0.5]) * drift_pa, -4 * nudge_pa, 4 * nudge_pa)
-    return float(ends_pa[0]), float(ends_pa[1])
+def _parts(episode: Episode) -> list[tuple[Episode, int]]:
+    """Each with the count of samples that are its own."""
+    count = int(np.ceil(episode.duration_s / _LONGEST_PART_S))
+    edges = np.linspace(0, len(episode.counted), count + 1).astype(int)
+    parts = []
+    for start, stop in itertools.pairwise(edges):
+        run_up = min(start, round(_RUN_UP_S * COARSE_RATE_HZ))
+        part = episode.part(start - run_up, stop)
+        parts.append((part.only(np.arange(len(part.counted)) >= run_up), stop - start))
+    return parts

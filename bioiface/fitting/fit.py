@@ -5,11 +5,12 @@ from __future__ import annotations
 import contextlib
 import logging
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tomli_w
@@ -20,43 +21,49 @@ from bioiface.base.inputs import checked
 from bioiface.cells.integrate_and_fire import AdexCell
 from bioiface.cells.model import Cell
 from bioiface.ephys.sweep import Sweep
-from bioiface.fitting.data import (
-    MOST_FITTED_S,
-    RATE_HZ,
-    Episode,
-    Evoked,
-    prepare,
-    require_current,
-)
+from bioiface.fitting.data import MOST_FITTED_S, NO_CURRENT, RATE_HZ, Episode, Evoked, prepare
 from bioiface.fitting.prediction import Prediction, predict
-from bioiface.readers.igor import IgorReader
-from bioiface.readers.reader import read_recording
+from bioiface.fitting.trust import Trust
+from bioiface.readers.options import ReadOptions
+from bioiface.readers.reader import Recording, read_recording
 from bioiface.rig.adapter import Stimulus
 from bioiface.rig.limits import Limits
 from bioiface.rig.simulated import SimulatedSettings
 from bioiface.store.run import load_run
-
-if TYPE_CHECKING:
-    from bioiface.readers.options import ReadOptions
 
 log = logging.getLogger(__name__)
 
 MOST_READ_S = 1500.0
 MOST_TEST_SWEEP_S = 1800.0
 _PIECE_S = 30.0
-_POOR_MATCH = 0.3
 _LEAST_HOLDING_PA = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """`training` predicts the fitted sweeps. `holding_pa` is the current that they opened at."""
+    """`training` predicts the fitted sweeps. `holding_pa` is the current that they opened at.
+
+    `held_out` judges the search on a fifth of the recording, before that was fitted too. `trust`
+    is the same on the test file, or else `held_out`. Each is None where spikes are too few.
+    """
 
     path: Path
     cell: AdexCell
     holding_pa: float
     training: Prediction
     test: Prediction | None
+    held_out: Trust | None = None
+    trust: Trust | None = None
+
+    @property
+    def advice(self) -> list[str]:
+        """How far to trust the model, in sentences."""
+        if not self.trust:
+            return ["Trust: unknown, as there are too few spikes to hold some out. Give --test."]
+        caveat = "It has been checked only on currents like those."
+        if self.trust.source != "test":
+            caveat = "Cells change, so expect less of a later recording: --test measures that."
+        return [f"Trust: {self.trust}", caveat]
 
     @property
     def input_resistance_mohm(self) -> float:
@@ -75,6 +82,8 @@ class Fit:
             "holding_pa": self.holding_pa,
             "training": _prediction_json(self.training),
             "test": self.test and _prediction_json(self.test),
+            "held_out": self.held_out and _trust_json(self.held_out),
+            "trust": self.trust and _trust_json(self.trust),
         }
 
 
@@ -97,20 +106,17 @@ def fit(
     with _about(recording):
         episodes = prepare(piece.read() for piece in pieces)
     test_pieces = None if test is None else _test_pieces(Path(test), options)
-    if test is not None and recording.samefile(test):
+    is_seen = test is not None and recording.samefile(test)
+    if is_seen:
         log.warning("The test file is the fitted one, so its match is not that of a prediction.")
 
     from bioiface.fitting.optimiser import fit_cell
 
-    cell = fit_cell(episodes, progress)
+    cell, held_out = fit_cell(episodes, progress)
     training = predict_with(cell, (episode.evoked for episode in episodes))
-    if (training.match or 0) < _POOR_MATCH:
-        log.warning(
-            "The model matches few of the fitted spikes within 4 ms. That is usual for long steps, "
-            "where timing drifts: compare the spike counts."
-        )
     tested = predict_with(cell, (Evoked.of(p.read()) for p in test_pieces)) if test_pieces else None
-    result = Fit(out, cell, _holding_pa(episodes), training, tested)
+    trust = Trust.of_test(tested) if tested and not is_seen else None
+    result = Fit(out, cell, _holding_pa(episodes), training, tested, held_out, trust or held_out)
     # Again, because the fit took a while.
     refuse_existing(out)
     write_atomically(out, _rig_text(result, recording))
@@ -128,23 +134,39 @@ class _Piece(NamedTuple):
     read: Callable[[], Sweep]
 
 
+def _read(path: Path, options: ReadOptions | None) -> Recording:
+    """A run knows its own units and rate, so the options can only say which of its cells."""
+    if not (path / "run.json").is_file():
+        return read_recording(path, options)
+    count, channel = len(load_run(path).cells), options.channel if options else None
+    if count > 1 and channel is None:
+        raise InputError(
+            f"{path}: this run holds {count} cells, and a model is of one. Choose it with "
+            f"--channel, from 0 (electrode 1) to {count - 1}."
+        )
+    chosen = ReadOptions(channel=channel if count > 1 else None)
+    return read_recording(path, chosen, check_values=False)
+
+
 def _pieces(path: Path, options: ReadOptions | None, cut: bool) -> list[_Piece]:
-    """The sweeps, still on disk. With `cut`, one too long to fit whole comes in parts."""
-    if path.is_dir() and not IgorReader().recognises_folder(path):
-        run = load_run(path)
-        records = [record for record in run.trials if not (cut and record.rejected)]
-        if not records:
-            raise InputError(f"{path}: this run has no finished trial that passed its checks.")
-        return [_Piece(r.samples / run.header.rate_hz, partial(run.sweep, r)) for r in records]
-    sweeps = read_recording(path, options).sweeps
+    """The sweeps, still on disk.
+
+    With `cut`, one too long to fit whole comes in parts, and a run's rejected trials are left out.
+    """
+    recording = _read(path, options)
+    sweeps, findings = recording.sweeps, recording.findings if cut else None
     pieces = []
     for index in range(len(sweeps)):
+        if findings and any(finding.rejects for finding in findings[index]):
+            continue
         samples, rate_hz = sweeps.samples(index), sweeps.part(index, 0, 1).rate_hz
         whole = not cut or samples <= MOST_FITTED_S * rate_hz
         size = max(samples, 1) if whole else round(_PIECE_S * rate_hz)
         for start in range(0, max(samples, 1), size):
             read = partial(sweeps.part, index, start, start + size)
             pieces.append(_Piece(min(size, samples - start) / rate_hz, read))
+    if not pieces:
+        raise InputError(f"{path}: this run has no finished trial that passed its checks.")
     return pieces
 
 
@@ -160,9 +182,19 @@ def _test_pieces(path: Path, options: ReadOptions | None) -> list[_Piece]:
     with _about(path):
         if max(piece.duration_s for piece in pieces) > MOST_TEST_SWEEP_S:
             raise InputError(f"a test sweep may last {MOST_TEST_SWEEP_S:g} s. Cut it into sweeps.")
-        for piece in pieces:
-            require_current(piece.read())
-    return pieces
+        flaws = [_flaw(piece.read()) for piece in pieces]
+        if all(flaws):
+            raise InputError(flaws[0])
+    for flaw, count in Counter(filter(None, flaws)).items():
+        log.warning("%s: test sweeps left out (%d): %s", path, count, flaw)
+    return [piece for piece, flaw in zip(pieces, flaws, strict=True) if not flaw]
+
+
+def _flaw(sweep: Sweep) -> str:
+    if sweep.current_pa is None:
+        return NO_CURRENT
+    is_whole = np.isfinite(sweep.current_pa).all() and np.isfinite(sweep.vm_mv).all()
+    return "" if is_whole else "some samples are not numbers. A test needs whole sweeps."
 
 
 @contextlib.contextmanager
@@ -200,6 +232,10 @@ def _prediction_json(prediction: Prediction) -> dict[str, Any]:
     }
 
 
+def _trust_json(trust: Trust) -> dict[str, Any]:
+    return asdict(trust) | {"timing": trust.timing, "counts": trust.counts}
+
+
 def _rig_text(result: Fit, recording: Path) -> str:
     cell = result.cell
     name = "".join(c if c.isprintable() else "?" for c in recording.resolve().name)
@@ -207,6 +243,7 @@ def _rig_text(result: Fit, recording: Path) -> str:
         f"A model cell fitted to {name} by `bioiface fit`.",
         f"Input resistance {result.input_resistance_mohm:.0f} MOhm, "
         f"rheobase {result.rheobase_pa:.0f} pA. Noise is not fitted.",
+        *result.advice,
     ]
     if result.holding_pa:
         shift_mv = result.holding_pa * result.input_resistance_mohm / 1000

@@ -1,26 +1,31 @@
 """Fits an AdEx cell with a moving threshold to the spikes and the Vm of a recording."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.cells.integrate_and_fire import AdexCell
-from bioiface.fitting.cost import spike_error, vm_error_mv
-from bioiface.fitting.data import Episode
-from bioiface.fitting.drift import missing_current_pa, with_drift
+from bioiface.fitting.cost import Candidates, Eras, SpikeTarget, vm_error_mv
+from bioiface.fitting.data import COARSE_RATE_HZ, RATE_HZ, Episode
+from bioiface.fitting.drift import eras_of
+from bioiface.fitting.prediction import match
 from bioiface.fitting.space import Space
+from bioiface.fitting.trust import Trust, split
 
 # Vm counts on a log scale, so it pins a cell that the model suits and only steadies the others.
 _VM_WEIGHT, _VM_FLOOR_MV = 0.1, 0.05
 _PRIOR_WEIGHT, _ADAPTATION_WEIGHT = 0.001, 0.03
 _BATCH = 64
 _STARTS = 4
-# Generations: on Vm alone, for each start, for the best start, and at the rig's own time step.
-_VM_ROUNDS, _START_ROUNDS, _BEST_ROUNDS, _FINE_ROUNDS = 25, 100, 100, 100
+_START_RATE_HZ = 1_000
+# Generations: on Vm alone, for each start, for the best start, with the held-out part put back,
+# and at the rig's own time step.
+_VM_ROUNDS, _START_ROUNDS, _BEST_ROUNDS, _WHOLE_ROUNDS, _FINE_ROUNDS = 20, 90, 80, 80, 40
 # The least spread of the search, as it narrows from stage to stage.
-_WIDE, _MIDDLE, _NARROW = (0.3, 0.1), (0.1, 0.06), (0.06, 0.03)
+_WIDE, _MIDDLE, _NARROW = (0.3, 0.1), (0.1, 0.07), (0.07, 0.05)
 _NEGLIGIBLE_COST = 0.005
 # The first key of each group turns its term on.
 _THRESHOLD_TERMS = (
@@ -29,80 +34,86 @@ _THRESHOLD_TERMS = (
     ("threshold_jump_mv", "threshold_decay_ms"),
 )
 
+_Cost = Callable[[Candidates], Floats]
+
 
 def fit_cell(
     episodes: Sequence[Episode], progress: Callable[[int, int], None] | None = None, seed: int = 0
-) -> AdexCell:
-    """The same episodes give the same cell: the search is seeded and does a fixed amount."""
-    space = Space(episodes)
-    done, total = 0, _VM_ROUNDS + _STARTS * _START_ROUNDS + _BEST_ROUNDS + _FINE_ROUNDS
+) -> tuple[AdexCell, Trust | None]:
+    """The cell as it ended, and how well the search predicted a part that it had not yet seen.
+
+    The same episodes give the same cell: the search is seeded and does a fixed amount.
+    """
+    whole, ages = eras_of(episodes)
+    sides = split(episodes)
+    searched = eras_of(sides[0])[0] if sides else whole
+    space = Space(sides[0] if sides else episodes, drifts=len(ages) > 1)
+    done = 0
+    total = _VM_ROUNDS + _STARTS * _START_ROUNDS + _BEST_ROUNDS + _WHOLE_ROUNDS + _FINE_ROUNDS
+
+    def cost(of_cells: _Cost, points: Floats) -> Floats:
+        return of_cells(space.cells(points, ages)) + _PRIOR_WEIGHT * np.square(points).sum(axis=1)
 
     def run(
-        search: "Search",
-        cost: Callable[[Floats], Floats],
-        rounds: int,
-        spreads: tuple[float, float],
+        search: "Search", of_cells: _Cost, rounds: int, spreads: tuple[float, float]
     ) -> "Search":
         nonlocal done
         for least_spread in np.geomspace(*spreads, rounds):
-            search.advance(cost, least_spread)
+            search.advance(partial(cost, of_cells), least_spread)
             done += 1
             if progress:
                 progress(done, total)
         return search
 
-    def vm_only(points: Floats) -> Floats:
-        return _vm_cost(space.cells(points), episodes) + _prior(points)
-
-    def coarse(points: Floats) -> Floats:
-        return _cost(space.cells(points), episodes, coarse=True) + _prior(points)
-
-    def fine(points: Floats) -> Floats:
-        return _cost(space.cells(points), episodes, coarse=False) + _prior(points)
-
+    vm_only, rough = partial(_vm_cost, searched), _cost_on(searched, _START_RATE_HZ)
     passive = run(Search(np.zeros(space.size), 0.6, _BATCH, seed), vm_only, _VM_ROUNDS, _WIDE).mean
     starts = [
-        run(Search(passive / (1 + n % 2), 0.6, _BATCH, seed + n), coarse, _START_ROUNDS, _WIDE)
+        run(Search(passive / (1 + n % 2), 0.6, _BATCH, seed + n), rough, _START_ROUNDS, _WIDE)
         for n in range(_STARTS)
     ]
-    best = min(starts, key=lambda search: float(np.quantile(coarse(search.draw()), 0.25)))
-    first_pa, last_pa = missing_current_pa(space.cells(best.draw()), episodes)
-    episodes = with_drift(episodes, first_pa - last_pa, 0)
-    space.add_current((last_pa - first_pa) / 2)
-    run(best, coarse, _BEST_ROUNDS, _MIDDLE)
+    best = min(starts, key=lambda search: float(np.quantile(cost(rough, search.draw()), 0.25)))
+    run(best, _cost_on(searched, COARSE_RATE_HZ), _BEST_ROUNDS, _MIDDLE)
+    trust = sides and _judged(space.cells(best.mean[None], ages), eras_of(sides[1])[0])
+    run(best, _cost_on(whole, COARSE_RATE_HZ), _WHOLE_ROUNDS, _MIDDLE)
+    fine = _cost_on(whole, RATE_HZ)
     run(best, fine, _FINE_ROUNDS, _NARROW)
-    # The best match of spike times comes with a few spikes too many, so the rate is set last.
-    first_pa, last_pa = missing_current_pa(space.cells(best.draw()), episodes)
-    episodes = with_drift(episodes, first_pa - last_pa, 0)
-    space.add_current(last_pa)
-    return _simplest(space.cells(best.mean[None]), episodes)
+    return _simplest(space.cells(best.mean[None], np.r_[ages, 1]), fine), trust
 
 
-def _prior(points: Floats) -> Floats:
-    return _PRIOR_WEIGHT * np.square(points).sum(axis=1)
-
-
-def _vm_cost(cells: Mapping[str, Floats], episodes: Sequence[Episode]) -> Floats:
+def _vm_cost(eras: Eras, candidates: Candidates) -> Floats:
     # Fast adaptation can pass for another tau_ms, so it has to earn its place.
+    cells = candidates[0]
     adaptation = np.abs(np.log1p(cells["adaptation_ns"] * cells["resistance_mohm"] / 1000))
-    error = np.log(vm_error_mv(cells, episodes) + _VM_FLOOR_MV)
+    error = np.log(vm_error_mv(candidates, eras) + _VM_FLOOR_MV)
     return _VM_WEIGHT * error + _ADAPTATION_WEIGHT * adaptation
 
 
-def _cost(cells: Mapping[str, Floats], episodes: Sequence[Episode], coarse: bool) -> Floats:
-    return spike_error(cells, episodes, coarse) + _vm_cost(cells, episodes)
+def _cost_on(eras: Eras, rate_hz: int) -> _Cost:
+    target = SpikeTarget(eras, rate_hz)
+    return lambda candidates: target.error(candidates) + _vm_cost(eras, candidates)
 
 
-def _simplest(cells: dict[str, Floats], episodes: Sequence[Episode]) -> AdexCell:
-    """Leave out each term of the moving threshold that does not help."""
-    allowed = _cost(cells, episodes, coarse=False)[0] + _NEGLIGIBLE_COST
+def _judged(cell: Candidates, held_out: Eras) -> Trust:
+    target = SpikeTarget(held_out, COARSE_RATE_HZ)
+    _, times_s, unkept = target.model_spikes(cell)
+    recorded, predicted = len(target.recorded_s), len(times_s) + int(unkept[0])
+    paired = (match([(times_s, target.recorded_s)]) or 0) * (recorded + len(times_s))
+    return Trust("held out", paired / (recorded + predicted), recorded, predicted)
+
+
+def _simplest(cell: list[dict[str, Floats]], cost: _Cost) -> AdexCell:
+    """Leave out each term of the moving threshold that does not help.
+
+    `cell` is one candidate in each era, and last at the recording's end.
+    """
+    allowed = cost(cell[:-1])[0] + _NEGLIGIBLE_COST
     unused: list[str] = []
     for keys in _THRESHOLD_TERMS:
-        without = cells | {keys[0]: np.zeros(1)}
-        if _cost(without, episodes, coarse=False)[0] <= allowed:
-            cells = without
+        without = [aged | {keys[0]: np.zeros(1)} for aged in cell]
+        if cost(without[:-1])[0] <= allowed:
+            cell = without
             unused += keys
-    used = {key: float(f"{values[0]:.5g}") for key, values in cells.items() if key not in unused}
+    used = {key: float(f"{values[0]:.5g}") for key, values in cell[-1].items() if key not in unused}
     return AdexCell.model_validate(used)
 
 

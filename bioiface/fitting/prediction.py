@@ -30,19 +30,31 @@ class Prediction:
     ratio: float | None
 
 
+class Repeats:
+    """Numbers the distinct currents in the order that they come."""
+
+    def __init__(self) -> None:
+        self._outlines: list[Floats] = []
+
+    def group_of(self, current_pa: Floats) -> int:
+        outline = resampled(current_pa, RATE_HZ, _OUTLINE_HZ)
+        for number, first in enumerate(self._outlines):
+            if _same(first, outline):
+                return number
+        self._outlines.append(outline)
+        return len(self._outlines) - 1
+
+
 def predict(play: Callable[[Floats], Floats], sweeps: Iterable[Evoked]) -> Prediction:
     """`play` turns a current at RATE_HZ into the model's Vm."""
     predicted, recorded = [], []
-    repeats: list[tuple[Floats, list[int]]] = []
+    repeats = Repeats()
+    by_current: dict[int, list[int]] = {}
     for index, (current_pa, spikes_s) in enumerate(sweeps):
         predicted.append(peak_times_s(play(current_pa), RATE_HZ))
         recorded.append(spikes_s)
-        outline = resampled(current_pa, RATE_HZ, _OUTLINE_HZ)
-        if group := next((group for first, group in repeats if _same(first, outline)), None):
-            group.append(index)
-        else:
-            repeats.append((outline, [index]))
-    groups = [group for _, group in repeats if len(group) > 1]
+        by_current.setdefault(repeats.group_of(current_pa), []).append(index)
+    groups = [group for group in by_current.values() if len(group) > 1]
     own = match(pair for g in groups for pair in itertools.combinations(_at(recorded, g), 2))
     repeated = match((predicted[index], recorded[index]) for group in groups for index in group)
     ratio = repeated / own if own and repeated is not None else None

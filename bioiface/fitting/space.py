@@ -34,10 +34,21 @@ class _Axis(NamedTuple):
         return np.clip(values, self.low, self.high)
 
 
-class Space:
-    """Its origin is a rough guess from the recording, and one unit is a large change."""
+# What may drift, and by how many units of these axes for one unit of its own.
+_DRIFTS = (
+    (0.15, ("mean_mv",)),
+    (1.0, ("threshold_jump_mv", "threshold_slow_jump_mv", "adaptation_jump_mv")),
+    (0.4, ("threshold_coupling",)),
+)
 
-    def __init__(self, episodes: Sequence[Episode]) -> None:
+
+class Space:
+    """Its origin is a rough guess from the recording, and one unit is a large change.
+
+    With `drifts`, a point also says how its cell changes in the course of the recording.
+    """
+
+    def __init__(self, episodes: Sequence[Episode], drifts: bool) -> None:
         vm_mv = np.concatenate([each.coarse_vm_mv for each in episodes])
         seen = ~np.isnan(vm_mv)
         current_pa = np.concatenate([each.coarse_current_pa for each in episodes])[seen]
@@ -53,26 +64,35 @@ class Space:
             "threshold_mv": _Axis(onset_mv - 35, onset_mv - 5, onset_mv + 10, None),
             "reset_drop_mv": _Axis(0.1, 12, 60, 10),
             "refractory_ms": _Axis(1, 3, 20),
-            "slope_mv": _Axis(0, 1, 6, 0.3),
+            "slope_mv": _Axis(0, 2, 10, 0.3),
             "adaptation_gain": _Axis(-0.6, 0.1, 8, 1),
             "adaptation_tau_ms": _Axis(3, 60, 1500),
             "adaptation_jump_mv": _Axis(0, 3, 80, 1),
-            "threshold_jump_mv": _Axis(0, 4, 80, 2),
+            "threshold_jump_mv": _Axis(0, 15, 200, 2),
             "threshold_decay_ms": _Axis(2, 20, 150),
             "threshold_slow_jump_mv": _Axis(0, 0.5, 15, 0.2),
-            "threshold_slow_decay_ms": _Axis(60, 400, 5000),
-            "threshold_coupling": _Axis(0, 0.3, 0.95, None),
-            "knee_drop_mv": _Axis(0, 8, 40, 5),
-            "threshold_lag_ms": _Axis(1, 8, 150),
+            "threshold_slow_decay_ms": _Axis(60, 400, 2000),
+            "threshold_coupling": _Axis(0, 0.7, 1.6, None),
+            "knee_drop_mv": _Axis(-10, 3, 40, 15),
+            "threshold_lag_ms": _Axis(1, 15, 150),
         }
-        self.size = len(self._axes)
+        self._drifts = np.array(
+            [[rate * (name in names) for name in self._axes] for rate, names in _DRIFTS if drifts]
+        ).reshape(-1, len(self._axes))
+        self.size = len(self._axes) + len(self._drifts)
 
-    def add_current(self, current_pa: float) -> None:
-        """From now on, each point is the cell that behaves as if it had this steady current."""
-        self._mean_pa -= current_pa
+    def cells(self, points: Floats, ages: Floats) -> list[dict[str, Floats]]:
+        """For each age, the columns of an AdEx [cell] table with an entry for each point.
 
-    def cells(self, points: Floats) -> dict[str, Floats]:
-        """The columns of an AdEx [cell] table, with one entry for each row of `points`."""
+        An age runs from 0 at the recording's start to 1 at its end.
+        """
+        middle, drift = np.hsplit(points, [len(self._axes)])
+        aged = middle + (ages - 0.5)[:, None, None] * (drift @ self._drifts)
+        columns = self._columns(aged.reshape(-1, len(self._axes)))
+        by_age = {key: values.reshape(len(ages), -1) for key, values in columns.items()}
+        return [{key: values[age] for key, values in by_age.items()} for age in range(len(ages))]
+
+    def _columns(self, points: Floats) -> dict[str, Floats]:
         keys = {
             name: axis.value(axis.origin() + position)
             for (name, axis), position in zip(self._axes.items(), points.T, strict=True)
@@ -84,6 +104,12 @@ class Space:
         rest_mv = keys.pop("mean_mv") - input_mohm * self._mean_pa / 1000
         rest_mv = np.clip(rest_mv, -150, highest_mv - 0.1)
         reset_mv = np.minimum(threshold_mv + 3 * keys["slope_mv"], -10) - keys.pop("reset_drop_mv")
+        # A threshold that keeps pace with Vm from under the rheobase would leave the cell none.
+        lost_at_mv = keys["slope_mv"] * np.log1p(
+            np.minimum(gain, keys["tau_ms"] / keys["adaptation_tau_ms"])
+        )
+        deepest_mv = np.maximum(100 * (0.97 - keys["threshold_coupling"]), -0.5) - lost_at_mv
+        knee_mv = threshold_mv - np.minimum(keys.pop("knee_drop_mv"), deepest_mv)
         derived = {
             "resistance_mohm": mohm,
             "rest_mv": rest_mv,
@@ -92,7 +118,7 @@ class Space:
             "noise_pa": np.zeros(len(points)),
             "adaptation_ns": np.minimum(1000 * gain / mohm, 1000),
             "adaptation_jump_pa": np.minimum(1000 * keys.pop("adaptation_jump_mv") / mohm, 10_000),
-            "threshold_slack_mv": np.maximum(threshold_mv - keys.pop("knee_drop_mv") - rest_mv, 0),
+            "threshold_slack_mv": np.maximum(knee_mv - rest_mv, 0),
         }
         return keys | derived
 

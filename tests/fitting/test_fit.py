@@ -6,9 +6,11 @@ import bioiface
 from bioiface.base.errors import InputError
 from bioiface.ephys.spikes import detect_spikes
 from bioiface.fitting import optimiser as search
+from bioiface.readers.options import ReadOptions
 from bioiface.readers.reader import read_recording
 from bioiface.rig.adapter import Stimulus
 from bioiface.rig.settings import load_rig
+from tests.support import small
 
 PROTOCOL = """
 task = "memory"
@@ -30,6 +32,9 @@ def test_a_real_cell_is_predicted_by_the_rig_file_that_is_written(cli, shared, t
     result = json.loads(cli("fit", training, "--test", test, "--out", out, "--json").stdout)
     assert result["test"]["repeat_match"] == pytest.approx(0.72, abs=0.02)
     assert result["test"]["ratio"] >= 0.65
+    assert (result["trust"]["source"], result["held_out"]["source"]) == ("test", "held out")
+    assert result["trust"]["match"] == result["test"]["match"]
+    assert f"(match {result['test']['match']:.2f})" in out.read_text(encoding="utf-8")
 
     rig, predicted = load_rig(out), result["test"]["predicted_spike_times_s"]
     assert result["cell"].items() <= rig.cell.model_dump().items()
@@ -51,6 +56,22 @@ def test_a_cell_fitted_to_a_run_decodes_at_the_same_scales(tmp_path, monkeypatch
     fired = [bool(len(train)) for train in result.test.predicted_spike_times_s]
     assert fired == [bool(record.spike_times_s) for record in other.trials]
     assert result.test.match > 0.8
+
+
+def test_a_run_of_several_cells_is_fitted_one_cell_at_a_time(tmp_path, monkeypatch):
+    monkeypatch.setattr(search, "_STARTS", 1)
+    monkeypatch.setattr(search, "_FINE_ROUNDS", 5)
+    protocol = tmp_path / "short.toml"
+    protocol.write_text(PROTOCOL.replace("7, 12, 20", "20"), encoding="utf-8")
+    pair = small.rig("lif-8", electrodes=small.rig_values("lif-8")["electrodes"][:2])
+    run = bioiface.run(protocol, pair, tmp_path / "run")
+    with pytest.raises(InputError, match="--channel"):
+        bioiface.fit(run.path, tmp_path / "cell.toml")
+    result = bioiface.fit(run.path, tmp_path / "cell.toml", options=ReadOptions(channel=1))
+    own = [len(record.spike_times_s) for record in run.of_electrode(2).trials]
+    assert list(map(len, result.training.recorded_spike_times_s)) == own
+    # The first cell's is 200 pA.
+    assert result.rheobase_pa == pytest.approx(80, rel=0.15)
 
 
 def test_the_rig_file_is_never_overwritten(tmp_path):

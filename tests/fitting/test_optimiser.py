@@ -10,11 +10,14 @@ from bioiface.cells.engines.scheme import columns_of
 from bioiface.cells.integrate_and_fire import AdexCell, LifCell
 from bioiface.ephys.sweep import Sweep
 from bioiface.fitting import optimiser as fit
+from bioiface.fitting.cost import SpikeTarget
 from bioiface.fitting.data import MOST_FITTED_S, Evoked, prepare, resampled
-from bioiface.fitting.drift import missing_current_pa
+from bioiface.fitting.drift import eras_of
 from bioiface.fitting.optimiser import Search
 from bioiface.fitting.prediction import match, predict
 from bioiface.fitting.space import Space
+from bioiface.fitting.trust import Trust, split
+from bioiface.readers.reader import read_recording
 
 
 def steps(cell, levels_pa, rate_hz=20_000, holding_pa=0.0):
@@ -27,7 +30,7 @@ def steps(cell, levels_pa, rate_hz=20_000, holding_pa=0.0):
 
 def test_steps_on_a_holding_current_give_back_the_cell():
     truth = AdexCell(preset="naud-adapting", resistance_mohm=150, tau_ms=25)
-    cell = fit.fit_cell(prepare(steps(truth, [-100, 100, 200, 300, 400], holding_pa=-40)))
+    cell, _ = fit.fit_cell(prepare(steps(truth, [-100, 100, 200, 300, 400], holding_pa=-40)))
     assert cell.input_resistance_mohm() == pytest.approx(truth.input_resistance_mohm(), rel=0.1)
     assert cell.rheobase_pa() == pytest.approx(truth.rheobase_pa(), rel=0.1)
     assert cell.tau_ms == pytest.approx(25, rel=0.15)
@@ -35,12 +38,14 @@ def test_steps_on_a_holding_current_give_back_the_cell():
 
 
 GOOD = steps(LifCell(), [100, 400])
-SPACE = Space(prepare(GOOD))
+SPACE = Space(prepare(GOOD), drifts=True)
 
 
 @given(arrays(float, (1, SPACE.size), elements=st.floats(-40, 40)))
 def test_every_point_of_the_search_is_a_valid_cell(point):
-    AdexCell(**{key: float(f"{values[0]:.5g}") for key, values in SPACE.cells(point).items()})
+    (columns,) = SPACE.cells(point, np.ones(1))
+    cell = AdexCell(**{key: float(f"{values[0]:.5g}") for key, values in columns.items()})
+    assert np.isfinite(cell.rheobase_pa())
 
 
 def with_current(change):
@@ -59,6 +64,8 @@ def with_current(change):
         (with_current(lambda pa: np.random.default_rng(0).normal(0, 50, len(pa))), "not follow"),
         (steps(LifCell(), [100, 202]), "too few spikes: it has 5"),
         ([Sweep(s.vm_mv / 1000, s.rate_hz, s.current_pa) for s in GOOD], "units"),
+        ([Sweep(0 * s.vm_mv - 10, s.rate_hz, s.current_pa) for s in GOOD], "1.4 s where Vm stays"),
+        ([Sweep(s.vm_mv[:9], s.rate_hz, s.current_pa[:9]) for s in GOOD], "sweeps under 20 ms"),
         ([], "no sweep"),
     ],
 )
@@ -113,17 +120,78 @@ def test_the_search_follows_a_curved_valley():
     np.testing.assert_allclose(search.mean, 1, atol=1e-4)
 
 
-@pytest.mark.parametrize("lost_pa", [-40, 0, 60])
-def test_drift_is_measured(lost_pa):
-    knots = np.random.default_rng(1).standard_normal(3000)
-    current_pa = 150 + 200 * np.interp(np.arange(300_000) / 100, np.arange(3000), knots)
-    drifting_pa = current_pa + np.linspace(lost_pa / 2, -lost_pa / 2, len(current_pa))
-    vm_mv = SteppedCell(LifCell(noise_pa=20), 10_000, 0).step(drifting_pa)
-    cells = columns_of([LifCell(threshold_mv=mv) for mv in np.linspace(-50.3, -49.7, 16)])
-    ends_pa = missing_current_pa(cells, prepare([Sweep(vm_mv, 10_000, current_pa)]))
-    assert ends_pa == pytest.approx((lost_pa / 2, -lost_pa / 2), abs=6)
+def noise(seconds, lost_pa=0.0):
+    """A LIF cell under a fluctuating current, which loses a steady one that is not recorded."""
+    knots = np.random.default_rng(1).standard_normal(100 * seconds)
+    places = np.arange(10_000 * seconds) / 100
+    current_pa = 150 + 200 * np.interp(places, np.arange(len(knots)), knots)
+    drifting_pa = current_pa + np.linspace(lost_pa, 0, len(current_pa))
+    return Sweep(SteppedCell(LifCell(), 10_000, 0).step(drifting_pa), 10_000, current_pa)
+
+
+@pytest.mark.parametrize(
+    ("signal", "value", "cause"),
+    [("vm_mv", -10, "block"), ("vm_mv", np.nan, "not numbers"), ("current_pa", np.inf, "numbers")],
+)
+def test_a_bad_stretch_is_cut_out_and_the_rest_is_fitted(signal, value, cause, caplog):
+    sweep = noise(6)
+    spikes_s = Evoked.of(sweep).spike_times_s
+    getattr(sweep, signal)[20_000:30_000] = value
+    episodes = prepare([sweep, Sweep(sweep.vm_mv, sweep.rate_hz)])
+    assert cause in caplog.text
+    assert ": 1 s where" in caplog.text
+    assert "6 s with no known current" in caplog.text
+    target = SpikeTarget([episodes], 10_000)
+    assert target.recorded_s - 0.2 == pytest.approx(spikes_s[(spikes_s < 2) | (spikes_s > 3.1)])
+    # The true cell fires in the gap, and is not blamed for it.
+    assert target.error([columns_of([LifCell()])])[0] < 0.05
+
+
+def test_a_real_recording_with_stays_in_block_is_kept(shared):
+    path = shared / "hard-recordings" / "noise" / "DRN156_5ht_training.abf"
+    (episode,) = prepare(read_recording(path).sweeps)
+    assert len(episode.counted_spikes_s) == pytest.approx(454, abs=5)
+
+
+def test_a_drifting_cell_is_fitted_as_it_ended(monkeypatch):
+    monkeypatch.setattr(fit, "_STARTS", 1)
+    monkeypatch.setattr(fit, "_FINE_ROUNDS", 10)
+    cell, held_out = fit.fit_cell(prepare([noise(15, lost_pa=60)]))
+    # It began at 140 pA and -64 mV.
+    assert cell.rheobase_pa() == pytest.approx(200, abs=12)
+    assert cell.rest_mv == pytest.approx(-70, abs=1)
+    assert (held_out.timing, held_out.counts) == ("good", "good")
+
+
+def test_eras_count_each_spike_once():
+    episodes = prepare([noise(30)])
+    eras, ages = eras_of(episodes)
+    assert ages == pytest.approx([1 / 6, 1 / 2, 5 / 6], abs=0.01)
+    counted = sum(len(each.counted_spikes_s) for era in eras for each in era)
+    assert counted == len(episodes[0].spike_times_s)
 
 
 def test_rising_steps_are_not_taken_for_drift():
-    episodes = prepare(steps(LifCell(), [250, 400, 600, 900]))
-    assert missing_current_pa(columns_of([LifCell(tau_ms=10)]), episodes) == (0, 0)
+    assert len(eras_of(prepare(steps(LifCell(), [250, 400, 600, 900])))[0]) == 1
+
+
+def test_the_search_sees_nothing_of_what_is_held_out():
+    levels_pa = [300, 400, 500, 600, 700]
+    searched, judged = split(prepare(steps(LifCell(), 2 * levels_pa)))
+    assert [each.counted.any() for each in judged] == [pa == 500 for pa in 2 * levels_pa]
+    assert [each.vm_samples > 0 for each in searched] == [pa != 500 for pa in 2 * levels_pa]
+    (searched,), (judged,) = split(prepare([noise(20)]))
+    assert not (searched.counted & judged.counted).any()
+    assert np.isnan(searched.coarse_vm_mv[judged.counted]).all()
+    assert judged.counted.mean() == pytest.approx(0.2, abs=0.01)
+    assert split(prepare(GOOD)) is None
+
+
+def test_trust_is_low_where_the_held_out_part_is_another_cell(monkeypatch):
+    monkeypatch.setattr(fit, "_STARTS", 1)
+    monkeypatch.setattr(fit, "_FINE_ROUNDS", 1)
+    sweeps = steps(LifCell(), [250, 300, 350, 400, 450])
+    sweeps[2:3] = steps(LifCell(threshold_mv=-58), [350])
+    _, held_out = fit.fit_cell(prepare(sweeps))
+    assert held_out.counts == "poor"
+    assert "timing is poor (match 0.20)" in str(Trust("test", 0.2, 100, 100))
