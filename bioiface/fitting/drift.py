@@ -12,7 +12,6 @@ from bioiface.base.arrays import Floats
 from bioiface.fitting.data import COARSE_RATE_HZ, Episode
 
 _ERAS = 5
-_LONGEST_PART_S = 12.5
 # A part of a sweep is played from this long before, to build up the model's adaptation.
 _RUN_UP_S = 3.0
 _FEWEST_SPIKES = 50
@@ -24,7 +23,8 @@ def eras_of(episodes: Sequence[Episode]) -> tuple[list[list[Episode]], Floats]:
     """The eras and their ages, from 0 at the start to 1. One era, if drift cannot be measured."""
     if not _shows_drift(episodes):
         return [list(episodes)], np.ones(1)
-    parts = [part for each in episodes for part in _parts(each)]
+    era_s = sum(each.duration_s for each in episodes) / _ERAS
+    parts = [part for each in episodes for part in _parts(each, era_s)]
     spans = np.array([span for _, span in parts])
     ages = (np.cumsum(spans) - spans / 2) / spans.sum()
     numbers = (ages * _ERAS).astype(int)
@@ -44,9 +44,9 @@ def _shows_drift(episodes: Sequence[Episode]) -> bool:
     return bool(unlike_pa <= _HALVES_ALIKE * current_pa.std()) and spikes >= _FEWEST_SPIKES
 
 
-def _parts(episode: Episode) -> list[tuple[Episode, int]]:
+def _parts(episode: Episode, about_s: float) -> list[tuple[Episode, int]]:
     """Each with the count of samples that are its own."""
-    count = int(np.ceil(episode.duration_s / _LONGEST_PART_S))
+    count = max(round(episode.duration_s / about_s), 1)
     edges = np.linspace(0, len(episode.counted), count + 1).astype(int)
     parts = []
     for start, stop in itertools.pairwise(edges):

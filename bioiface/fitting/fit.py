@@ -98,7 +98,28 @@ def fit(
 ) -> Fit:
     """Fit a model cell to a recording or a run folder, and write it as the rig file `out`.
 
-    `test` is a second recording, which is predicted and plays no part in the fit.
+    Parameters
+    ----------
+    recording : path
+        A recording whose current is known, or a run folder.
+    out : path
+        The rig file. It is never overwritten.
+    test : path, optional
+        A second recording, which is predicted and plays no part in the fit.
+    options : ReadOptions, optional
+        How to read both files. `channel` also chooses one cell of a run of several.
+    progress : callable, optional
+        Is called with the number of rounds done, and of all rounds.
+
+    Returns
+    -------
+    Fit
+        With `.cell`, `.training`, `.test`, `.held_out`, `.trust` and `.to_json()`.
+
+    Examples
+    --------
+    >>> result = bioiface.fit("noise.abf", "my-cell.toml", test="repeats.abf")  # doctest: +SKIP
+    >>> print(result.trust)  # doctest: +SKIP
     """
     recording, out = Path(recording), Path(out)
     _require_free(out)

@@ -166,7 +166,7 @@ def test_a_drifting_cell_is_fitted_as_it_ended(monkeypatch):
 def test_eras_count_each_spike_once():
     episodes = prepare([noise(30)])
     eras, ages = eras_of(episodes)
-    assert ages == pytest.approx([1 / 6, 1 / 2, 5 / 6], abs=0.01)
+    assert ages == pytest.approx([0.1, 0.3, 0.5, 0.7, 0.9], abs=0.01)
     counted = sum(len(each.counted_spikes_s) for era in eras for each in era)
     assert counted == len(episodes[0].spike_times_s)
 
