@@ -27,12 +27,12 @@ _VM_ROUNDS, _START_ROUNDS, _BEST_ROUNDS, _WHOLE_ROUNDS, _FINE_ROUNDS = 20, 90, 8
 # The least spread of the search, as it narrows from stage to stage.
 _WIDE, _MIDDLE, _NARROW = (0.3, 0.1), (0.1, 0.07), (0.07, 0.05)
 _NEGLIGIBLE_COST = 0.005
-# The first key of each group turns its term on.
-_THRESHOLD_TERMS = (
-    ("threshold_coupling", "threshold_slack_mv", "threshold_lag_ms"),
-    ("threshold_slow_jump_mv", "threshold_slow_decay_ms"),
-    ("threshold_jump_mv", "threshold_decay_ms"),
-)
+# The key that turns each term on, and the keys that only shape it.
+_THRESHOLD_TERMS = {
+    "threshold_coupling": ("threshold_slack_mv", "threshold_lag_ms"),
+    "threshold_slow_jump_mv": ("threshold_slow_decay_ms",),
+    "threshold_jump_mv": ("threshold_decay_ms",),
+}
 
 _Cost = Callable[[Candidates], Floats]
 
@@ -74,10 +74,15 @@ def fit_cell(
     best = min(starts, key=lambda search: float(np.quantile(cost(rough, search.draw()), 0.25)))
     run(best, _cost_on(searched, COARSE_RATE_HZ), _BEST_ROUNDS, _MIDDLE)
     trust = sides and _judged(space.cells(best.mean[None], ages), eras_of(sides[1])[0])
-    run(best, _cost_on(whole, COARSE_RATE_HZ), _WHOLE_ROUNDS, _MIDDLE)
-    fine = _cost_on(whole, RATE_HZ)
-    run(best, fine, _FINE_ROUNDS, _NARROW)
-    return _simplest(space.cells(best.mean[None], np.r_[ages, 1]), fine), trust
+    coarse, fine = _cost_on(whole, COARSE_RATE_HZ), _cost_on(whole, RATE_HZ)
+    run(best, coarse, _WHOLE_ROUNDS, _MIDDLE)
+    # Before the last stage, so that the other terms can make up for those left out.
+    unused = _needless(space.cells(best.draw(), ages), coarse)
+    run(best, lambda candidates: fine(_without(unused, candidates)), _FINE_ROUNDS, _NARROW)
+    (ended,) = space.cells(best.mean[None], np.ones(1))
+    left_out = {key for switch in unused for key in (switch, *_THRESHOLD_TERMS[switch])}
+    used = {key: float(f"{values[0]:.5g}") for key, values in ended.items() if key not in left_out}
+    return AdexCell.model_validate(used), trust
 
 
 def _vm_cost(eras: Eras, candidates: Candidates) -> Floats:
@@ -101,20 +106,18 @@ def _judged(cell: Candidates, held_out: Eras) -> Trust:
     return Trust("held out", paired / (recorded + predicted), recorded, predicted)
 
 
-def _simplest(cell: list[dict[str, Floats]], cost: _Cost) -> AdexCell:
-    """Leave out each term of the moving threshold that does not help.
-
-    `cell` is one candidate in each era, and last at the recording's end.
-    """
-    allowed = cost(cell[:-1])[0] + _NEGLIGIBLE_COST
+def _needless(candidates: Candidates, cost: _Cost) -> list[str]:
+    """The terms of the moving threshold that, on average, do not help these candidates."""
+    allowed = cost(candidates).mean() + _NEGLIGIBLE_COST
     unused: list[str] = []
-    for keys in _THRESHOLD_TERMS:
-        without = [aged | {keys[0]: np.zeros(1)} for aged in cell]
-        if cost(without[:-1])[0] <= allowed:
-            cell = without
-            unused += keys
-    used = {key: float(f"{values[0]:.5g}") for key, values in cell[-1].items() if key not in unused}
-    return AdexCell.model_validate(used)
+    for switch in _THRESHOLD_TERMS:
+        if cost(_without([*unused, switch], candidates)).mean() <= allowed:
+            unused.append(switch)
+    return unused
+
+
+def _without(switches: Sequence[str], candidates: Candidates) -> Candidates:
+    return [{**cells, **{key: 0 * cells[key] for key in switches}} for cells in candidates]
 
 
 class Search:
