@@ -22,10 +22,10 @@ def clock_time(run: Run, at_s: float) -> str:
     return (run.header.started_at + timedelta(seconds=at_s)).isoformat(timespec="milliseconds")
 
 
-def last_note(run: Run, record: TrialRecord) -> str:
-    """The latest note from before a trial began."""
+def notes_before(run: Run, record: TrialRecord) -> str:
+    """All of them, since a later note does not take a drug off."""
     count = bisect.bisect(run.notes, record.start_s, key=lambda note: note.at_s)
-    return run.notes[count - 1].text if count else ""
+    return " | ".join(note.text for note in run.notes[:count])
 
 
 def cell_columns(cell: Run) -> Row:

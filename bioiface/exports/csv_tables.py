@@ -19,8 +19,8 @@ from bioiface.exports.circumstances import (
     Value,
     cell_columns,
     clock_time,
-    last_note,
     note_rows,
+    notes_before,
     run_rows,
 )
 from bioiface.scoring.pooling import Runs, listed_runs, run_names
@@ -97,7 +97,7 @@ def trial_rows(run: Run) -> Iterator[Row]:
             "task": run.protocol.task,
             "clock_time": clock_time(run, record.start_s),
             "rejected_by_hand": record.file in run.rejections,
-            "last_note": last_note(run, record),
+            "notes_before": notes_before(run, record),
             **cells[record.electrode],
         }
 

@@ -36,7 +36,7 @@ def test_notes_and_rejections_reach_every_output_and_rewrite_nothing(tmp_path):
     bioiface.export_csv(run.path, tmp_path / "trials.csv")
     trials = rows(tmp_path / "trials.csv")
     assert [row["rejected_by_hand"] for row in trials] == list("01000000")
-    assert [row["last_note"] for row in trials] == [""] * 4 + ["'=5 µM <b>TTX</b>"] * 4
+    assert [row["notes_before"] for row in trials] == [""] * 4 + ["'=5 µM <b>TTX</b>"] * 4
     bioiface.export_csv(run.path, tmp_path / "notes.csv", table="notes")
     kinds = [row["kind"] for row in rows(tmp_path / "notes.csv")]
     assert kinds == ["note", "rejected", "rejected", "restored"]
