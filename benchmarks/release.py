@@ -103,7 +103,7 @@ def main() -> int:
     parser.add_argument("--only", choices=checks, action="append")
     parser.add_argument("--rounds", type=int, default=2)
     options = parser.parse_args()
-    archive = subprocess.check_output(["git", "archive", RELEASE, "bioiface"], cwd=HERE)
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE)
     with tempfile.TemporaryDirectory() as name, tarfile.open(fileobj=io.BytesIO(archive)) as tree:
         tree.extractall(Path(name, "release"), filter="data")
         passed = [checks[only](Path(name), options.rounds) for only in options.only or checks]

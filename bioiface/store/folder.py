@@ -43,7 +43,7 @@ MAX_ARRAY_BYTES = 1_000_000_000
 _LOCK_FILE = ".lock"
 # The outline of a lab's task, or a long list of sweeps, can make a header large.
 _MAX_HEADER_BYTES = 100_000_000
-_DAMAGE = (
+_DAMAGE: tuple[type[Exception], ...] = (
     OSError,
     ValueError,
     EOFError,

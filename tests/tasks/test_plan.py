@@ -1,3 +1,4 @@
+import weakref
 from collections import Counter
 from itertools import groupby
 
@@ -140,3 +141,17 @@ def test_a_plan_that_cannot_be_played_is_refused(values, cause):
 def test_a_set_with_too_many_samples_is_refused():
     with pytest.raises(InputError, match="lower rate_hz"):
         plan_of().waveforms(0, 1, 1e7)
+
+
+@pytest.mark.parametrize("is_ahead", [False, True])
+def test_waveforms_are_made_once_and_held_only_for_a_cell_that_would_wait(is_ahead):
+    plan = Plan({"task": "memory", "repeats": 4, "network": {"nodes": 16}, "memory": {"items": 2}})
+    if is_ahead:
+        plan.compute_ahead(1000)
+    made = {}
+    for trial in plan.trials:
+        waveforms = plan.waveforms(trial.condition, trial.repeat, 1000)
+        assert (
+            made.setdefault((trial.condition, trial.repeat), weakref.ref(waveforms))() is waveforms
+        )
+    assert sum(held() is not None for held in made.values()) == (8 if is_ahead else 2)
