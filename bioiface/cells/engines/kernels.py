@@ -11,6 +11,7 @@ from numba.extending import register_jitable
 
 from bioiface.cells.engines.lanes import (
     LANES,
+    align_stack,
     any_above,
     bounded_exp,
     first_lane,
@@ -182,6 +183,7 @@ def spikes(
 
     For each lane and window of samples, it counts the spikes and keeps the first few times.
     """
+    align_stack()
     c = _load_constants(table)
     stimulus, outputs = (scales_pa, keys, waveform, floor_pa), (windows, counts, times, lowest_mv)
     # Each call is compiled apart, so that a simpler cell keeps all of its state in registers.
@@ -201,6 +203,7 @@ def _play(table: Any, stimulus: Any, grid: Any, outputs: Any, adaptive: bool, mo
     scratch = np.zeros((2, LANES), np.float32)
     noise_mv = lowest = zero = load(scratch, 0)
     s, noisy, waiting = _State(zero, zero, zero, zero, zero, zero), _any(c.noise_pa), False
+    plain = not noisy and floor_pa == -np.inf
     for draw in range(-(-len(waveform) // grid.steps_per_noise)):
         if noisy:
             for lane in range(LANES):
@@ -211,12 +214,15 @@ def _play(table: Any, stimulus: Any, grid: Any, outputs: Any, adaptive: bool, mo
         least_mv, waiting = floor_mv + noise_mv, waiting and _any(s.wait)
         step = draw * grid.steps_per_noise
         stop = min(step + grid.steps_per_noise, len(waveform))
-        drive = waveform, scale_mv, noise_mv, least_mv
         while step < stop:
+            span = (waveform, scale_mv, noise_mv, least_mv), step, stop
+            # Three loops, each compiled without the terms that are zero in it.
             if waiting:
-                found = _until_spike(s, c, lowest, drive, step, stop, adaptive, moving, True)
+                found = _until_spike(s, c, lowest, span, adaptive, moving, True, False)
+            elif plain:
+                found = _until_spike(s, c, lowest, span, adaptive, moving, False, True)
             else:
-                found = _until_spike(s, c, lowest, drive, step, stop, adaptive, moving, False)
+                found = _until_spike(s, c, lowest, span, adaptive, moving, False, False)
             before, s, theta, lowest, step = found
             if any_above(s.v, theta):
                 fired = positive_lanes(s.v - theta)
@@ -230,20 +236,15 @@ def _play(table: Any, stimulus: Any, grid: Any, outputs: Any, adaptive: bool, mo
 
 @inlined
 def _until_spike(
-    s: Any,
-    c: Any,
-    lowest: Any,
-    drive: Any,
-    step: int,
-    stop: int,
-    adaptive: bool,
-    moving: bool,
-    waiting: bool,
+    s: Any, c: Any, lowest: Any, span: Any, adaptive: bool, moving: bool, waiting: bool, plain: bool
 ) -> Any:
-    """Step until a lane fires, or to `stop`. Nearly all the time is spent here."""
-    waveform, scale_mv, noise_mv, least_mv = drive
+    """Step until a lane fires, or to the span's end. `plain` is with no noise and no floor."""
+    (waveform, scale_mv, noise_mv, least_mv), step, stop = span
     while True:
-        input_mv = larger(multiply_add(scale_mv, waveform[np.uint64(step)], noise_mv), least_mv)
+        sent = waveform[np.uint64(step)]
+        input_mv = (
+            scale_mv * sent if plain else larger(multiply_add(scale_mv, sent, noise_mv), least_mv)
+        )
         after, theta = _advance(s, c, input_mv, adaptive, moving, waiting)
         step += 1
         if any_above(after.v, theta) or step == stop:
@@ -268,6 +269,7 @@ def _count(fired: Any, scratch: Any, steps: int, grid: Any, outputs: Any) -> Non
 @compiled
 def vm_errors(table: Any, current_pa: Any, vm_mv: Any, spiked: Any, errors_mv: Any) -> None:
     """Add up |model - vm_mv| where that is not NaN, with spikes forced at the recorded steps."""
+    align_stack()
     c = _load_constants(table)
     total = zero = c.rest_mv * 0.0
     s = _State(zero, zero, zero, zero, zero, zero)

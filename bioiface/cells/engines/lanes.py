@@ -4,7 +4,6 @@ Arithmetic on it is vector arithmetic whatever the optimiser decides, and each l
 alike. The same operations work on plain floats, so that one function serves both.
 """
 
-import functools
 import math
 import operator
 from collections.abc import Callable
@@ -12,29 +11,20 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, config
-from numba.core.codegen import get_host_cpu_features
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-
-def _register_width() -> int:
-    """How many float32s fit a register of the processor that numba compiles for."""
-    features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-    return 16 if "+avx512f" in features else 8
-
-
-# One step is a chain of slow operations. Four registers let the chains overlap, and more would
-# push the state out to memory.
-_REGISTER = _register_width()
-LANES = 4 * _REGISTER
+# Several registers wide: one step is a chain of slow operations, and the chains overlap.
+LANES = 64
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(ir.IntType(32), LANES)
 # 2^x on [-0.5, 0.5], highest power first, to 4 parts in a million.
 _EXP2 = (0.00957009666, 0.0559178599, 0.240247450, 0.693121815, 0.999999261)
 # Adding this rounds to an integer, and leaves it in the low bits.
-_ROUNDER = 1.5 * 2**23
+_ROUNDER, _ROUNDER_BITS = 1.5 * 2**23, 0x4B400000
 _EXP_LIMIT = 60.0
+_AVX2_LANES = 8
 
 
 class _LanesType(types.Type):
@@ -105,6 +95,7 @@ def if_positive(test: Any, then: Any, otherwise: Any) -> Any:
 
 
 def bounded_exp(x: Any) -> Any:
+    """Past the limit, lanes stay within a factor of two of the value there."""
     return math.exp(min(max(x, -_EXP_LIMIT), _EXP_LIMIT))
 
 
@@ -127,15 +118,18 @@ def _if_positive(builder: Any, test: Any, then: Any, otherwise: Any) -> Any:
 
 
 def _bounded_exp(builder: Any, x: Any) -> Any:
-    x = _larger(builder, x, _spread(builder, -_EXP_LIMIT))
-    x = _smaller(builder, x, _spread(builder, _EXP_LIMIT))
     rounded = _multiply_add(builder, x, math.log2(math.e), _ROUNDER)
     minus_whole = builder.fsub(_spread(builder, _ROUNDER), rounded)
     fraction = _multiply_add(builder, x, math.log2(math.e), minus_whole)
     series = _EXP2[0]
     for term in _EXP2[1:]:
         series = _multiply_add(builder, series, fraction, term)
-    power = builder.shl(builder.bitcast(rounded, _INTS), _INTS([23] * LANES))
+    # Only the power of two is bounded, so that the series need not wait for that.
+    whole, most = builder.bitcast(rounded, _INTS), round(_EXP_LIMIT * math.log2(math.e))
+    for beyond, bound in (("<", _ROUNDER_BITS - most), (">", _ROUNDER_BITS + most)):
+        bounds = _INTS([bound] * LANES)
+        whole = builder.select(builder.icmp_signed(beyond, whole, bounds), bounds, whole)
+    power = builder.shl(whole, _INTS([23] * LANES))
     return builder.bitcast(builder.add(builder.bitcast(series, _INTS), power), _FLOATS)
 
 
@@ -186,28 +180,41 @@ def positive_lanes(typing: Any, value: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         above = builder.fcmp_ordered(">", values[0], _FLOATS(None))
-        return builder.zext(builder.bitcast(above, ir.IntType(LANES)), ir.IntType(64))
+        return builder.bitcast(above, ir.IntType(LANES))
 
     return types.uint64(_lanes), lower
 
 
 @_intrinsic
 def any_above(typing: Any, value: Any, level: Any) -> Any:
-    """Whether any lane is above its level, which the compiler is told is rare."""
+    """Whether any lane is above its level, or may be NaN. The compiler is told that is rare."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        above, places = builder.fcmp_ordered(">", *values), ir.VectorType(ir.IntType(32), _REGISTER)
-        # Register by register, since packing a bit for every lane is slow without AVX-512.
-        registers = (
-            builder.shuffle_vector(above, above, places(list(range(first, first + _REGISTER))))
-            for first in range(0, LANES, _REGISTER)
+        # The signs are merged into one register first: a bit for each lane is slow on AVX2.
+        gaps = builder.bitcast(builder.fsub(values[1], values[0]), _INTS)
+        while (half := gaps.type.count // 2) >= _AVX2_LANES:
+            places = ir.VectorType(ir.IntType(32), half)
+            halves = (places(list(range(first, first + half))) for first in (0, half))
+            gaps = builder.or_(*(builder.shuffle_vector(gaps, gaps, each) for each in halves))
+        bits = builder.bitcast(
+            builder.icmp_signed("<", gaps, gaps.type(None)), ir.IntType(_AVX2_LANES)
         )
-        bits = builder.bitcast(functools.reduce(builder.or_, registers), ir.IntType(_REGISTER))
         kind = ir.FunctionType(cgutils.bool_t, [cgutils.bool_t] * 2)
         expect = cgutils.get_or_insert_function(builder.module, kind, "llvm.expect.i1")
         return builder.call(expect, [cgutils.is_true(builder, bits), cgutils.false_bit])
 
     return types.boolean(_lanes, _lanes), lower
+
+
+@_intrinsic
+def align_stack(typing: Any) -> Any:
+    """Lanes that AVX2's registers cannot hold go to the caller's stack, a third slower if askew."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.function.attributes.add("noinline")  # the alignment is lost without it
+        builder.function.attributes.alignstack = 64
+
+    return types.void(), lower
 
 
 @_intrinsic
