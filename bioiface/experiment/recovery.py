@@ -37,12 +37,16 @@ from bioiface.store.run import (
     ENTRY,
     HEADER_FILE,
     JOURNAL_FILE,
+    NOTES_FILE,
+    REMARK,
     RUN_FOLDER,
     SPARE_FILE,
+    SPARE_NOTES_FILE,
     Run,
     is_sweep_of,
+    spare_remarks,
 )
-from bioiface.store.writer import write_designs, write_spare
+from bioiface.store.writer import holding_notes, write_designs, write_spare
 from bioiface.tasks.plan import Plan
 
 ASIDE = "set-aside"
@@ -54,8 +58,9 @@ _ROUNDING_PA, _ROUNDING_SHARE = 3.0, 0.01
 def recover(run: str | Path | Run) -> list[str]:
     """Check every file of a run, and put back what damage to one of them has cost.
 
-    Lines that the journal lost and a changed run.json come from the run's spare copy. Sweeps under
-    a wrong name get their own. What is replaced, or belongs nowhere, moves to set-aside/.
+    Lines that the journal or the notes lost and a changed run.json come from the run's spare
+    copies. Sweeps under a wrong name get their own. What is replaced, or belongs nowhere, moves to
+    set-aside/.
 
     Parameters
     ----------
@@ -76,6 +81,7 @@ def recover(run: str | Path | Run) -> list[str]:
         Run(folder)  # says what this is instead
     with RUN_FOLDER.writing(folder, None):
         done = [*_sort_sweeps(folder), *_restore_header(folder), *_restore_journal(folder)]
+        done += _restore_notes(folder)
         done += _restore_designs(Run(folder, warn=False))
         done += _measure_strays(Run(folder, warn=False))
         mended = Run(folder, warn=False)
@@ -86,6 +92,10 @@ def recover(run: str | Path | Run) -> list[str]:
         write_spare(folder, mended.header, read_lines(folder / JOURNAL_FILE))
     mended = Run(folder, warn=False)
     lost = (r for r in (*mended.attempts, *mended.probes) if not _holds(folder, r))
+    try:
+        mended.protocol.build_network()  # reads the folder's copy of a matrix
+    except InputError as error:
+        done.append(str(error))
     return [*done, *mended.losses, *(f"{r.file} is lost. Restore it from a copy." for r in lost)]
 
 
@@ -93,7 +103,8 @@ def restore_lost_lines(folder: Path) -> list[str]:
     """The part of `recover` that a resume needs, which reads only the sweeps that were lost."""
     with RUN_FOLDER.writing(folder, None):
         refuse_archive(folder / JOURNAL_FILE)
-        return [*_restore_journal(folder), *_measure_strays(Run(folder, warn=False))]
+        done = [*_restore_journal(folder), *_restore_notes(folder)]
+        return [*done, *_measure_strays(Run(folder, warn=False))]
 
 
 def _sort_sweeps(folder: Path) -> Iterator[str]:
@@ -156,6 +167,24 @@ def _restore_journal(folder: Path) -> Iterator[str]:
         write_atomically(path, b"".join(map(as_line, merged)))
         count = len(merged) - len(ours)
         yield f"Put {count:,} {'line' if count == 1 else 'lines'} back in {JOURNAL_FILE}."
+
+
+def _restore_notes(folder: Path) -> Iterator[str]:
+    """Give the notes and their spare each what the other holds."""
+    with holding_notes(folder):
+        damaged: list[int] = []
+        kept = len(list(read_lines(folder / NOTES_FILE, damaged)))
+        remarks = Run(folder, warn=False).remarks
+        content = b"".join(as_line(REMARK.dump_json(remark)) for remark in remarks)
+        if (count := len(remarks) - kept) > 0:
+            if damaged:
+                _set_aside(folder, NOTES_FILE)
+            write_atomically(folder / NOTES_FILE, content)
+            yield f"Put {count:,} {'line' if count == 1 else 'lines'} back in {NOTES_FILE}."
+        if spare_remarks(folder) != remarks:
+            if (folder / SPARE_NOTES_FILE).exists():
+                _set_aside(folder, SPARE_NOTES_FILE)
+            write_atomically(folder / SPARE_NOTES_FILE, content)
 
 
 def _restore_designs(run: Run) -> Iterator[str]:

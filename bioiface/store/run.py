@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import html
 import logging
@@ -56,7 +57,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 HEADER_FILE, JOURNAL_FILE, DESIGNS_FILE = "run.json", "journal.jsonl", "designs.npz"
-SPARE_FILE, NOTES_FILE = "spare.jsonl", "notes.jsonl"
+SPARE_FILE, NOTES_FILE, SPARE_NOTES_FILE = "spare.jsonl", "notes.jsonl", "spare-notes.jsonl"
 _RECOVER = "Mend the run with `bioiface recover`, or restore the file from a copy."
 RUN_FOLDER = FolderKind("run", HEADER_FILE, TypeAdapter(Header), FORMAT, FORMAT_VERSION, _RECOVER)
 ENTRY: TypeAdapter[Entry] = TypeAdapter(Annotated[Entry, Field(discriminator="entry")])
@@ -119,7 +120,14 @@ class Run:
         # Listed first, so that a sweep which a running writer adds meanwhile is not taken as lost.
         on_disk = sweep_files(path)
         self.entries = self._read(JOURNAL_FILE, ENTRY)
+        spare = spare_remarks(path)  # first too, since a remark reaches it last
         self.remarks = self._read(NOTES_FILE, REMARK)
+        if lacking := set(spare) - set(self.remarks):
+            self.remarks = list(dict.fromkeys((*spare, *self.remarks)))
+            self.losses.append(
+                f"{NOTES_FILE} has lost {len(lacking):,} of the notes and rejections, which are "
+                f"read from {SPARE_NOTES_FILE} until `bioiface recover` puts them back."
+            )
         self.strays = sorted(on_disk - {record.file for record in self._of(SweepRecord)})
         if self.strays:
             self.losses.append(
@@ -337,8 +345,7 @@ class Run:
                 "Upgrade bioiface, or restore the file from a copy."
             ) from None
         if damaged:
-            fix = _RECOVER if file == JOURNAL_FILE else "Restore the file from a copy."
-            self.losses.append(f"{file} is damaged at line {_some(damaged)}. {fix}")
+            self.losses.append(f"{file} is damaged at line {_some(damaged)}. {_RECOVER}")
         return entries
 
     def _require_its_own_trials(self) -> None:
@@ -386,6 +393,13 @@ def sweep_files(folder: Path) -> set[str]:
     """The files of sweeps in a run folder, as the journal would name them."""
     found = (path for kind in ("trials", "probes") for path in folder.glob(f"{kind}/[0-9]*.npz"))
     return {f"{path.parent.name}/{path.name}" for path in found}
+
+
+def spare_remarks(folder: Path) -> list[Remark]:
+    """What can be read of the second copy of the notes. Damage to that alone costs nothing."""
+    with contextlib.suppress(InputError, ValidationError):
+        return list(map(REMARK.validate_json, read_lines(folder / SPARE_NOTES_FILE)))
+    return []
 
 
 def is_sweep_of(record: SweepRecord, traces: Mapping[str, Floats]) -> bool:

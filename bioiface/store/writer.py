@@ -39,6 +39,7 @@ from bioiface.store.run import (
     REMARK,
     RUN_FOLDER,
     SPARE_FILE,
+    SPARE_NOTES_FILE,
     Run,
     design_name,
 )
@@ -99,14 +100,28 @@ def write_spare(folder: Path, header: Header, journal: Iterable[bytes]) -> None:
     write_atomically(folder / SPARE_FILE, b"".join(map(as_line, lines)))
 
 
-def add_remark(folder: Path, remark: Remark) -> None:
-    """Append to a run's notes, from any process, during the run or after it."""
+@contextlib.contextmanager
+def holding_notes(folder: Path) -> Iterator[None]:
     try:
         with FileLock(folder / ".notes.lock", timeout=10):
-            mend_last_line(folder / NOTES_FILE)
-            append_line(folder / NOTES_FILE, REMARK.dump_json(remark))
+            yield
     except OSError as error:
         raise write_error(folder / NOTES_FILE, error) from error
+
+
+def add_remark(folder: Path, remark: Remark) -> None:
+    """Append to a run's notes and their spare, from any process, during the run or after it."""
+    notes, spare = folder / NOTES_FILE, folder / SPARE_NOTES_FILE
+    with holding_notes(folder):
+        mend_last_line(notes)
+        append_line(notes, REMARK.dump_json(remark))
+        # The remark is stored, so a spare that cannot take it is no reason to fail.
+        with contextlib.suppress(BioifaceError):
+            mend_last_line(spare)
+            held = set(read_lines(spare))
+            for line in read_lines(notes):
+                if line not in held:
+                    append_line(spare, line)
 
 
 def _content(entry: Entry) -> bytes:

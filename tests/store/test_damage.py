@@ -25,6 +25,7 @@ FILES = [
     "journal.jsonl",
     "spare.jsonl",
     "notes.jsonl",
+    "spare-notes.jsonl",
     "designs.npz",
     "trials",
     "probes",
@@ -73,7 +74,7 @@ def contents(folder):
 def check_records(run, sound):
     assert run.header == sound.header
     assert all(entry in sound.entries for entry in run.entries)
-    assert all(note in sound.notes for note in run.notes)
+    assert run.remarks == sound.remarks
     gone = {r.file for r in (*sound.attempts, *sound.probes)}
     gone -= {r.file for r in (*run.attempts, *run.probes)}
     assert not gone or run.losses
@@ -166,7 +167,7 @@ def test_one_harmed_file(sound, tmp_path, kind, harm, seed):
         assert harm == "swap"  # of the header or a journal with its own spare, or with the notes
     else:
         assert mended.header == sound.header
-        assert mended.entries == sound.entries
+        assert (mended.entries, mended.remarks) == (sound.entries, sound.remarks)
         if kind not in ("trials", "probes") or harm == "swap":
             check_plan(mended, sound, tmp_path)
             assert all(mended.traces(record) for record in (*sound.attempts, *sound.probes))

@@ -9,6 +9,7 @@ import bioiface
 from bioiface.base.errors import InputError, RunError
 from tests.support import small
 from tests.support.live_rig import SETS_OF_TWO, bench, recorded
+from tests.support.made_runs import make_run
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -177,3 +178,23 @@ def test_spikes_of_a_run_go_without_a_lost_trial(either, number):
     (either / f"trials/{number:06d}.npz").unlink()
     found = bioiface.summarise_recording(either).sweeps
     assert [place for place, sweep in enumerate(found, start=1) if sweep.rejected] == [number]
+
+
+@pytest.mark.parametrize("kept", [None, slice(0, 1), slice(1, 3)])
+def test_lost_rejections_still_count_and_are_put_back(tmp_path, kept):
+    make_run(tmp_path)
+    bioiface.reject(tmp_path, [1, 2], "a knock")
+    bioiface.reject(tmp_path, 1, undo=True)
+    notes = tmp_path / "notes.jsonl"
+    lines = notes.read_bytes().splitlines(keepends=True)
+    notes.unlink()
+    if kept:
+        notes.write_bytes(b"".join(lines[kept]))
+    bioiface.note(tmp_path, "drug on")
+    run = bioiface.load_run(tmp_path)
+    assert [record.trial.number for record in run.trials if record.rejected] == [2]
+    assert "notes.jsonl has lost" in run.losses[0]
+    assert any(line.endswith("back in notes.jsonl.") for line in bioiface.recover(tmp_path))
+    mended = bioiface.load_run(tmp_path)
+    assert (mended.remarks, mended.losses) == (run.remarks, [])
+    assert notes.read_bytes().splitlines(keepends=True)[:3] == lines
