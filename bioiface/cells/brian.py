@@ -37,14 +37,23 @@ class BrianCell(CellModel):
 
     model: Literal["brian2"] = "brian2"
     equations: str = Field(max_length=20_000)
+    """Lines of `dx/dt = ... : unit`, `x = ... : unit` or `x : unit`."""
     threshold: str | None = Field(None, max_length=1000)
+    """The condition for a spike. Leave it and `reset` out for a cell that makes its own."""
     reset: str | None = Field(None, max_length=5000)
+    """Assignments, separated by `;` or lines. Each reset gets a painted spike."""
     refractory_ms: float = Field(0.0, ge=0, le=1000)
+    """How long the equations marked `(unless refractory)` stand still after a spike."""
     method: Literal["euler", "exact", "exponential_euler", "rk2", "rk4"] = "euler"
+    """brian2's method of integration."""
     step_ms: float = Field(0.1, ge=0.001, le=0.5)
+    """The longest step. Each sample is split into equal steps."""
     noise_pa: float = Field(0.0, ge=0, le=10_000)
+    """The SD of an Ornstein-Uhlenbeck current of 5 ms, which is added to `I`."""
     parameters: dict[str, str | float] = Field(default_factory=dict, max_length=500)
+    """Each a number, or text such as "20 ms" or "C / (20*ms)" that uses those above it."""
     initial: dict[str, str | float] = Field(default_factory=dict, max_length=500)
+    """The state variables' starting values, written alike. `v` is required; others are 0."""
 
     @model_validator(mode="after")
     def _can_be_played(self) -> Self:

@@ -50,24 +50,42 @@ class ConductanceCell(CellModel):
 
     model: Literal["conductance"] = "conductance"
     preset: Preset = "pyramidal"
+    """A kind of cell, which sets the defaults of the membrane's keys."""
     capacitance_pf: float = Field(100.0, ge=2, le=5000)
+    """The membrane's capacitance."""
     leak_ns_per_pf: float = Field(0.05, ge=_LEAST_LEAK, le=2)
+    """The leak's density. In nS/pF it is the same number as in mS/cm² at 1 µF/cm²."""
     leak_mv: float = Field(-70.0, ge=-150, le=0)
+    """The leak's reversal potential."""
     vt_mv: float = Field(-55.0, ge=-90, le=-20)
+    """Shifts the sodium and potassium kinetics, and so the threshold."""
     sodium_ns_per_pf: float = Field(50.0, ge=0, le=200)
+    """The density of the sodium current."""
     potassium_ns_per_pf: float = Field(5.0, ge=0, le=100)
+    """The density of the delayed rectifier."""
     m_current_ns_per_pf: _Density = 0.0
+    """The density of the M current, which gives adaptation."""
     m_current_tau_ms: float = Field(1000.0, ge=10, le=10_000)
+    """The M current's τmax."""
     l_type_ns_per_pf: _Density = 0.0
+    """The density of the L-type calcium current, which gives bursts."""
     t_type_ns_per_pf: _Density = 0.0
+    """The density of the T-type calcium current, which gives rebounds."""
     h_current_ns_per_pf: _Density = 0.0
+    """The density of the h current, which gives sag and reverses at -45 mV."""
     noise_pa: float = Field(0.0, ge=0, le=10_000)
+    """The SD of an Ornstein-Uhlenbeck current with a correlation time of 5 ms."""
 
     series_mohm: float = Field(15.0, ge=0, le=500)
+    """The access resistance."""
     pipette_pf: float = Field(1.0, ge=0, le=50)
+    """The pipette's capacitance that is left after neutralisation."""
     bridge_error_mohm: float = Field(1.5, ge=-500, le=500)
+    """What the bridge leaves unbalanced; negative is overbalanced."""
     hum_mv: float = Field(0.05, ge=0, le=50)
+    """The amplitude of mains hum. Its phase follows the sweep's seed."""
     hum_hz: float = Field(60.0, ge=1, le=500)
+    """The frequency of the mains."""
 
     @model_validator(mode="before")
     @classmethod

@@ -14,8 +14,10 @@ from bioiface.cells.model import CellModel
 
 class Electrode(Settings):
     noise_mv: float = Field(0.03, ge=0, le=20)
+    """The SD of white noise on each sample."""
     # A power of two, so that traces compress. Zero turns quantisation off.
     step_mv: float = Field(1 / 32, ge=0, le=5)
+    """The step to which Vm is rounded; 0 for none."""
 
     def read(self, cell: CellModel, model_mv: Floats, key: Ints, span: range) -> Floats:
         """A model's Vm for a span of its sweep's samples, as recorded."""

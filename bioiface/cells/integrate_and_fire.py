@@ -44,22 +44,34 @@ _Rise = Annotated[float, Field(ge=0, le=500)]
 
 class _Membrane(CellModel):
     resistance_mohm: float = Field(100.0, ge=1, le=20_000)
+    """R = 1/gL."""
     tau_ms: float = Field(20.0, ge=0.5, le=1000)
+    """The membrane's time constant, C/gL."""
     rest_mv: _Potential = -70.0
+    """EL. Every trial starts here, with no adaptation."""
     threshold_mv: _Potential = -50.0
+    """VT, before any of the moving terms."""
     reset_mv: _Potential = -70.0
+    """Vm after a spike."""
     refractory_ms: float = Field(2.0, ge=0, le=1000)
+    """How long Vm is held there."""
     noise_pa: float = Field(0.0, ge=0, le=10_000)
+    """The SD of an Ornstein-Uhlenbeck current of 5 ms, drawn every 1 ms at any rate."""
 
-    # Each spike raises the threshold by two jumps, which decay.
     threshold_jump_mv: _Rise = 0.0
+    """The threshold's rise at each spike."""
     threshold_decay_ms: _Duration = 20.0
+    """The time constant with which that rise decays."""
     threshold_slow_jump_mv: _Rise = 0.0
+    """A second rise at each spike."""
     threshold_slow_decay_ms: _Duration = 500.0
-    # The threshold also follows this share of any depolarisation beyond the slack, with a lag.
+    """The time constant of the second rise."""
     threshold_coupling: float = Field(0.0, ge=0, le=2)
+    """The threshold rises toward this times (Vm - rest - slack), where that is positive."""
     threshold_slack_mv: _Rise = 0.0
+    """The depolarisation that does not move the threshold."""
     threshold_lag_ms: _Duration = 5.0
+    """The time constant with which the threshold follows Vm."""
 
     def stepper(self, rate_hz: float, seed: int) -> Stepper:
         return _Stepper(self, rate_hz, seed)
@@ -141,11 +153,16 @@ class AdexCell(_Membrane):
 
     model: Literal["adex"] = "adex"
     preset: Preset = DEFAULT_PRESET
+    """A published cell, which sets the defaults of the other keys."""
     refractory_ms: float = Field(0.0, ge=0, le=1000)
     slope_mv: float = Field(2.0, ge=0, le=10)
+    """ΔT, the sharpness of a spike's onset."""
     adaptation_ns: float = Field(0.0, le=1000)
+    """a, the adaptation that follows Vm."""
     adaptation_tau_ms: _Duration = 100.0
+    """τw, the time constant of adaptation."""
     adaptation_jump_pa: float = Field(0.0, ge=0, le=10_000)
+    """b, the adaptation that each spike adds."""
 
     @model_validator(mode="before")
     @classmethod

@@ -39,6 +39,7 @@ class CellModel(Settings):
     keeps_up_with_a_device: ClassVar[bool] = True
 
     model: str
+    """The name of the cell model."""
 
     @abstractmethod
     def stepper(self, rate_hz: float, seed: int) -> Stepper:

@@ -35,11 +35,17 @@ class ClampexRig(Settings):
     """The little that bioiface needs to know of a rig that Clampex drives."""
 
     kind: Literal["clampex"] = "clampex"
+    """Marks a rig that only Clampex drives."""
     rate_hz: float = Field(10_000.0, ge=2000, le=100_000)
+    """The sampling rate of the stimulus files."""
     holding_pa: float = 0.0
+    """A current that you set on the amplifier. It counts toward the limit."""
     junction_potential_mv: float = Field(0.0, ge=-30, le=30)
+    """Of your solutions. The import subtracts it from Vm."""
     limits: Limits = Limits()
+    """The export is refused past the current limit. Clampex cannot apply those on Vm."""
     quality: QualityLimits = QualityLimits()
+    """When an imported sweep warns or is rejected."""
 
 
 def load_clampex_rig(rig: RigSource) -> ClampexRig:

@@ -43,20 +43,34 @@ class QualityLimits(Settings):
     """The `[quality]` table of a rig file. Noise and drift warn at the Allen Institute's limits."""
 
     fast_noise_warn_mv: _Positive = 0.07
+    """Warns past this median RMS of the baseline within 1.5 ms."""
     noise_warn_mv: _Positive = 0.5
+    """Warns past this RMS of the baseline about its slow trend."""
     noise_reject_mv: _Positive = 1.5
+    """Rejects past this RMS."""
     drift_warn_mv: _Positive = 1.0
+    """Warns past this change of Vm from the baseline to the end, or within the baseline."""
     drift_reject_mv: _Positive = 5.0
+    """Rejects past this change, plus 4 mV for a rise and 12 mV for a fall or a trend."""
     rest_warn_mv: float = -50.0
+    """Warns if the baseline's median is above this."""
     rest_reject_mv: float = -35.0
+    """Rejects if it is above this."""
     rest_shift_warn_mv: _Positive = 5.0
+    """Warns if rest is this far from the run's reference."""
     rest_shift_reject_mv: _Positive = 10.0
+    """Rejects if it is this far."""
     saturation_reject_ms: _Positive = 20.0
+    """Rejects an abrupt stay this long at the sweep's highest or lowest value; 3 ms warns."""
     # These four judge a run's test pulses.
     access_warn_mohm: _Positive = 20.0
+    """Warns past this unbalanced access resistance, in either direction."""
     access_reject_mohm: _Positive = 50.0
+    """Stops the run past this one."""
     resistance_warn_factor: float = Field(1.4, gt=1)
+    """Warns if the input resistance moves by this factor from the first check."""
     resistance_reject_factor: float = Field(2.0, gt=1)
+    """Stops the run if it moves by this one."""
 
     @classmethod
     def for_model_cells(cls) -> Self:

@@ -50,12 +50,19 @@ class CellCheck(Settings):
     """The `[cell_check]` table: what counts as a plausible cell."""
 
     pulse_pa: float = Field(-20.0, ge=-500, le=-1)
-    pulse_mv: float = Field(-10.0, ge=-100, le=-1)  # the bench's, in voltage clamp
+    """The test pulse to start from; it is then fitted to the cell."""
+    pulse_mv: float = Field(-10.0, ge=-100, le=-1)
+    """The bench's test pulse in voltage clamp."""
     min_rest_mv: float = -110.0
+    """The lowest rest that passes."""
     max_rest_mv: float = -35.0
+    """The highest rest that passes."""
     min_resistance_mohm: float = Field(15.0, ge=0)
+    """The lowest input resistance that passes; 5 if a monitor or telegraph shows the gain."""
     max_resistance_mohm: float = Field(800.0, gt=0)
+    """The highest that passes, unless a monitor or a telegraph vouches for the gain."""
     max_noise_mv: float = Field(2.0, gt=0)
+    """The highest RMS noise that passes."""
 
     @contextlib.contextmanager
     def blaming_the_gains(self, pulse: Pulse) -> Iterator[None]:

@@ -33,30 +33,43 @@ DeviceFault = Literal["underflow", "overflow", "unplug", "corrupt-byte", "drop-b
 
 class EmulatedPipette(Settings):
     bath_mohm: float = Field(5.0, ge=0.5, le=100)
+    """The pipette's resistance in the bath."""
     seal_gohm: float = Field(2.0, ge=0.01, le=100)
+    """The resistance of the whole seal."""
     sealing_s: float = Field(2.0, gt=0, le=600)
+    """How long the seal takes to form."""
     access_mohm: float = Field(15.0, ge=1, le=500)
+    """The access resistance after break-in."""
     noise_pa: float = Field(1.5, ge=0, le=1000)
+    """The noise on the current in voltage clamp."""
 
 
 class Emulator(Settings):
     """With this table, a software device and a model cell stand in for the bench."""
 
     cell: Cell = LifCell()
+    """The model neuron behind the device, with the keys of its `model`."""
     pipette: EmulatedPipette = EmulatedPipette()
+    """What the bench's test pulse meets."""
     seed: int = Field(0, ge=0)
-    # "host" runs the device's clock only as fast as the host keeps up: quick, and never late.
+    """Fixes the noise."""
     clock: Literal["real", "host"] = "real"
+    """Real time, less the emulator's own stalls; or the host's pace, which is never late."""
     fault: BenchFault | DeviceFault | None = None
+    """A fault to rehearse. Lost bytes and buffer faults come once; "unplug" is for good."""
     # Counts only time spent in sweeps, so that a fault lands at the same sample on any PC.
     fault_after_s: float = Field(0.0, ge=0)
+    """The fault comes after so long in sweeps."""
     # Gets a line of "<seconds since the epoch> <pA>" when the output leaves or comes to zero.
     output_log: str | None = None
+    """A file that gets the time and current whenever the output leaves or comes to zero."""
     # The rest is for NI boards.
     board: Literal["pcie-6363", "usb-6343", "usb-6211"] = "pcie-6363"
+    """The NI board to imitate. USB ones refuse overwrites, and send Vm in blocks of 10 ms."""
     start_ttl_after_s: float = Field(0.0, ge=0)
-    # What an extra input's channel sees: so many volts, or a counter's output, as in "ctr0".
+    """The start TTL comes so long after a trial begins to wait."""
     inputs: dict[str, float | str] = {}
+    """What each extra input sees: so many volts, or a counter's TTL, as in `ai5 = "ctr0"`."""
 
     @model_validator(mode="after")
     def _cell_can_stand_behind_a_device(self) -> Self:
@@ -108,7 +121,9 @@ class DeviceAdapter(Adapter):
 
 class HardwareSettings(RigSettings):
     amplifier: Amplifier
+    """The amplifier's scalings and settings."""
     emulator: Emulator | None = None
+    """With this table, even empty, an emulator stands in for the device."""
 
     @model_validator(mode="after")
     def _leaves_room_for_a_stimulus(self) -> Self:

@@ -26,10 +26,14 @@ class VmLimitError(RigError):
 
 class Limits(Settings):
     max_current_pa: float = Field(1000.0, gt=0, le=20_000)
+    """The largest current in either direction, with the holding current and any bias."""
     min_vm_mv: float = Field(-150.0, ge=-10_000, le=-60)
+    """Vm under this ends the run. A scale that is predicted to pass it is left out."""
     max_vm_mv: float = Field(80.0, ge=0, le=10_000)
+    """Vm over this ends the run."""
     # Of a test pulse in voltage clamp, on top of what the amplifier holds.
     max_command_mv: float = Field(20.0, gt=0, le=200)
+    """The largest step in voltage clamp, which only the bench plays."""
 
     def check_voltage(self, command_mv: Floats) -> None:
         peak_mv = max(map(abs, extremes(command_mv)))

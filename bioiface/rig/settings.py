@@ -29,8 +29,11 @@ class Loop(Settings):
     """
 
     block_ms: float = Field(1.0, ge=0.1, le=100)
+    """How much Vm a closed loop through the PC takes at a time."""
     lead_ms: float = Field(5.0, ge=0.1, le=1000)
+    """How long after a block's start a controller's reply plays."""
     switch_ms: float = Field(5.0, ge=0.1, le=100)
+    """How long after the start of a spike's block a relay switches, if the board can."""
 
     @model_validator(mode="after")
     def _leaves_time_to_answer(self) -> Self:
@@ -62,13 +65,19 @@ class RigSettings(Settings):
     """
 
     kind: str
+    """The name of the kind of rig."""
     rate_hz: float = Field(10_000.0, ge=2000, le=100_000)
+    """The sampling rate. The rate that the device really makes is used and stored."""
     limits: Limits = Limits()
+    """What no sample may pass. On a simulated rig, those on Vm are wide open unless set."""
     quality: QualityLimits = QualityLimits()
+    """When a sweep warns or is rejected. A simulated rig's noise, drift and rest are open."""
     cell_check: CellCheck = CellCheck()
+    """What the test pulses must show before a run starts."""
     loop: Loop = Loop()
-    # With several cells, a table for each: the keys in which it differs from the rest of the file.
+    """The timing of closed loops through the PC."""
     electrodes: list[dict[str, Any]] = Field([], max_length=MAX_ELECTRODES)
+    """A table for each of several cells, with the keys in which it differs from the file."""
     # The dotted keys and tables that such a table may hold. A rig of one electrode has none.
     electrode_keys: ClassVar[tuple[str, ...]] = ()
 

@@ -40,11 +40,16 @@ class Drift(Settings):
     """How the cell changes: evenly for `over_s` of cell time, then no more."""
 
     over_s: float = Field(1800.0, gt=0)
+    """The cell time over which the changes are spread evenly."""
     resistance_percent: float = Field(0.0, ge=-90, le=1000)
+    """The change in input resistance."""
     threshold_mv: float = Field(0.0, ge=-30, le=30)
+    """The change in threshold."""
     # As a holding current would: the threshold stays where it is.
     rest_mv: float = Field(0.0, ge=-50, le=50)
+    """The change in rest."""
     lost_after_s: float | None = Field(None, ge=0)
+    """When the seal goes; by default, never."""
 
     @property
     def is_still(self) -> bool:
@@ -64,9 +69,13 @@ class SimulatedSettings(RigSettings):
     kind: Literal["simulated"] = "simulated"
     # Files may name either. The two gave the same samples, so the fast one serves both.
     engine: Annotated[Literal["brian2", "numba"], AfterValidator(lambda _: "numba")] = "numba"
+    """Both names mean numba. For brian2 itself, give the cell `model = "brian2"`."""
     cell: Cell = LifCell()
+    """The model neuron, with the keys of its `model`."""
     electrode: Electrode = Electrode()
+    """What recording adds to Vm."""
     drift: Drift = Drift()
+    """How the cell changes during a run."""
     electrode_keys = ("limits", "quality", "cell_check", "cell", "electrode", "drift")
 
     @model_validator(mode="before")

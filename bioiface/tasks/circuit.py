@@ -38,13 +38,21 @@ class Circuit(Settings):
     """The netlist. Each number is a list of wires, lowest bit first. A gate names its own wire."""
 
     name: str = Field("Circuit", max_length=100)
+    """The report's title."""
     reads: str = Field("", max_length=100)
+    """How the report writes a case, as in "$a + $b"."""
     inputs: dict[str, list[str]] = Field(min_length=1, max_length=MAX_BITS)
+    """Each number's name and its wires, lowest bit first."""
     outputs: list[str] = Field(min_length=1, max_length=MAX_GATES)
+    """The gates that make the result, lowest bit first."""
     gates: dict[str, list[str]] = Field(min_length=1, max_length=MAX_GATES)
+    """Lines of `wire = [kind, wire, wire]`, in any order. "not" takes one wire."""
     cases: int | list[dict[str, int]] = 8
+    """How many input values to draw from the seed, or a list of them; up to 500."""
     control: bool = True
+    """Whether each case is played again with shuffled answers."""
     delay_s: float = Field(0.3, ge=0.01, le=MAX_TRIAL_S)
+    """From a gate's inputs to its answer."""
 
     @model_validator(mode="after")
     def _can_be_played(self) -> Self:
@@ -146,6 +154,7 @@ class CircuitTask(NetworkTask):
     targets: Literal["random", "quiet"] = "quiet"
     network: GateNetwork = GateNetwork()
     circuit: Circuit
+    """Gates that the cell's spikes join together."""
 
     @property
     def conditions(self) -> int:

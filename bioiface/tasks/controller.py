@@ -14,16 +14,20 @@ from bioiface.tasks.trial import Slot, Timeline, sample_at
 
 class ControllerTrials(Settings):
     name: str = ""
+    """The controller's name, for the record."""
     duration_s: float = Field(5.0, ge=0.05, le=MAX_TRIAL_S)
+    """How long the controller drives each trial."""
 
 
 class ControllerTask(Task):
     task: Literal["controller"] = "controller"
     scales_pa: list[float] = Field([1.0], max_length=1)
     controller: ControllerTrials = ControllerTrials()
-    # Stored runs hold these two. They do nothing.
+    """What `run_controller` records of its trials."""
     targets: Literal["random", "quiet"] = "random"
+    """Unused; stored runs hold it."""
     network: NetworkSettings = NetworkSettings()
+    """Unused; stored runs hold it."""
 
     @property
     def feedback(self) -> Literal["stream"]:

@@ -26,14 +26,18 @@ MIN_NODES = 16
 
 class GateNetwork(NetworkSettings):
     nodes: int = Field(201, ge=MIN_NODES, le=MAX_NODES)
+    """The cell hears the middle half of them."""
     epsilon: Epsilon = 50.0
     phi: Phi = 1.56
 
 
 class Gate(Settings):
     kind: GateKind = "xor"
+    """A trial's `item` is its row: 1 to 4 for 00, 01, 10 and 11, or 1 and 2 for NOT."""
     design: Literal["cancelling", "paper"] = "cancelling"
+    """The paper's design serves only XOR with random targets."""
     delay_s: float = Field(3.0, ge=0.01, le=MAX_TRIAL_S)
+    """From the inputs to the answer."""
 
 
 class GateTask(NetworkTask):
@@ -42,6 +46,7 @@ class GateTask(NetworkTask):
     scales_pa: list[float] | Literal["auto"] = Field([1.5, 2.5, 3.5, 5.0, 7.0, 9.0])
     network: GateNetwork = GateNetwork()
     gate: Gate = Gate()
+    """A logic gate, with one trial for each row of its truth table."""
 
     @model_validator(mode="after")
     def _settings_agree(self) -> Self:

@@ -23,7 +23,9 @@ class Items(Settings):
     """What the tasks that store items share."""
 
     items: int = Field(8, ge=2, le=MAX_ITEMS)
+    """Each has a patch of nodes // items nodes. Left-over nodes belong to none."""
     delay_s: float = Field(3.0, ge=0.01, le=MAX_TRIAL_S)
+    """From an item's input to its target."""
 
     def require_items(self, key: str, listed: list[int]) -> None:
         if strays := [item for item in listed if not 1 <= item <= self.items]:
@@ -78,7 +80,9 @@ class ItemTask(NetworkTask):
 
 class Memory(Items):
     cues: list[int] | None = Field(None, min_length=1, max_length=MAX_ITEMS)
+    """The items to test, counted from 1; by default, all."""
     apply_cue: bool = True
+    """False is the control: nothing is stored, and the scoring stays the same."""
 
     @model_validator(mode="after")
     def _cues_are_items(self) -> Self:
@@ -95,6 +99,7 @@ class Memory(Items):
 class MemoryTask(ItemTask):
     task: Literal["memory"] = "memory"
     memory: Memory = Memory()
+    """One item is cued and held."""
 
     @property
     def table(self) -> Items:

@@ -42,15 +42,25 @@ _GRAPH_KEYS = ("neighbours", "rewiring", "graph_seed")
 
 class NetworkSettings(Settings):
     nodes: int = Field(321, ge=2, le=MAX_NODES)
+    """At least 2 an item. Patches far under 40 nodes turn coherent by chance."""
     epsilon: Epsilon = 45.0
+    """The coupling strength."""
     phi: Phi = 1.55
+    """The phase delay in radians. Far from π/2, targets are out of reach."""
     frequency_hz: float | tuple[float, ...] = 10.0
+    """The nodes' own frequency, over 0 and up to 500, or a list with one a node."""
     alpha: float = Field(1.0, ge=0, le=20)
+    """Weights fall as distance to the power of minus this."""
     topology: Literal["ring", "sheet", "small-world"] = "ring"
+    """A sheet is a square with opposite edges joined, of 324 nodes unless given (gates: 196)."""
     neighbours: int = Field(20, ge=2, multiple_of=2)
+    """In a small world, how many nodes on a ring each node starts joined to."""
     rewiring: float = Field(0.1, ge=0, le=1)
+    """In a small world, the share of the edges that is moved."""
     graph_seed: int = Field(1, ge=0)
+    """In a small world, fixes which edges are moved."""
     matrix: Any = None  # a Matrix, once it is read
+    """Your own weights: a .npy or CSV file, named from the protocol's folder, or an array."""
 
     @model_validator(mode="before")
     @classmethod
@@ -151,8 +161,11 @@ class NetworkTask(Task):
     """
 
     scales_pa: list[float] | Literal["auto"] = Field([4.0, 6.0, 8.0, 10.0, 14.0, 20.0])
+    """Up to 200 different currents per node, or "auto" for the cell to set one."""
     targets: Literal["random", "quiet"] = "random"
+    """The paper's random phases, or ones tuned to keep the other patches quiet."""
     network: NetworkSettings = NetworkSettings()
+    """The network that makes the current."""
 
     @abstractmethod
     def design(self, condition: int, rng: np.random.Generator) -> Complexes:

@@ -22,10 +22,15 @@ _FEEDBACK_CUT = 1
 
 class Relay(Items):
     sequence: list[int] = Field([2, 6, 4], min_length=1, max_length=MAX_HANDOVERS)
+    """The items, in the order in which spikes store them."""
     listen_s: float = Field(1.0, gt=0, le=MAX_TRIAL_S)
+    """A spike acts from so long before the target, but not in the delay's first half."""
     clear_s: float = Field(1.0, ge=2 * CARRY_OVER_S, le=MAX_TRIAL_S)
+    """The asynchronous epoch after the last hand-over."""
     spike_threshold_mv: float = Field(-20.0, ge=-40, le=30)
+    """Crossing this upward is a spike."""
     control: bool = True
+    """Whether each repeat also plays a chain with the feedback cut."""
 
     @model_validator(mode="after")
     def _sequence_holds_items(self) -> Self:
@@ -40,6 +45,7 @@ class RelayTask(ItemTask):
     repeats: int = Field(10, ge=1, le=10_000)
     scales_pa: list[float] | Literal["auto"] = Field([10.0])
     relay: Relay = Relay()
+    """Each spike of the cell stores the next item."""
 
     @property
     def table(self) -> Items:

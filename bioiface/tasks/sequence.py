@@ -23,8 +23,11 @@ MAX_ORDER = 32
 
 class Replay(Items):
     order: list[int] = Field([2, 6, 4], min_length=1, max_length=MAX_ORDER)
+    """The items as they are replayed; one may come again. A trial's `item` is the last."""
     delay_s: float = Field(0.5, ge=0.01, le=MAX_TRIAL_S)
+    """From the input to the first item."""
     step_s: float = Field(0.5, ge=0.1, le=MAX_TRIAL_S)
+    """From each item to the next."""
 
     @model_validator(mode="after")
     def _order_holds_items(self) -> Self:
@@ -42,6 +45,7 @@ class SequenceTask(ItemTask):
     scales_pa: list[float] | Literal["auto"] = "auto"
     targets: Literal["quiet"] = "quiet"
     sequence: Replay = Replay()
+    """One input stores several items, which the network replays in order."""
 
     @property
     def table(self) -> Items:

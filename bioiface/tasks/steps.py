@@ -25,7 +25,9 @@ class Steps(Settings):
     amplitudes_pa: list[Annotated[float, Field(gt=-1e6, lt=1e6)]] = Field(
         [float(pa) for pa in range(-50, 401, 25)], min_length=1, max_length=500
     )
+    """One trial for each, in this order."""
     duration_s: float = Field(0.5, ge=0.001, le=MAX_TRIAL_S)
+    """The length of a step."""
 
 
 class StepsTask(Task):
@@ -34,6 +36,7 @@ class StepsTask(Task):
     task: Literal["steps"] = "steps"
     repeats: int = Field(1, ge=1, le=10_000)
     steps: Steps = Steps()
+    """A family of current steps."""
 
     def timeline(self) -> Timeline:
         return self.timing.around(self.steps.duration_s)

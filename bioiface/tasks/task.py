@@ -23,13 +23,17 @@ MAX_SEED = 2**63 - 1
 
 class Timing(Settings):
     baseline_s: float = Field(0.5, ge=0.05, le=MAX_TRIAL_S)
+    """Silence at the start of a trial."""
     asynchrony_s: float = Field(1.0, ge=0, le=MAX_TRIAL_S)
-    # Short, because the synchronous mode takes the other patches over within a second.
+    """How long the cell hears the network before the cue."""
     tail_s: float = Field(0.25, ge=0, le=MAX_TRIAL_S)
+    """The network after a target. Within a second, synchrony takes the other patches over."""
     silence_s: float = Field(0.5, ge=0.05, le=MAX_TRIAL_S)
+    """Silence at the end of a trial."""
     interval_s: float = Field(0.5, ge=0, le=600)
-    # With 0, a living cell gets a test pulse after every trial. Otherwise only between sets.
+    """The pause between trials. A slow cell is given longer."""
     check_every_s: float = Field(0.0, ge=0, le=120)
+    """With 0, a living cell gets a test pulse after each trial; else between sets, so often."""
 
     def timeline(self, epochs_s: Sequence[float], targets_s: Sequence[float]) -> Timeline:
         """An input opens each epoch. `targets_s` count from the first input."""
@@ -53,8 +57,11 @@ class Auto(Settings):
     """The bounds within which automatic scales work."""
 
     hold_mv: float | None = Field(None, ge=-100, le=-40)
+    """The potential to hold; by default, the rest at the start."""
     max_bias_pa: float = Field(100.0, ge=0, le=1000)
+    """The bound on the bias current that holds it; 0 turns holding off."""
     min_vm_mv: float = Field(-120.0, ge=-1000, le=-80)
+    """No scale is chosen that would take Vm lower, or within 5 mV of the rig's limit."""
 
 
 class Task(Settings):
@@ -82,16 +89,25 @@ class Task(Settings):
     """
 
     task: str
+    """The name of the task."""
     notes: str = Field("", max_length=10_000)
+    """Free text for the report."""
     seed: int = Field(1, ge=0, le=MAX_SEED)
+    """Fixes the targets, the order of trials and a model's noise; `--seed` overrides it."""
     repeats: int = Field(2, ge=1, le=10_000)
+    """How often each condition is played at each scale."""
     scales_pa: list[float] | Literal["auto"] = Field([1.0])
+    """Up to 200 different factors on the current, or "auto" for the cell to set one."""
     frozen: bool = False
+    """Whether every repeat plays the same targets, or the same noise."""
     floor_pa: float | None = Field(None, le=0)
-    # With several cells: each hears every trial, or they divide a set's trials between them.
+    """The stimulus never goes under this. It raises the mean, so the cell fires sooner."""
     decoders: Literal["each", "shared"] = "each"
+    """With several cells: each hears every patch, or they share a set's patches out."""
     timing: Timing = Timing()
+    """The parts of a trial, and the pauses."""
     auto: Auto = Auto()
+    """The bounds on automatic scales."""
 
     @field_validator("scales_pa", mode="before")
     @classmethod

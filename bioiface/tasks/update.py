@@ -15,9 +15,12 @@ MAX_SEQUENCE = 100
 
 class Update(Items):
     sequence: list[int] = Field([2, 6], min_length=1, max_length=MAX_SEQUENCE)
+    """The items to hold in turn; one may come again. A trial's `item` is the last."""
     clear_s: float = Field(1.0, ge=0.01, le=MAX_TRIAL_S)
+    """The asynchronous epoch at the end."""
     # A membrane that one item has driven needs a few time constants to come down.
     gap_s: float = Field(0.1, ge=0, le=MAX_TRIAL_S)
+    """Not scored after each later input. Allow about five membrane time constants."""
 
     @model_validator(mode="after")
     def _epochs_can_be_scored(self) -> Self:
@@ -33,6 +36,7 @@ class Update(Items):
 class UpdateTask(ItemTask):
     task: Literal["update"] = "update"
     update: Update = Update()
+    """Items are held in turn, and then the memory is cleared."""
 
     @property
     def table(self) -> Items:

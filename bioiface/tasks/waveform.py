@@ -27,9 +27,13 @@ class Noise(Settings):
     """An Ornstein-Uhlenbeck current: Gaussian, with the correlation time `tau_ms`."""
 
     mean_pa: float = Field(150.0, gt=-1e5, lt=1e5)
+    """The mean current."""
     sd_pa: float = Field(120.0, gt=0, lt=1e5)
+    """Its standard deviation."""
     tau_ms: float = Field(3.0, ge=0.1, le=1000)
+    """Its correlation time."""
     duration_s: float = Field(5.0, ge=0.01, le=MAX_TRIAL_S)
+    """Its length."""
 
     def drawn_pa(self, rng: np.random.Generator) -> Floats:
         from scipy.signal import lfilter
@@ -44,9 +48,13 @@ class Content(Settings):
     """What the file held. A run stores this, and so opens without the file."""
 
     sweeps: int = Field(ge=1, le=10_000)
+    """How many sweeps the file held."""
     samples: int = Field(ge=1)
+    """The length of a sweep."""
     rate_hz: float = Field(gt=0)
+    """The file's rate."""
     sha256: str
+    """The checksum of the samples."""
 
     @classmethod
     def of(cls, currents_pa: Floats, rate_hz: float) -> "Content":
@@ -57,11 +65,17 @@ class Content(Settings):
 
 class Waveform(Settings):
     file: str | None = Field(None, min_length=1)
+    """A .npy file or a recording, from the protocol's folder. Each row or sweep is a trial."""
     rate_hz: float | None = Field(None, ge=100, le=10e6)
+    """The sampling rate, for a file that does not say."""
     unit: Literal["pA", "nA", "A"] | None = None
+    """In place of the file's own. Numbers with no unit are pA."""
     channel: int | None = Field(None, ge=0)
+    """From 0, where several could be the current."""
     noise: Noise | None = None
+    """Gaussian noise with a correlation time, from the seed, in place of `file`."""
     content: Content | None = None
+    """Written by a run, so that it opens without the file."""
 
     @model_validator(mode="wrap")
     @classmethod
@@ -97,6 +111,7 @@ class WaveformTask(Task):
     repeats: int = Field(1, ge=1, le=10_000)
     frozen: bool = True
     waveform: Waveform
+    """A current from a file, or noise."""
 
     def timeline(self) -> Timeline:
         return self.timing.around(self.waveform.duration_s)

@@ -90,53 +90,89 @@ _Texts = Annotated[
 
 class Subject(Settings):
     id: _Name = ""
+    """The animal's name. Archives need it, with no slash."""
     species: _Text = ""
+    """In Latin. Archives need it."""
     sex: Literal["M", "F", "U", "O", ""] = ""
+    """Male, female, unknown or other. Archives need it."""
     age_days: int | None = Field(None, ge=0, le=50_000)
+    """The age on the day of recording. Archives need it."""
     weight_g: float | None = Field(None, ge=0.001, lt=1e6)
+    """The animal's weight."""
     strain: _Text = ""
+    """Its strain."""
     genotype: _Text = ""
+    """Its genotype."""
     description: _Text = ""
+    """Anything else about it."""
 
 
 class Cell(Settings):
     id: _Name = ""
+    """The cell's name."""
     description: _Text = ""
+    """What kind of cell it is."""
     location: _Text = ""
+    """Its area and layer."""
     slice: _Text = ""
+    """How the tissue was prepared."""
     temperature_c: float | None = Field(None, ge=0, le=50)
+    """The bath's temperature."""
     pipette_mohm: float | None = Field(None, gt=0)
+    """The pipette's resistance in the bath."""
     seal_gohm: float | None = Field(None, gt=0)
+    """The seal's resistance."""
     access_mohm: float | None = Field(None, gt=0)
+    """The access resistance."""
     bridge_mohm: float | None = Field(None, ge=0)
+    """The bridge balance. It is refused if the amplifier's own report contradicts it."""
     junction_mv: float | None = None
+    """A note, with either sign; refused if its size differs from the run's correction."""
 
 
 class Solutions(Settings):
     internal: _Text = ""
+    """The solution in the pipette."""
     external: _Text = ""
+    """The solution in the bath."""
     drugs: _Text = ""
+    """What was added."""
 
 
 class Equipment(Settings):
     amplifier: _Text = ""
+    """The amplifier's make and model."""
     digitizer: _Text = ""
+    """The digitiser's make and model."""
     filter: _Text = ""
+    """How Vm was filtered."""
 
 
 class Details(Settings):
     description: _Text = ""
+    """What the experiment was."""
     experimenters: _Texts = []
+    """Who did it."""
     lab: _Text = ""
+    """Their lab."""
     institution: _Text = ""
+    """Their institution."""
     session_id: _Name = ""
+    """The recording's name. Archives need it to have no slash."""
     keywords: _Texts = []
+    """Words to find it by."""
     notes: _Text = ""
+    """Free text."""
     subject: Subject = Subject()
+    """The animal."""
     cell: Cell = Cell()
+    """The cell and its pipette."""
     electrodes: list[Cell] = []
+    """With several cells, a table for each, with the keys of [cell]."""
     solutions: Solutions = Solutions()
+    """What the cell was in."""
     equipment: Equipment = Equipment()
+    """What recorded it."""
 
     def cell_on(self, electrode: int | None) -> Cell:
         """[cell], with the keys that an electrode's own table gives."""

@@ -20,18 +20,27 @@ class Amplifier(Settings):
     """
 
     name: str = ""
+    """For the record."""
     command_pa_per_v: float = Field(gt=0, le=1e6)
+    """The command sensitivity in current clamp."""
     vm_output_mv_per_mv: float = Field(gt=0, le=1e5)
+    """mV at the output for each mV of Vm, with the gain."""
     monitor_pa_per_v: float | None = Field(None, gt=0, le=1e6)
-    # The two scalings in voltage clamp, for the bench's test pulse. Commander tells its own.
+    """The current monitor's scaling."""
     clamp_command_mv_per_v: float | None = Field(None, gt=0, le=1e4)
+    """The command sensitivity in voltage clamp. MultiClamp Commander gives its own."""
     clamp_output_pa_per_v: float | None = Field(None, gt=0, le=1e7)
+    """The output's scaling in voltage clamp. MultiClamp Commander gives its own."""
     holding_pa: float = Field(0.0, ge=-5000, le=5000)
+    """A current that you set on the amplifier. It counts toward the limit, and is not played."""
     junction_potential_mv: float = Field(0.0, ge=-30, le=30)
-    # With a channel, MultiClamp Commander is asked for its state before every sweep.
+    """Subtracted from every Vm: 14 makes -56 read -70."""
     commander_channel: int | None = Field(None, ge=1, le=2)
+    """The channel of MultiClamp Commander whose telegraph is read."""
     commander_serial: str | None = Field(None, min_length=1, max_length=15)
+    """With several MultiClamps: a 700B's serial number, or a 700A's "COM3" or "COM3:1"."""
     commander_dll: str | None = Field(None, min_length=1)
+    """The path of AxMultiClampMsg.dll; by default it is looked for under Program Files."""
 
     @model_validator(mode="after")
     def _names_a_channel(self) -> Self:

@@ -14,6 +14,7 @@ from bioiface.rig.ni.wiring import ELECTRODE_CHANNELS, Wiring
 class NiSettings(HardwareSettings):
     kind: Literal["ni"] = "ni"
     board: Wiring = Wiring()
+    """The board and its wiring."""
     electrode_keys = (
         *("limits", "quality", "cell_check", "amplifier"),
         *(f"board.{key}" for key in ELECTRODE_CHANNELS),

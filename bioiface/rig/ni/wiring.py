@@ -50,32 +50,54 @@ class ExtraInput(Settings):
     """A table under [board.inputs]. Its value is volts * per_v + at_0_v, in `unit`."""
 
     channel: _Input
+    """The analog input, such as "ai4"."""
     unit: Literal["V", "mV", "pA", "nA", "degC", "mmHg", "kPa", "percent", "dimensionless"] = "V"
+    """The unit of its value."""
     per_v: float = 1.0
+    """Its value is volts times this, plus `at_0_v`."""
     at_0_v: float = 0.0
+    """Its value at 0 V."""
 
 
 class Wiring(Settings):
     """The [board] table: which board, and what is plugged in where."""
 
     name: Annotated[str, AfterValidator(_board_name)] = "Dev1"
+    """The board, as NI MAX shows it."""
     command_channel: _Output = "ao0"
+    """The output to the amplifier's external command."""
     vm_channel: _Input = "ai0"
+    """The input from its Vm output."""
     monitor_channel: _Input | None = None
+    """The input from its current monitor; needs `monitor_pa_per_v` under [amplifier]."""
     sync_channel: _Output | None = None
+    """An analog output at 5 V for the first 1 ms of every sweep, test pulses included."""
     mode_telegraph_channel: _Input | None = None
+    """The input from an Axopatch 200B's mode telegraph."""
     gain_telegraph_channel: _Input | None = None
+    """The input from its gain telegraph."""
     terminals: Literal["differential", "rse", "nrse", "pseudo-differential"] = "differential"
+    """How every input is grounded. With the shields on AI GND, use "rse"."""
     command_range_v: float = Field(10.0, ge=0.1, le=10)
+    """A protocol past it is refused. A smaller range gives finer steps, if the board has one."""
     input_range_v: float = Field(10.0, ge=0.1, le=10)
+    """For every input. A signal that reaches the end of the range stops the run."""
     queue_ms: float = Field(250.0, ge=10, le=1000)
+    """How far ahead a relay's chain is queued."""
     short_queue_ms: float = Field(50.0, ge=10, le=1000)
+    """The same while a spike would count, on a board that cannot overwrite its queue."""
     busy_wait_s: float = Field(30.0, ge=0, le=3600)
+    """How long to wait for a board that another program holds."""
     trial_ttl_counter: Annotated[str, _channel("ctr")] | None = None
+    """A counter, such as "ctr0" (pin CTR 0 OUT), that sends a TTL at each trial's start."""
     trial_ttl_ms: float = Field(10.0, ge=0.01, le=1000)
+    """The length of that TTL."""
     start_ttl_pin: Annotated[str, _channel("pfi")] | None = None
+    """A pin, such as "PFI0", at which each trial that is due waits for a rising edge."""
     start_wait_s: float = Field(60.0, gt=0, le=3600)
+    """If no edge comes in so long, the run stops."""
     inputs: dict[Annotated[str, AfterValidator(_input_name)], ExtraInput] = {}
+    """Further signals by name, which are recorded with every sweep."""
 
     @model_validator(mode="after")
     def _uses_each_channel_once(self) -> Self:

@@ -15,9 +15,13 @@ class Calibration(Settings):
     """Volts at the amplifier's sockets are (code - zero_code) * v_per_code, of either sign."""
 
     dac_zero_code: int = Field(ge=0, le=65535)
+    """The DAC code nearest to 0 V at the command input. Up to half a code of offset remains."""
     dac_v_per_code: float = Field(ge=-1, le=1)
+    """Volts at the command input for each code; negative if the stage inverts."""
     adc_zero_code: float = Field(ge=-1e6, le=1e6)
+    """The ADC code for 0 V at the amplifier's output."""
     adc_v_per_code: float = Field(ge=-1, le=1)
+    """Volts at the amplifier's output for each code."""
 
     @field_validator("dac_v_per_code", "adc_v_per_code")
     @classmethod

@@ -13,8 +13,11 @@ from bioiface.rig.serial.converters import Calibration
 class SerialSettings(HardwareSettings):
     kind: Literal["serial"]
     port: str | None = Field(None, min_length=1)
+    """Such as "COM5" or "/dev/ttyACM0". Give this or an [emulator] table."""
     watchdog_ms: int = Field(500, ge=100, le=2000)
+    """How long the board plays on without hearing from the PC."""
     calibration: Calibration
+    """What the converters' codes are in volts."""
 
     @model_validator(mode="after")
     def _has_one_board(self) -> Self:
