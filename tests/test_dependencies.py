@@ -28,7 +28,11 @@ def test_what_is_declared_is_what_is_imported():
     known = packages_distributions() | DISTRIBUTIONS
     modules = set(imported_modules()) - sys.stdlib_module_names - {"bioiface"}
     imported = names(known.get(module, [module])[0] for module in modules)
-    extras = [own for extra, own in PROJECT["optional-dependencies"].items() if extra != "dev"]
+    extras = [
+        own
+        for extra, own in PROJECT["optional-dependencies"].items()
+        if extra not in ("dev", "docs")
+    ]
     required, optional = names(PROJECT["dependencies"]), set().union(*map(names, extras))
     assert imported - required - optional == set()
     # pyqtgraph imports Qt, but leaves the choice of its binding to us.

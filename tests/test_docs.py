@@ -4,6 +4,8 @@
 name. `console` blocks need hardware, the reader's own files or minutes, and are only parsed.
 """
 
+import json
+import os
 import re
 import shlex
 import subprocess
@@ -13,11 +15,15 @@ from pathlib import Path
 import pytest
 import typer
 
+import bioiface
 from bioiface.cli.app import app
+from docs.reference import generate
 from tests.support import serial_rig, small
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = json.loads((ROOT / "tests/data/examples-v1.json").read_text(encoding="utf-8"))
+QUICK = {"clampex", "message", "model-cells", "network", "protocols", "python", "recordings"}
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
@@ -33,7 +39,17 @@ def commands(text):
 
 @every_page
 def test_the_examples_run(page, tmp_path, cli):
-    runnable = blocks(page, "sh", "python", "toml")
+    run_blocks(blocks(page, "sh", "python", "toml"), tmp_path, cli)
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_the_examples_of_the_first_release_run(name, tmp_path, cli):
+    if name not in QUICK and not os.environ.get("BIOIFACE_ALL_EXAMPLES"):
+        pytest.skip("slow: set BIOIFACE_ALL_EXAMPLES=1")
+    run_blocks(RELEASED[name], tmp_path, cli)
+
+
+def run_blocks(runnable, tmp_path, cli):
     for rig, need in (
         ("ni-emulated", small.needs_ni),
         ("serial-emulated", serial_rig.needs_emulator),
@@ -85,3 +101,26 @@ def test_links_lead_somewhere(page):
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
             slugs = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
             assert anchor in slugs, f"{target}#{anchor}"
+
+
+def test_every_key_has_a_meaning():
+    page = generate.keys()
+    assert "| `max_current_pa` | `1000` | > 0, ≤ 20,000 | The largest current" in page
+    assert "### [board.inputs.NAME]" in page
+    # The default preset's value, and not the field's own.
+    assert "| `capacitance_pf` | `112` |" in page
+
+
+def test_a_key_with_no_meaning_stops_the_reference():
+    with pytest.raises(LookupError, match=r"Unexplained\.height_pa"):
+        generate.meaning(Unexplained, "height_pa")
+
+
+class Unexplained(bioiface.Settings):
+    height_pa: float = 1.0
+
+
+def test_every_argument_has_a_meaning():
+    rows = [row for row in generate.commands().splitlines() if row.startswith("| `")]
+    assert len(rows) > 50
+    assert [row for row in rows if row.endswith("|  |")] == []
