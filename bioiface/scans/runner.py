@@ -7,8 +7,6 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bioiface.base.errors import InputError
 from bioiface.base.inputs import checked
 from bioiface.base.settings import differences
@@ -69,7 +67,6 @@ def scan(
     >>> bioiface.scan("my-protocol.toml", vary={"cell.tau_ms": [10, 300]}).best.values
     {'cell.tau_ms': 10}
     """
-    cells, seed, seeds, threads = map(_plain, (cells, seed, seeds, threads))
     checks.require_count("--cells", cells, checks.MAX_CELLS)
     checks.require_count("--seeds", seeds, checks.MAX_SEEDS)
     checks.require_count("--threads", threads, checks.MAX_THREADS)
@@ -81,10 +78,10 @@ def scan(
     folder = SCAN_FOLDER.choose(source, out, resume)
     settings = load_protocol(protocol, seed)
     if scales_pa is not None:
-        settings = settings.changed({"scales_pa": _listed("--scales", scales_pa)}, "--scales")
+        settings = settings.changed({"scales_pa": list(scales_pa)}, "--scales")
     checks.require_open_loop(settings, source)
     model = checks.model_rig(load_rig(rig), str(rig) if isinstance(rig, str | Path) else "rig")
-    varied = {key: _listed(f"--vary {key}", values) for key, values in (vary or {}).items()}
+    varied = {key: list(values) for key, values in (vary or {}).items()}
     grid = Grid(settings, varied, cells, seeds)
     checks.require_within_limits(grid, model)
     before = ScanFolder(folder) if SCAN_FOLDER.is_resumed(folder, resume) else None
@@ -129,19 +126,6 @@ def sweep(
     """
     out = SCAN_FOLDER.choose(source_name(protocol), out, options.get("resume", False), "sweeps")
     return scan(protocol, rig, out, **options)
-
-
-def _listed(option: str, values: Iterable[Any]) -> list[Any]:
-    if isinstance(values, str) or not isinstance(values, Iterable):
-        raise InputError(f"{option}: give a list of values, not {values!r}.")
-    return [_plain(value) for value in values]
-
-
-def _plain(value: Any) -> Any:
-    """numpy's numbers and tuples, as the settings and JSON take them."""
-    if isinstance(value, list | tuple):
-        return [_plain(held) for held in value]
-    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
 def _header(grid: Grid, rig: SimulatedSettings) -> ScanHeader:
