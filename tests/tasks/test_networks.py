@@ -123,6 +123,12 @@ def test_folders_keep_the_matrix_that_lay_beside_the_protocol(tmp_path):
     np.save(run.path / "matrix.npy", matrix / 2)
     NetworkSettings.build.cache_clear()
     assert "matrix.npy: has been changed" in bioiface.write_report(run.path).read_text("utf-8")
+    assert "matrix.npy: has been changed" in bioiface.recover(run.path)[0]
+    (run.path / "matrix.npy").unlink()
+    assert bioiface.score(run.path).to_json()["overall"]["accuracy"] == 1
+    bioiface.export_csv(run.path, tmp_path / "run.csv")
+    bioiface.export_nwb(run.path, tmp_path / "run.nwb")
+    assert len(bioiface.summarise_recording(run.path).sweeps) == len(run.trials)
 
 
 def test_the_live_window_is_given_the_matrix():

@@ -8,6 +8,7 @@ from pynwb import NWBFile
 from pynwb.file import Subject as NwbSubject
 from pynwb.icephys import IntracellularElectrode
 
+from bioiface.base.errors import InputError
 from bioiface.exports.nwb.details import Details, Subject
 from bioiface.store.records import Decision
 from bioiface.store.run import Run
@@ -15,7 +16,7 @@ from bioiface.store.run import Run
 
 def new_file(run: Run, details: Details, lost: Mapping[str, str]) -> NWBFile:
     header, ending = run.header, run.ending
-    source = " of a complex-valued neural network" if run.protocol.build_network() else ""
+    source = " of a complex-valued neural network" if _has_network(run) else ""
     cells = (
         f"{len(run.cells)} {header.cell} cells" if header.electrodes else f"a {header.cell} cell"
     )
@@ -47,6 +48,13 @@ def new_file(run: Run, details: Details, lost: Mapping[str, str]) -> NWBFile:
         pharmacology=details.solutions.drugs or None,
         slices=details.cell.slice or None,
     )
+
+
+def _has_network(run: Run) -> bool:
+    try:
+        return run.protocol.build_network() is not None
+    except InputError:
+        return True  # the folder's copy of its matrix is damaged, which costs no sweep
 
 
 def _describe(decision: Decision, run: Run) -> str:
