@@ -150,7 +150,9 @@ def plot_health(run: Runs | Scores) -> Figure:
     --------
     >>> bioiface.plot_health("runs/auto").savefig("health.pdf")
     """
-    return _figure(run, "health")
+    scores = run if isinstance(run, Scores) else score(run)
+    electrode = scores.runs[0].run.electrode
+    return _figure(scores, "health", f"health-{electrode}")
 
 
 @checked
@@ -206,7 +208,8 @@ def _figure(runs: Runs | Scores, *names: str) -> Figure:
         if name in plots:
             with house_style():
                 return plots[name].draw()
-    subject = "several cells have" if is_study else f"{scores.runs[0].run.path} has"
-    fix = " Give one run, or run.of_electrode(n)." if is_study else ""
+    is_several = is_study or len(scores.runs[0].run.cells) > 1
+    subject = "several cells have" if is_several else f"{scores.runs[0].run.path} has"
+    fix = " Give one run, or run.of_electrode(n)." if is_several else ""
     listed = ", ".join(plots) or "none"
     raise InputError(f"{subject} nothing for a figure of {names[0]}. There is: {listed}.{fix}")

@@ -33,6 +33,8 @@ def hand_cautions(scores: Scores) -> Iterator[str]:
             f" Without that, {subject} {percent(sum(found) / len(found))}, "
             f"over {counted(sum(cell.sets for cell in cells), 'set')}."
         )
+    if again := count - sum(r.file in run.rejections for run in runs for r in run.trials):
+        line += f" Played again since, and counted as the new attempt either way: {again:,}."
     yield line
 
 

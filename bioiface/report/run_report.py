@@ -49,8 +49,13 @@ def write_run_report(
     sections.insert(after, Section("Spike timing", _timing(scores.runs[0], timing)))
     sections.insert(after - 1, Section("Every trial", [trial_browser(run, sketches or Sketches())]))
     title = f"{run.protocol.labels.title}: {scores.cells[0].name}"
-    path = out or run.path / RUN_REPORT
+    path = out or cell_page(run.path / RUN_REPORT, run)
     return write_page(path, title, _describe(run), verdict(scores), sections)
+
+
+def cell_page(path: Path, run: Run) -> Path:
+    """One of several cells has its page beside that of them all."""
+    return path.with_stem(f"{path.stem}-cell-{run.electrode}") if run.electrode else path
 
 
 def run_sections(scores: Scores) -> list[Section]:

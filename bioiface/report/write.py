@@ -4,7 +4,7 @@ from pathlib import Path
 
 from bioiface.base.errors import InputError
 from bioiface.base.inputs import checked
-from bioiface.report.run_report import RUN_REPORT, write_run_report
+from bioiface.report.run_report import RUN_REPORT, cell_page, write_run_report
 from bioiface.report.study_report import write_study_report
 from bioiface.scoring.pooling import Runs
 from bioiface.scoring.scores import Scores, score_run
@@ -47,8 +47,7 @@ def write_scores(scores: Scores, path: Path | None = None, timing: bool = False)
     if all(run.whole is runs[0].whole for run in runs):
         path = path or runs[0].path / RUN_REPORT
         for run, cell in zip(runs, scores.cells, strict=True):
-            own = path.with_stem(f"{path.stem}-cell-{run.electrode}")
-            write_run_report(score_run(run, cell.name), own, timing)
+            write_run_report(score_run(run, cell.name), cell_page(path, run), timing)
     elif timing:
         raise InputError("spike timing is shown for one run at a time. Give one, or leave it out.")
     return write_study_report(scores, path)

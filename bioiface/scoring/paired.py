@@ -14,10 +14,11 @@ from bioiface.base.errors import InputError
 from bioiface.base.inputs import checked
 from bioiface.scoring import statistics
 from bioiface.scoring.pooling import Member, Runs, open_members
-from bioiface.scoring.sets import flaw, is_right, started_sets
+from bioiface.scoring.sets import firing, flaw, is_right, started_sets
 from bioiface.scoring.statistics import Interval
 from bioiface.scoring.study import holm
 from bioiface.scoring.summary import json_ready
+from bioiface.store.records import ProbeRecord, TrialRecord
 from bioiface.store.run import Run
 
 _EXACT_CELLS, _FLIPS = 13, 9999
@@ -167,10 +168,10 @@ def _accuracies(run: Run) -> Iterable[Reading]:
 def _rates(run: Run) -> Iterable[Reading]:
     for record in (r for r in run.trials if not (r.rejected or r.trial.control)):
         trial, timeline = record.trial, record.trial.timeline
-        spikes = sum(timeline.start_s <= t < timeline.stop_s for t in record.spike_times_s)
         answers = tuple(window.should_fire for window in trial.slot.windows)
-        kind = answers or trial.item, None if run.protocol.adaptive else trial.scale_pa
-        rate_hz = spikes / (timeline.stop_s - timeline.start_s) if spikes else 0.0
+        scale_pa = None if run.protocol.adaptive else trial.scale_pa
+        kind = answers or trial.item, scale_pa, record.electrode
+        _, rate_hz = firing(record)
         yield record.start_s, record.start_s + timeline.duration_s, kind, rate_hz
 
 
@@ -178,14 +179,20 @@ def _rests(run: Run) -> Iterable[Reading]:
     for record in run.trials:
         if not record.rejected and record.rest_mv is not None:
             stop_s = record.start_s + record.trial.timeline.start_s
-            yield record.start_s, stop_s, None, record.rest_mv
+            yield record.start_s, stop_s, record.electrode, record.rest_mv
 
 
 def _resistances(run: Run) -> Iterable[Reading]:
-    for probe in run.probes:
-        if probe.purpose == "health" and "input_resistance_mohm" in probe.measures:
-            stop_s = probe.start_s + probe.samples / run.header.rate_hz
-            yield probe.start_s, stop_s, None, probe.measures["input_resistance_mohm"]
+    """A pulse that follows a failed check is left out: it may be of a lost seal."""
+    failing: dict[int, bool] = {}
+    sweeps: list[TrialRecord | ProbeRecord] = [*run.without_rejections().attempts, *run.probes]
+    for sweep in sorted(sweeps, key=lambda sweep: sweep.start_s):
+        if isinstance(sweep, TrialRecord):
+            failing[sweep.electrode] = sweep.rejected
+        elif sweep.purpose == "health" and not failing.get(sweep.electrode):
+            stop_s = sweep.start_s + sweep.samples / run.header.rate_hz
+            if (mohm := sweep.measures.get("input_resistance_mohm")) is not None:
+                yield sweep.start_s, stop_s, sweep.electrode, mohm
 
 
 _READINGS: dict[str, Callable[[Run], Iterable[Reading]]] = {

@@ -12,7 +12,7 @@ import numpy as np
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.scoring import statistics
-from bioiface.scoring.sets import Collected, Sets, as_sets
+from bioiface.scoring.sets import Collected, Sets, as_sets, firing
 from bioiface.scoring.statistics import Interval
 from bioiface.scoring.summary import (
     HARMFUL_VM_MV,
@@ -238,11 +238,8 @@ class Scores:
             return []
         found = defaultdict(list)
         for record in (record for collected in self.runs for record in collected.run.trials):
-            trial, timeline = record.trial, record.trial.timeline
-            if not (trial.slot.windows or record.rejected):
-                spikes = sum(timeline.start_s <= t < timeline.stop_s for t in record.spike_times_s)
-                rate_hz = spikes / (timeline.stop_s - timeline.start_s) if spikes else 0.0
-                found[trial.item, trial.scale_pa].append((spikes, rate_hz))
+            if not (record.trial.slot.windows or record.rejected):
+                found[record.trial.item, record.trial.scale_pa].append(firing(record))
         return [
             Response(*key, len(rows), *np.mean(rows, axis=0).tolist())
             for key, rows in sorted(found.items())

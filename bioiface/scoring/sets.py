@@ -46,6 +46,13 @@ def should_fire(record: TrialRecord) -> bool:
     return any(window.should_fire for window in record.trial.slot.windows)
 
 
+def firing(record: TrialRecord) -> tuple[int, float]:
+    """The spikes during a trial's stimulus, and their rate in Hz."""
+    timeline = record.trial.timeline
+    spikes = sum(timeline.start_s <= time_s < timeline.stop_s for time_s in record.spike_times_s)
+    return spikes, spikes / (timeline.stop_s - timeline.start_s) if spikes else 0.0
+
+
 def flaw(records: Sequence[TrialRecord]) -> str:
     """Why a set does not count, or '' if it does."""
     if any(record.rejected for record in records):

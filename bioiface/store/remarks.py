@@ -70,7 +70,7 @@ def reject(
     undo : bool
         Take back a rejection by hand. One by a check stays.
     electrode : int, optional
-        With several cells, only this one's sweeps.
+        With several cells, only this one's sweeps. What `of_electrode` gave means its own.
 
     Returns
     -------
@@ -112,4 +112,7 @@ def tidied(text: str, what: str) -> str:
 
 def _reopened(run: str | Path | Run) -> Run:
     """As it stands now, since it may have gone on."""
-    return Run(run.path if isinstance(run, Run) else run, warn=False)
+    if not isinstance(run, Run):
+        return Run(run, warn=False)
+    whole = Run(run.path, warn=False)
+    return whole.of_electrode(run.electrode) if run.electrode else whole

@@ -1,4 +1,5 @@
 import csv
+import shutil
 
 import numpy as np
 import pytest
@@ -102,6 +103,31 @@ def test_each_cells_data_reads_back_under_its_own_electrode(runs, decoders, tmp_
     assert rows == [(record.trial.number, record.electrode, "1") for record in run.trials]
     electrodes = [segment.annotations["electrode"] for segment in run.to_neo(lazy=True).segments]
     assert electrodes == [record.electrode for record in run.trials]
+
+
+def test_one_cells_part_of_a_run_stands_for_that_cell_alone(runs, tmp_path):
+    run = bioiface.load_run(shutil.copytree(runs["each"].path, tmp_path / "run"))
+    second, together = run.of_electrode(2), (run.path / "report.html").read_bytes()
+    bioiface.reject(second, 3, "a knock")
+    rejected = [r for r in bioiface.load_run(run.path).trials if r.rejected]
+    assert [(record.trial.number, record.electrode) for record in rejected] == [(3, 2)]
+    rests_mv = bioiface.plot_health(second).axes[0].lines[0].get_ydata()
+    assert list(rests_mv) == [record.rest_mv for record in second.attempts]
+    assert bioiface.write_report(second).name == "report-cell-2.html"
+    assert (run.path / "report.html").read_bytes() == together
+
+
+def test_losing_one_of_two_sharing_cells_is_no_change_after_a_note(tmp_path):
+    rig = pair(first=LOST, second={"cell": {"rest_mv": -75.0}})
+    run = small.played(tmp_path / "run", protocol("shared", repeats=12), rig)
+    rests_mv = [cell.trials[0].rest_mv for cell in run.cells]
+    assert abs(rests_mv[0] - rests_mv[1]) > 4
+    bioiface.note(run, "drug on", at_s=40)
+    changes = {c.measure: c for c in bioiface.before_and_after(run.path, "drug on").changes}
+    assert changes["rest_mv"].difference == pytest.approx(0, abs=0.5)
+    assert changes["input_resistance_mohm"].after == pytest.approx(
+        changes["input_resistance_mohm"].before, rel=0.05
+    )
 
 
 def test_one_cells_details_are_not_given_to_two(runs, tmp_path):

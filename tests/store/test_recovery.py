@@ -7,6 +7,7 @@ from pynwb import NWBHDF5IO
 
 import bioiface
 from bioiface.base.errors import InputError, RunError
+from bioiface.report.verdict import verdict
 from tests.support import small
 from tests.support.live_rig import SETS_OF_TWO, bench, recorded
 from tests.support.made_runs import make_run
@@ -198,3 +199,11 @@ def test_lost_rejections_still_count_and_are_put_back(tmp_path, kept):
     mended = bioiface.load_run(tmp_path)
     assert (mended.remarks, mended.losses) == (run.remarks, [])
     assert notes.read_bytes().splitlines(keepends=True)[:3] == lines
+
+
+def test_the_verdict_says_that_a_sweep_rejected_by_hand_was_played_again(sound, tmp_path):
+    folder = shutil.copytree(sound.path, tmp_path / "run")
+    bioiface.reject(folder, 1, "it was wrong")
+    assert "Played again" not in str(verdict(bioiface.score(folder)))
+    recorded(folder, resume=True)
+    assert "the new attempt either way: 1." in str(verdict(bioiface.score(folder)))
