@@ -60,7 +60,7 @@ def print_scores(scores: Scores) -> None:
                 print(f"Group {group.name}")
             print_tables(*tables.score_tables(group.summary, task, group.multiples))
         print_tables(tables.mean_table(groups), tables.comparison_table(scores.comparisons))
-    print_tables(tables.response_table(scores.responses, task.labels))
+    print_tables(*tables.response_tables(scores))
     print(verdict(scores))
 
 

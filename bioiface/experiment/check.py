@@ -101,6 +101,11 @@ def _summarise(plan: Plan, rig: RigSettings) -> Summary:
             f"each trial of {protocol.task} waits for the ones before, so cells cannot share a "
             'set. Write decoders = "each".'
         )
+    if sharers > 1 and protocol.scoring.sets == "none":
+        raise InputError(
+            f"{protocol.task} has no answer for cells to share, and each would get only some of "
+            'its trials. Write decoders = "each".'
+        )
     if protocol.feedback in ("chains", "stream"):
         rig.require(protocol.feedback, f"a {protocol.task}")
     windows = (window for slots in plan.slots for slot in slots for window in slot.windows)

@@ -44,7 +44,7 @@ def study_sections(scores: Scores) -> list[Section]:
 
 def _across(scores: Scores) -> list[Block]:
     if scores.summary.headline is None:
-        return [tables.response_table(scores.responses, scores.protocol.labels)]
+        return [*tables.response_tables(scores)]
     return [
         Plot(
             "accuracy",

@@ -1,10 +1,10 @@
 """Scores as text, for the console and the report: numbers and tables."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from bioiface.scoring.scores import CellScore, Comparison, Group, MultipleScore, Response
+from bioiface.scoring.scores import CellScore, Comparison, Group, MultipleScore, Response, Scores
 from bioiface.scoring.statistics import Interval
 from bioiface.scoring.summary import Summary, Tally
 from bioiface.tasks.task import Task
@@ -180,6 +180,16 @@ def response_table(responses: Sequence[Response], labels: Labels) -> Table:
         rows.append([labels.name(row.item), scale_text(row.scale_pa), str(row.trials), *means])
     titles = [labels.item.lower(), "scale", "trials", "spikes", "rate (Hz)"]
     return Table(titles, rows, "Mean firing during the stimulus")
+
+
+def response_tables(scores: Scores) -> list[Table]:
+    """One for each group of a study, since a mean over groups that are compared says nothing."""
+    labels, found = scores.protocol.labels, []
+    for name in (group.name for group in scores.groups):
+        own = [r for r, cell in zip(scores.runs, scores.cells, strict=True) if cell.group == name]
+        table = response_table(replace(scores, runs=own).responses, labels)
+        found.append(replace(table, caption=f"{table.caption}, in group {name}"))
+    return found or [response_table(scores.responses, labels)]
 
 
 def cell_table(cells: Sequence[CellScore]) -> Table:

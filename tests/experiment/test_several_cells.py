@@ -7,6 +7,7 @@ from pynwb import NWBHDF5IO, validate
 
 import bioiface
 from bioiface import InputError, RigError
+from bioiface.report.tables import response_tables
 from tests.support import small
 
 MODES = pytest.mark.parametrize("decoders", ["each", "shared"])
@@ -130,6 +131,15 @@ def test_losing_one_of_two_sharing_cells_is_no_change_after_a_note(tmp_path):
     )
 
 
+def test_groups_with_no_right_answer_each_get_their_own_firing(tmp_path):
+    steps = {"task": "steps", "steps": {"amplitudes_pa": [150]}}
+    run = small.played(tmp_path / "run", steps, pair())
+    silent, firing = (len(cell.trials[0].spike_times_s) for cell in run.cells)
+    assert firing > silent == 0
+    tables = response_tables(bioiface.score(dict(zip("ab", run.cells, strict=True))))
+    assert [float(table.rows[0][3]) for table in tables] == [0, firing]
+
+
 def test_one_cells_details_are_not_given_to_two(runs, tmp_path):
     details = small.saved(tmp_path / "details.toml", {"cell": {"id": "a"}})
     with pytest.raises(InputError, match=r"cell\.id is of one cell, and the run has 2"):
@@ -171,6 +181,8 @@ def test_what_several_cells_cannot_play_is_refused(tmp_path):
         bioiface.scan("memory", "lif-8", tmp_path / "scan")
     with pytest.raises(InputError, match="a relay is for one cell, and this rig has 8"):
         bioiface.check("relay", "lif-8")
+    with pytest.raises(InputError, match="steps has no answer for cells to share"):
+        bioiface.check({"task": "steps", "decoders": "shared"}, pair())
     with pytest.raises(InputError, match="for cell 2 at a scale of 9 pA"):
         bioiface.check(small.protocol_values(), pair(second={"limits": {"max_current_pa": 200}}))
 
