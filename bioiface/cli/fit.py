@@ -53,6 +53,8 @@ def _print_fit(result: Fit) -> None:
     print_table(["", "sweeps", "cell's spikes", "model's", "match", "own repeats", "ratio"], rows)
     print("\nA match is the share of spikes that pair up within 4 ms.")
     print(*result.advice, sep="\n")
+    if not result.rheobase_pa:
+        print("At 0 pA this model fires by itself, so no scale will decode unless it is held.")
     if result.holding_pa:
         print(
             f"The recording opened at {result.holding_pa:g} pA, and this is the cell at 0 pA. "
