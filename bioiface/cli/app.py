@@ -1,5 +1,6 @@
 """Gathers the commands, and turns errors into a message and an exit status."""
 
+import atexit
 import gc
 import io
 import logging
@@ -92,6 +93,7 @@ class _Printable(logging.Formatter):
 def main() -> None:
     # At the usual 700, the collector spends a sixth of the imports and figures on finding nothing.
     gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # A legacy Windows console cannot show every character.

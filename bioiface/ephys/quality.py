@@ -101,7 +101,7 @@ class Silence:
         for peak in spike_peak_indices(self.vm_mv, self.rate_hz):
             free[max(0, peak - before) : peak + after] = False
         # A spike cut by either end of the stretch is not detected, but is no more noise than any.
-        if len(free):
+        if len(free) and np.ptp(self.vm_mv) > _CUT_SPIKE_MV:
             calm_start, calm_end = self.vm_mv[[0, -1]] - self._median_mv <= _CUT_SPIKE_MV
             free[:after] &= calm_start
             free[-before:] &= calm_end
@@ -180,13 +180,35 @@ def check_sweep(
             message = f"Vm reaches {worst_mv:.4g} mV, which no cell can. Check the acquisition."
         return [Finding("samples", message, rejects=True)]
     baseline, after = _silence(sweep, baseline_s), _silence(sweep, after_s or (0.0, 0.0))
+    if _is_within_every_limit(baseline, after, reference_rest_mv, limits):
+        return [*_damage(sweep, limits), *_firing(baseline)]
     found = (
         *_damage(sweep, limits),
+        *_firing(baseline),
         *_noise(baseline, limits),
         _drift(baseline, after, limits),
         *_rest(baseline, reference_rest_mv, limits),
     )
     return list(filter(None, found))
+
+
+def _is_within_every_limit(
+    baseline: Silence, after: Silence, first_mv: float | None, limits: QualityLimits
+) -> bool:
+    """Whether the range of Vm alone rules out noise, drift and a bad rest, as a model's does."""
+    vm_mv = np.concatenate([baseline.vm_mv, after.vm_mv, [] if first_mv is None else [first_mv]])
+    if not len(vm_mv):
+        return True
+    highest_mv = vm_mv.max()
+    tightest_mv = min(
+        limits.fast_noise_warn_mv,
+        *(limits.noise_warn_mv, limits.noise_reject_mv),
+        *(limits.drift_warn_mv, limits.drift_reject_mv),
+        *(limits.rest_shift_warn_mv, limits.rest_shift_reject_mv),
+    )
+    # A fitted parabola spans less than three times what its samples do.
+    is_narrow = 3 * (highest_mv - vm_mv.min()) < tightest_mv
+    return bool(is_narrow and highest_mv < min(limits.rest_warn_mv, limits.rest_reject_mv))
 
 
 def _silence(sweep: Sweep, span_s: tuple[float, float]) -> Silence:
@@ -220,11 +242,14 @@ def _damage(sweep: Sweep, limits: QualityLimits) -> Iterator[Finding]:
         yield Finding("saturation", message, 1e3 * stuck_s > limits.saturation_reject_ms)
 
 
-def _noise(baseline: Silence, limits: QualityLimits) -> Iterator[Finding | None]:
-    fast_mv = baseline.fast_noise_mv
+def _firing(baseline: Silence) -> Iterator[Finding]:
     if baseline.fired:
         message = "The cell fired before the stimulus. A negative holding current may quieten it."
         yield Finding("baseline_spikes", message, rejects=False)
+
+
+def _noise(baseline: Silence, limits: QualityLimits) -> Iterator[Finding | None]:
+    fast_mv = baseline.fast_noise_mv
     if baseline.level_mv is not None:
         # Between spikes Vm is never still, so only the fast part of such a baseline is noise.
         noise_mv = fast_mv if baseline.fired else float(np.std(baseline.vm_mv - baseline.trend_mv))

@@ -41,6 +41,7 @@ def _columns(trials: int) -> int:
 
 def _extremes(samples: Floats, columns: int) -> Floats:
     """The lowest and the highest sample of each column in turn, so that no spike is lost."""
-    starts = np.unique(np.arange(columns) * len(samples) // columns)
+    columns = min(columns, len(samples))
+    starts = np.arange(columns) * len(samples) // columns
     ends = np.fmin.reduceat(samples, starts), np.fmax.reduceat(samples, starts)
     return np.nan_to_num(np.column_stack(ends).ravel().astype(np.float32), posinf=0, neginf=0)

@@ -141,3 +141,14 @@ def test_limits_survive_toml_and_json(limits):
 def test_a_misspelt_limit_is_named():
     with pytest.raises(InputError, match="Did you mean 'noise_reject_mv'"):
         validate(QualityLimits, {"noise_rejct_mv": 2}, "rig.toml")
+
+
+@pytest.mark.parametrize("key", [key for key in QualityLimits.model_fields if key.endswith("_mv")])
+def test_one_tight_limit_among_a_models_open_ones_still_counts(key):
+    vm_mv = np.linspace(-70, -10, 10_000) + np.random.default_rng(0).normal(0, 1, 10_000)
+    limits = QualityLimits.for_model_cells()
+    spans = {"baseline_s": (0, 0.5), "after_s": (0.8, 1), "reference_rest_mv": -70.0}
+    assert check_sweep(Sweep(vm_mv, 10_000), limits, **spans) == []
+    tight = limits.model_copy(update={key: -80.0 if key[:6] in ("rest_w", "rest_r") else 0.01})
+    (found,) = check_sweep(Sweep(vm_mv, 10_000), tight, **spans)
+    assert key in found.message
