@@ -14,6 +14,7 @@ validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions:
+  - def_list
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 2 }
 plugins:
@@ -29,3 +30,49 @@ plugins:
             show_source: false
             show_bases: false
             filters: ["!^_", "!^model_config$"]
+nav:
+  - Home: index.md
+  - glossary.md
+  - Experiments:
+      - running.md
+      - protocols.md
+      - stimuli.md
+      - closed-loop.md
+      - sequences-and-circuits.md
+  - At the rig:
+      - rigs.md
+      - bench.md
+      - living-cells.md
+      - several-cells.md
+      - clampex.md
+      - amplifiers.md
+      - ni.md
+      - serial.md
+      - windows.md
+  - Results:
+      - scores.md
+      - studies.md
+      - notes.md
+      - export.md
+      - recordings.md
+      - quality.md
+      - run-folder.md
+  - Models:
+      - model-cells.md
+      - conductance-cells.md
+      - brian2.md
+      - fitting.md
+      - scans.md
+      - network.md
+      - message.md
+      - paper.md
+  - Programming:
+      - python.md
+      - extending.md
+      - architecture.md
+  - Reference:
+      - reference/keys.md
+      - reference/commands.md
+      - reference/api.md
+      - serial-protocol.md
+      - validation.md

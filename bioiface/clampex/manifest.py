@@ -120,7 +120,7 @@ Currents = Callable[[Trial], Floats]
 
 
 def currents_of(plan: Plan, rate_hz: float) -> Currents:
-    """A plan keeps the waveforms of every repeat, but a file needs only one or two."""
+    """A plan keeps the waveforms of one repeat, but a file may go between two."""
     plan.design_all()
 
     @lru_cache(maxsize=2)
