@@ -158,15 +158,15 @@ class Conductor:
         self._clock.wait(self._observer.waiting)
 
     def _answer_all(self, played: dict[int, Played]) -> None:
-        stop = None
+        stops: list[BaseException] = []
         for number, own in played.items():
             try:
                 self._answer(number, own)
-            except KeyboardInterrupt as error:
-                # A display's Stop comes as a sweep is stored, and the others' are not yet.
-                stop = error
-        if stop is not None:
-            raise stop
+            except (KeyboardInterrupt, Exception) as error:
+                # Stop, or an error, comes as one sweep is stored, and the others' are not yet.
+                stops.append(error)
+        if stops:
+            raise next((error for error in stops if isinstance(error, Exception)), stops[0])
 
     def _answer(self, electrode: int, outcome: Played | RigError | None) -> None:
         """Tell a cell how its sweep went, and take its next turn if it has one."""

@@ -7,6 +7,7 @@ from pynwb import NWBHDF5IO, validate
 
 import bioiface
 from bioiface import InputError, RigError
+from bioiface.experiment.session import Observer
 from bioiface.report.tables import response_tables
 from tests.support import small
 
@@ -174,6 +175,17 @@ def test_a_stop_keeps_both_sweeps_and_a_resume_gives_the_same_run(runs, decoders
     assert len(bioiface.load_run(tmp_path / "run").trials) == 4
     resumed = small.played(tmp_path / "run", protocol(decoders), pair(), resume=True)
     small.assert_same_data(resumed, runs[decoders])
+
+
+def test_an_error_after_one_cells_sweep_keeps_the_others(tmp_path):
+    class Failing(Observer):
+        def recorded(self, entry, sweep):
+            if (entry.entry, entry.electrode) == ("trial", 1):
+                raise OSError("the terminal has gone")
+
+    with pytest.raises(Exception, match="the terminal has gone"):
+        small.played(tmp_path / "run", settings=pair(), observer=Failing())
+    assert [record.electrode for record in bioiface.load_run(tmp_path / "run").trials] == [1, 2]
 
 
 def test_what_several_cells_cannot_play_is_refused(tmp_path):
