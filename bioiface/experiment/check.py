@@ -55,8 +55,10 @@ class Summary:
             else "The current is chosen during the run"
         )
         calibration = f", {self.calibration_s:.0f} s of it on checks" if self.calibration_s else ""
+        trials = "1 trial" if self.trials == 1 else f"{self.trials:,} trials"
+        sets = "1 set" if self.sets == 1 else f"{self.sets:,} sets"
         plan = (
-            f"{self.task}: {self.trials:,} trials in {self.sets:,} sets, {self.trial_s:g} s each, "
+            f"{self.task}: {trials} in {sets}, {self.trial_s:g} s each, "
             f"{self.duration_s / 60:.1f} min in all{calibration}. {current}; "
             f"the rig's limit is {self.limit_pa:,g} pA."
         )
