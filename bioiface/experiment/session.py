@@ -90,6 +90,8 @@ class Clock:
         while self.real_time and (left_s := self._deadline - time.perf_counter()) > 0:
             time.sleep(min(left_s, _POLL_S))
             idle()
+        # A pause in `idle` must not use up the interval after the coming sweep.
+        self._deadline = max(self._deadline, time.perf_counter() - _POLL_S)
 
     def due(self, after_s: float, from_now: bool = False) -> None:
         self._deadline = (time.perf_counter() if from_now else self._deadline) + after_s

@@ -235,3 +235,27 @@ def test_a_trial_may_follow_from_earlier_spikes_across_a_resume(tmp_path):
         play(Job(bioiface.Plan(task), settings, tmp_path, "test"), small.StopAfter(3), bool)
     run = play(Job(bioiface.Plan(task), settings, tmp_path, "test", True), Observer(), bool)
     assert [record.trial.item for record in run.trials] == [2, 1, 2, 1, 2]
+
+
+def test_a_pause_does_not_use_up_the_next_interval(monkeypatch):
+    class Time:
+        now_s = 0.0
+
+        def perf_counter(self):
+            return self.now_s
+
+        def sleep(self, seconds):
+            self.now_s += seconds
+
+    monkeypatch.setattr(session, "time", time := Time())
+    clock, pauses_s = session.Clock(True, 0.0), iter([0.0, 60.0])
+    clock.due(1.0)
+    clock.wait(lambda: time.sleep(next(pauses_s)))
+    began_s = time.now_s
+    clock.due(3.0)
+    clock.wait(lambda: None)
+    assert time.now_s - began_s == pytest.approx(3.0, abs=0.06)
+
+
+def test_check_counts_one_set_in_the_singular():
+    assert "4 trials in 1 set, " in str(bioiface.check(small.protocol_values(scales_pa=[3])))
