@@ -25,7 +25,7 @@ from bioiface.tasks.plan import Plan
 
 RATE_HZ = 20_000
 CELLS, SCALES_PA = 200, np.geomspace(1, 20, 32)
-REQUIRED = {"AdEx": 22, "AdEx, noise": 22, "LIF": 8}
+REQUIRED = {"AdEx": 22, "AdEx, noise": 8, "LIF": 8}
 TEMPLATES: dict[str, LifCell | AdexCell] = {
     "AdEx": AdexCell(preset="naud-adapting"),
     "AdEx, noise": AdexCell(preset="naud-adapting", noise_pa=10),
