@@ -5,6 +5,7 @@ import json
 import logging
 from abc import abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
@@ -20,6 +21,7 @@ from bioiface.cells.model import Cell
 from bioiface.ephys.amplifier_state import AmplifierState
 from bioiface.rig.adapter import Adapter, Move, Stimulus
 from bioiface.rig.amplifiers.amplifier import Amplifier
+from bioiface.rig.amplifiers.axopatch import TelegraphError
 from bioiface.rig.amplifiers.panel import Panel, set_i_zero
 from bioiface.rig.settings import RigSettings
 
@@ -95,7 +97,16 @@ class DeviceAdapter(Adapter):
         """Connect to what the rig file names, or else to a device and a Commander at addresses."""
 
     def amplifier_states(self) -> list[AmplifierState]:
-        return [panel.read() for panel in self.panels]
+        return list(map(self._read, self.panels))
+
+    def _read(self, panel: Panel) -> AmplifierState:
+        try:
+            return panel.read()
+        except TelegraphError as error:
+            if len(self.panels) == 1:
+                raise
+            # Only its own cell is refused, which may have been dropped already.
+            return replace(panel.amplifier.state(), problem=str(error))
 
     def set_i_zero(self) -> bool:
         return set_i_zero(self.panels)

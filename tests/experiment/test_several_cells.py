@@ -227,3 +227,21 @@ def test_a_fault_at_one_electrode_zeroes_it_for_good(fault, faulty, tmp_path):
     mended = small.played(tmp_path / "run", values, pair("ni-emulated-pair"), resume=True)
     assert [cell.sets for cell in bioiface.score(mended).cells] == [1, 1]
     assert mended.of_electrode(3 - faulty).attempts == kept.attempts
+
+
+@small.needs_ni
+def test_a_dead_telegraph_stops_only_its_own_cell():
+    first = {"board": {"gain_telegraph_channel": "ai4"}}
+    # No Axopatch has this gain, so the emulated telegraph gives 0 V.
+    second = {
+        "board": {"command_channel": "ao1", "vm_channel": "ai1", "gain_telegraph_channel": "ai5"},
+        "amplifier": {"vm_output_mv_per_mv": 7},
+    }
+    values = small.rig_values("ni-emulated") | {"board": {}, "electrodes": [first, second]}
+    pulse = bioiface.Stimulus(np.repeat([-20.0, 0.0], 100))
+    with bioiface.open_rig(values) as rig:
+        with pytest.raises(RigError, match=r"not played.* gain telegraph on ai5") as refusal:
+            rig.play_together([pulse, pulse])
+        assert refusal.value.electrode == 2
+        played, idle = rig.play_together([pulse, None])
+    assert (len(played.sweep.vm_mv), idle) == (200, None)

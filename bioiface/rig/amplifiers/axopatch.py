@@ -26,6 +26,10 @@ _CLAMP_MV_PER_V = 20.0
 _Setting = TypeVar("_Setting")
 
 
+class TelegraphError(RigError):
+    """One amplifier's telegraph shows no setting, as when it is switched off."""
+
+
 @dataclass(frozen=True)
 class Axopatch:
     """Neither telegraph tells beta, so the command's scaling is never vouched for."""
@@ -67,7 +71,7 @@ class Axopatch:
         for level_v, setting in settings.items():
             if abs(volts - level_v) <= _TOLERANCE_V:
                 return setting
-        raise RigError(
+        raise TelegraphError(
             f"the {name} telegraph on {channel} reads {volts:.2f} V, which is no setting of an "
             "Axopatch 200B. Check its cable and that the amplifier is on, or remove "
             f"{name}_telegraph_channel from the rig file."
