@@ -6,6 +6,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
+extra_css: [reference/tables.css]
 hooks: [docs/reference/generate.py]
 exclude_docs: |
   *.py
