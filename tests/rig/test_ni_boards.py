@@ -10,7 +10,7 @@ import pytest
 
 import bioiface
 from bioiface.base.errors import InputError, RigError, SweepLostError
-from bioiface.rig.adapter import Moment
+from bioiface.rig.adapter import Moment, Stimulus
 from bioiface.rig.open_rig import ZeroingError, open_rig
 from bioiface.rig.settings import parse_rig
 from tests.rig.test_ni_adapter import assert_really_sent, expected_pa, three_branches
@@ -101,6 +101,35 @@ def test_a_board_that_another_program_holds_is_waited_for(tmp_path, caplog):
             action()
     assert caplog.text.count("Waiting for up to 60 s") == 2
     assert logged_pa(tmp_path / "log") == [0, 50, 0]
+
+
+@pytest.mark.parametrize("wait", ["for the board", "for a TTL"])
+def test_a_sweep_is_given_up_if_the_amplifier_is_switched_while_it_waits(tmp_path, wait):
+    from bioiface.base.errors import SweepLostError
+    from bioiface.rig.amplifiers.panel import Panel
+    from bioiface.rig.ni.board import Board
+
+    settings = ni_settings(
+        tmp_path / "log",
+        board={"busy_wait_s": 60, "start_ttl_pin": "PFI0"},
+        amplifier={"commander_channel": 1},
+        emulator={"start_ttl_after_s": 1000},
+    )
+    with contextlib.ExitStack() as stack:
+        address, commander_at = stack.enter_context(settings.emulated_device())
+        other = stack.enter_context(contextlib.closing(Board(settings.board, address)))
+        knobs = stack.enter_context(contextlib.closing(Panel(settings.amplifier, commander_at)))
+        adapter = stack.enter_context(contextlib.closing(settings.adapter()))
+        adapter.open(address, commander_at)
+        assert adapter.amplifier_states()[0].mode == "current-clamp"
+        if wait == "for the board":
+            other.output_task().start()
+        threading.Timer(0.4, knobs.set_i_zero).start()
+        with pytest.raises(SweepLostError, match="changed while the sweep waited"):
+            adapter.play(Stimulus(step(50).current_pa, Moment(is_trial=True)), len)
+        other.release()
+        adapter.zero()
+    assert set(logged_pa(tmp_path / "log")) == {0}
 
 
 def test_a_board_taken_between_sweeps_raises_no_false_alarm():

@@ -25,7 +25,7 @@ class Panel:
         self, amplifier: Amplifier, commander_at: str | None, axopatch: Axopatch | None = None
     ) -> None:
         self.amplifier = amplifier
-        self._filed = amplifier.state()
+        self._filed = self._last = amplifier.state()
         self._axopatch = axopatch
         self._slow_injection = False
         self._commander: multiclamp.Commander | None = None
@@ -42,7 +42,13 @@ class Panel:
             state = self._axopatch.read(state)
         if state.problem is None:
             self._follow(state)
+        self._last = state
         return state
+
+    def has_changed(self, board_is_free: bool) -> bool:
+        """Since the last `read`. An Axopatch can be asked only while no sweep holds the board."""
+        before = self._last
+        return (board_is_free or self._commander is not None) and self.read() != before
 
     def set_i_zero(self) -> bool:
         """Whether the amplifier could be told to stop all current."""

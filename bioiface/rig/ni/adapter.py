@@ -1,6 +1,7 @@
 """The adapter for NI boards."""
 
 import contextlib
+import itertools
 import logging
 import time
 from collections.abc import Callable, Sequence
@@ -10,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from bioiface.base.errors import InputError, RigError
+from bioiface.base.errors import InputError, RigError, SweepLostError
 from bioiface.rig.adapter import Capture, Moment, Respond, Stimulus, Watch
 from bioiface.rig.amplifiers.axopatch import Axopatch
 from bioiface.rig.amplifiers.panel import Panel
@@ -180,9 +181,22 @@ class NiAdapter(DeviceAdapter):
     ) -> Transfer:
         amplifiers = [panel.amplifier for panel in self.panels]
         parts = self._board, self._converters, amplifiers, self._guard
-        transfer = self._when_free(lambda: Transfer(*parts, samples, moment, fifo))
+        tries = itertools.count()
+
+        def reserved() -> Transfer:
+            if next(tries):
+                # The program that held the board may have left the amplifier in voltage clamp.
+                self._require_same_amplifiers(board_is_free=True)
+            return Transfer(*parts, samples, moment, fifo, self._require_same_amplifiers)
+
+        transfer = self._when_free(reserved)
         self._is_at_zero = False
         return transfer
+
+    def _require_same_amplifiers(self, board_is_free: bool = False) -> None:
+        """A sweep was cleared for the amplifiers as they were set before its wait."""
+        if any(panel.has_changed(board_is_free) for panel in self.panels):
+            raise SweepLostError("the amplifier's settings changed while the sweep waited.")
 
     def _stand_down(self) -> None:
         self._is_at_zero = True

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import nidaqmx
 import numpy as np
@@ -31,7 +31,7 @@ _WRITE_SAMPLES = 100_000
 # Shorter than the guard's patience, so that a dead clock is reported as such.
 _TIMEOUT_S = 0.5
 _STREAM_BUFFER_S = 4.0
-_ASK_OUTPUT_EVERY_S, _POLL_FOR_START_S = 0.02, 0.001
+_ASK_OUTPUT_EVERY_S, _POLL_FOR_START_S, _ASK_WHILE_WAITING_S = 0.02, 0.001, 0.1
 # How the driver says that this board lacks a setting, or cannot change it while it plays.
 _UNSUPPORTED = (
     Code.INVALID_ATTRIBUTE_VALUE,
@@ -59,7 +59,8 @@ def _took(target: object, setting: str, value: object, task: nidaqmx.Task | None
 class Transfer:
     """A finite sweep of `samples`, or a stream if that is None. The board closes the tasks.
 
-    With no `moment` it is no sweep of the run's, and sends no sync pulse.
+    With no `moment` it is no sweep of the run's, and sends no sync pulse. `while_waiting` is
+    called now and then until a start TTL comes, and raises to give the sweep up.
     """
 
     def __init__(
@@ -71,7 +72,9 @@ class Transfer:
         samples: int | None,
         moment: Moment | None = None,
         fifo: int | None = None,
+        while_waiting: Callable[[], None] = lambda: None,
     ) -> None:
+        self._while_waiting = while_waiting
         self.written = self.received = 0
         self._board = board
         self._converters = converters
@@ -137,7 +140,11 @@ class Transfer:
     def _await_start_ttl(self) -> None:
         wiring = self._board.wiring
         deadline = time.perf_counter() + wiring.start_wait_s
+        ask_at = time.perf_counter() + _ASK_WHILE_WAITING_S
         while not (samples := self.unread):
+            if time.perf_counter() > ask_at:
+                self._while_waiting()
+                ask_at = time.perf_counter() + _ASK_WHILE_WAITING_S
             if time.perf_counter() > deadline:
                 raise RigError(
                     f"no TTL came to {self._start_pin} of NI board {wiring.name} within "
