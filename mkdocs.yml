@@ -33,6 +33,10 @@ plugins:
             filters: ["!^_", "!^model_config$"]
 nav:
   - Home: index.md
+  - Tutorials:
+      - tutorials/first-experiment.md
+      - tutorials/patching-day.md
+      - tutorials/own-task.md
   - glossary.md
   - Experiments:
       - running.md
