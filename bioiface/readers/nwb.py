@@ -18,6 +18,7 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
+from bioiface.readers.hdf5_trial import survives_reading
 from bioiface.readers.options import ReadOptions
 from bioiface.readers.raw import (
     Channel,
@@ -26,6 +27,7 @@ from bioiface.readers.raw import (
     Reader,
     Trace,
     UnknownCurrentError,
+    damaged,
     parsing,
     require_few_sweeps,
     tidy_rate,
@@ -68,6 +70,8 @@ class NwbReader(Reader):
     name, marks, suffixes = "nwb", (b"\x89HDF",), (".nwb",)
 
     def read(self, path: Path, options: ReadOptions) -> RawRecording:
+        if not survives_reading(path):
+            raise damaged(path, "the HDF5 library crashes or hangs on it")
         with _opened(path) as file:
             if "nwb_version" not in file.attrs and "nwb_version" not in file:
                 raise InputError(f"{path}: this HDF5 file is not NWB. Convert it to NWB.")

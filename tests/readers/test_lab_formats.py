@@ -340,3 +340,13 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path_factory, name, edits
         assert str(path.parent) in str(error)
         # Our own parsers name each fault. Only a library's may be caught wholesale.
         assert error.__cause__ is None or not re.search("as (win|spike2|patch|text)", str(error))
+
+
+def test_damage_that_crashes_the_hdf5_library_is_refused_by_name(tmp_path):
+    SEEDS["a.nwb"](path := tmp_path / "a.nwb")
+    # The attribute's text becomes a kind of sequence that HDF5 does not have.
+    data = path.read_bytes()
+    path.write_bytes(data.replace(b"unit\0\0\0\0\x19\x01", b"unit\0\0\0\0\x19\x0a"))
+    assert path.read_bytes() != data
+    with pytest.raises(InputError, match=r"a\.nwb: .*damaged"):
+        summarise_recording(path)
