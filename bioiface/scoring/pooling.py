@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bioiface.base.errors import InputError
-from bioiface.base.files import natural_order
+from bioiface.base.files import natural_order, require_name
 from bioiface.base.settings import differences
 from bioiface.store.run import HEADER_FILE, JOURNAL_FILE, Run, load_run
 
@@ -63,6 +63,7 @@ def listed_runs(runs: Any) -> Iterator[Path | Run]:
         if isinstance(run, Run):
             yield run
         else:
+            require_name(Path(run))
             yield from list(_runs_within(Path(run), set())) or [Path(run)]
 
 

@@ -379,6 +379,14 @@ def test_quality_limits_can_be_changed_at_import(bench, files, tmp_path):
     assert len(rejected(bench.bring(tmp_path, files[:1], rig=tmp_path / "strict.toml"))) == 8
 
 
+def _edit_with_no_checksum(path):
+    """As the first release's manifests have none."""
+    values = json.loads(path.read_text(encoding="utf-8"))
+    del values["sha256"]
+    values["protocol"]["seed"] = 2
+    path.write_text(json.dumps(values), encoding="utf-8")
+
+
 def _edit(old, new):
     return lambda path: path.write_bytes(path.read_bytes().replace(old, new, 1))
 
@@ -389,7 +397,8 @@ def _edit(old, new):
         ("stimulus-02.atf", _edit(b"\t0.000", b"\t0.001"), "changed after the export"),
         ("stimulus-01.atf", lambda path: path.unlink(), "missing"),
         ("designs.npz", lambda path: path.write_bytes(b"PK"), "damaged"),
-        ("manifest.json", _edit(b'"seed": 1', b'"seed": 2'), "edited"),
+        ("manifest.json", _edit(b'"seed": 1', b'"seed": 2'), "changed since it was written"),
+        ("manifest.json", _edit_with_no_checksum, "edited"),
         ("manifest.json", _edit(b'"format_version": 1', b'"format_version": 2'), "Upgrade"),
         ("manifest.json", _edit(b'"layout"', b"layout"), "damaged"),
     ],
@@ -414,7 +423,7 @@ def test_wildcards_expand_in_natural_order(tmp_path):
     for name in names:
         (folder / name).touch()
     assert [path.name for path in expand([folder / "*.abf"])] == names
-    with pytest.raises(InputError, match="no file matches"):
+    with pytest.raises(InputError, match="nothing matches"):
         expand([folder / "*.nwb"])
 
 

@@ -81,7 +81,8 @@ def test_the_preview_follows_a_closed_loop(relay_scene):
     (_, vm_mv, current_pa, spikes_s), _ = scene.preview
     sweep = run.sweep(run.trials[0])
     assert np.array_equal(vm_mv[-len(sweep.vm_mv) :], sweep.vm_mv)
-    assert len(spikes_s) == len(run.trials[0].spike_times_s)
+    # The probes before the trial are still in view, and may have fired too.
+    assert sum(spikes_s > -sweep.duration_s) == len(run.trials[0].spike_times_s)
     assert np.nanmax(current_pa) == pytest.approx(sweep.current_pa.max(), rel=0.2)
     assert scene.status["details"][0] == "1/1 sets right (100%)"
 
