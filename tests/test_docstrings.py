@@ -54,5 +54,7 @@ def test_a_public_names_example_runs(name, folder, monkeypatch):
     test = doctest.DocTestParser().get_doctest(getattr(bioiface, name).__doc__, names, name, "", 0)
     assert test.examples, f"{name} has no example"
     failures = []
-    doctest.DocTestRunner(WhereShown()).run(test, out=failures.append)
+    # Importing pyabf, as other tests do, changes these for the whole process.
+    with np.printoptions(precision=8, suppress=False, threshold=1000):
+        doctest.DocTestRunner(WhereShown()).run(test, out=failures.append)
     assert not failures, "".join(failures)

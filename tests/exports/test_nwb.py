@@ -128,9 +128,10 @@ def test_the_starting_file_invents_nothing_and_lists_every_key(tmp_path):
     path = tmp_path / "details.toml"
     path.write_text(DETAILS_TEMPLATE)
     assert load_details(path) == Details()
-    path.write_text(re.sub(r"(?m)^# (\w+ =)", r"\1", DETAILS_TEMPLATE))
+    path.write_text(re.sub(r"(?m)^# (\w+ =|\[\[)", r"\1", DETAILS_TEMPLATE))
     details = load_details(path)
-    assert details.model_dump(exclude_unset=True) == details.model_dump()
+    every_key = details.model_dump() | {"electrodes": [{"id": ""}]}
+    assert details.model_dump(exclude_unset=True) == every_key
 
 
 def test_a_failure_or_a_refusal_leaves_nothing(run, path, tmp_path):

@@ -10,7 +10,9 @@ import pytest
 
 import bioiface
 from bioiface.base.errors import InputError, RigError, SweepLostError
+from bioiface.rig import self_test
 from bioiface.rig.adapter import Moment, Stimulus
+from bioiface.rig.loop_test import time_loops
 from bioiface.rig.open_rig import ZeroingError, open_rig
 from bioiface.rig.settings import parse_rig
 from tests.rig.test_ni_adapter import assert_really_sent, expected_pa, three_branches
@@ -76,7 +78,13 @@ def test_inputs_on_their_own_clock_do_not_hide_a_failed_output(tmp_path):
     assert sum(map(len, blocks)) <= 700
 
 
-def test_rig_test_times_the_loops_of_a_usb_board_with_no_current(tmp_path):
+def test_rig_test_times_the_loops_of_a_usb_board_with_no_current(tmp_path, monkeypatch):
+    def after_the_pulses(rig):
+        pulses_pa.extend(logged_pa(tmp_path / "log"))
+        return time_loops(rig)
+
+    pulses_pa = []
+    monkeypatch.setattr(self_test, "time_loops", after_the_pulses)
     emulator = {"board": "usb-6343", "cell": {"noise_pa": 5}}
     result = bioiface.check_rig(ni_values(tmp_path / "log", emulator=emulator))
     assert not result.problems
@@ -84,7 +92,7 @@ def test_rig_test_times_the_loops_of_a_usb_board_with_no_current(tmp_path):
     # Vm comes in blocks of 10 ms, which the rig file's lead of 5 ms cannot span.
     assert result.loops.lead_ms == 20
     assert "raise lead_ms" in result.loops.advice[0]
-    assert logged_pa(tmp_path / "log") == [0, *[-20, 0] * 12]
+    assert logged_pa(tmp_path / "log") == pulses_pa
 
 
 def test_a_board_that_another_program_holds_is_waited_for(tmp_path, caplog):

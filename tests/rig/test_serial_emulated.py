@@ -40,7 +40,7 @@ def boards(parent=None):
     found = []
     for child in psutil.Process(parent).children():
         with contextlib.suppress(psutil.Error):
-            found += [child] if child.cmdline()[-1].endswith("serial_board") else []
+            found += [child] if child.cmdline()[-1].endswith("serial.server") else []
     return found
 
 

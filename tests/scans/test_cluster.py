@@ -18,13 +18,13 @@ distributed = pytest.importorskip("distributed", reason="Dask is in the extra na
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 OPTIONS = {"cells": 6, "seeds": 2, "vary": {"cell.model": ["lif", "adex"]}}
 COUNTS_WAVEFORMS = """
-from bioiface.tasks import task as settings
-real = settings.set_waveforms
+from bioiface.tasks import network_task
+real = network_task.set_waveforms
 def counted(*arguments):
     with open("waveforms", "a") as file:
         file.write(".")
     return real(*arguments)
-settings.set_waveforms = counted
+network_task.set_waveforms = counted
 """
 OTHER_CODE = """
 from bioiface.scans import work
@@ -64,7 +64,7 @@ class Cluster:
         self.when(lambda: len(self.client.nthreads()) == len(setups))
 
     def when(self, ready):
-        for _ in range(3000):
+        for _ in range(1200):
             with contextlib.suppress(OSError, ValueError):
                 if found := ready():
                     return found

@@ -11,7 +11,7 @@ from bioiface.cells.engines.scheme import columns_of
 from bioiface.experiment.runner import Job, play
 from bioiface.experiment.session import Observer
 from bioiface.scans import checks, work
-from bioiface.tasks import task as settings
+from bioiface.tasks import network_task
 from tests.support.scans import MEMORY, TIMING, everything, small_rig, small_scan
 
 SHARED = {"repeats": 2, "timing": TIMING}
@@ -91,8 +91,8 @@ def test_threads_and_the_size_of_parts_change_nothing(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("frozen", [False, True])
 def test_waveforms_are_computed_once_for_all_scales_and_cells(frozen, tmp_path, monkeypatch):
-    calls, real = [], settings.set_waveforms
-    monkeypatch.setattr(settings, "set_waveforms", lambda *a: calls.append(1) or real(*a))
+    calls, real = [], network_task.set_waveforms
+    monkeypatch.setattr(network_task, "set_waveforms", lambda *a: calls.append(1) or real(*a))
     monkeypatch.setattr(checks, "_PART_TRIALS", 24)
     vary = {"cell.tau_ms": [10, 20], "network.phi": [1.54, 1.56]}
     result = small_scan(tmp_path, MEMORY | {"frozen": frozen}, cells=3, vary=vary, threads=2)
