@@ -24,7 +24,7 @@ def measured(cell: ConductanceCell) -> str:
     step_pa = 1000 * STEP_MV / cell.input_resistance_mohm()
     vm_mv = cell.stepper(RATE_HZ, 0).step(np.full(RATE_HZ, -step_pa))
     fall_mv = vm_mv[0] - vm_mv
-    tau_ms = 1000 * np.argmax(fall_mv > (1 - 1 / np.e) * fall_mv.max()) / RATE_HZ
+    tau_ms = 1000 * np.argmax(fall_mv > (1 - np.exp(-1)) * fall_mv.max()) / RATE_HZ
     return (
         f"rest {vm_mv[0]:.1f} mV, {1000 * fall_mv[-1] / step_pa:.0f} MOhm, tau {tau_ms:.1f} ms, "
         f"sag {1 - fall_mv[-1] / fall_mv.max():.1%}, rheobase {cell.rheobase_pa():.0f} pA"

@@ -19,7 +19,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -53,7 +53,7 @@ _DAMAGE: tuple[type[Exception], ...] = (
     TypeError,
     zipfile.BadZipFile,
     zlib.error,
-    isal_zlib.error,
+    cast(type[Exception], isal_zlib.error),  # its stub calls it an instance
     tokenize.TokenError,
 )
 HeaderT = TypeVar("HeaderT")
