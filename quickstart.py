@@ -35,7 +35,8 @@ def main(arguments: list[str]) -> None:
         python("-m", "bioiface", "run", "memory", folder=Path.cwd())
     elif arguments[0] == "test":
         install("[dev,ni,live,cluster]")
-        python("-m", "pytest", "--numprocesses", "2", *arguments[1:])
+        # More workers than cores, since emulated rigs spend much of their time waiting.
+        python("-m", "pytest", "--numprocesses", "4", "--dist", "worksteal", *arguments[1:])
     else:
         sys.exit(__doc__)
 

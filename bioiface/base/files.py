@@ -141,17 +141,21 @@ def read_text(path: Path, max_bytes: int) -> str:
 
 
 @contextlib.contextmanager
-def replacing(path: Path, make_folder: bool = True) -> Iterator[Path]:
-    """Yield a path to write to, which becomes `path` once the block ends without error."""
+def replacing(path: Path, make_folder: bool = True, sync: bool = True) -> Iterator[Path]:
+    """Yield a path to write to, which becomes `path` once the block ends without error.
+
+    With `sync` it then survives a power cut, and not only the end of the program.
+    """
     partial = path.with_name(f".{path.stem}.partial{path.suffix}")
     try:
         if make_folder:
             path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
-        with patiently(lambda: partial.open("rb+")) as file:
-            os.fsync(file.fileno())
+        if sync:
+            with patiently(lambda: partial.open("rb+")) as file:
+                os.fsync(file.fileno())
         patiently(lambda: partial.replace(path))
-        if sys.platform != "win32":
+        if sync and sys.platform != "win32":
             _sync_folder(path.parent)
     except OSError as error:
         raise write_error(path, error) from error

@@ -4,6 +4,7 @@ import atexit
 import gc
 import io
 import logging
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -94,6 +95,8 @@ def main() -> None:
     # At the usual 700, the collector spends a sixth of the imports and figures on finding nothing.
     gc.set_threshold(20_000)
     atexit.register(gc.freeze)
+    # Idle, numpy's threads would spin for 2^26 cycles after each product, and starve the writer.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # A legacy Windows console cannot show every character.

@@ -100,7 +100,8 @@ class ReadyRun:
             each = tuple(electrode.model_dump(mode="json") for electrode in rig.electrodes)
             header = replace(header, electrodes=each)
         with (
-            writing_run(job.out, plan, None if before else header) as writer,
+            # A simulation can be played again, so it need not wait for the disk.
+            writing_run(job.out, plan, None if before else header, job.rig.real_time) as writer,
             saying_how_to_go_on(job.out, can_resume=job.controller is None),
         ):
             done = resume.begin_sitting(writer, plan, job.rig)

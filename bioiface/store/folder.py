@@ -250,8 +250,8 @@ def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
     write_packed(path, packed(arrays))
 
 
-def write_packed(path: Path, content: bytes) -> None:
-    with replacing(path, make_folder=False) as partial:
+def write_packed(path: Path, content: bytes, sync: bool = True) -> None:
+    with replacing(path, make_folder=False, sync=sync) as partial:
         partial.write_bytes(content)
 
 

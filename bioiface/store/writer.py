@@ -64,14 +64,19 @@ def header_for(
 
 
 @contextlib.contextmanager
-def writing_run(path: Path, plan: Plan, header: Header | None) -> Iterator["RunWriter"]:
-    """Start a run with `header`, or go on with the one there. The way it ends is recorded."""
+def writing_run(
+    path: Path, plan: Plan, header: Header | None, sync: bool = True
+) -> Iterator["RunWriter"]:
+    """Start a run with `header`, or go on with the one there. The way it ends is recorded.
+
+    With `sync`, each entry waits for the disk, and so survives a power cut as well as a kill.
+    """
     with RUN_FOLDER.writing(path, header) as folder:
         if not (path / DESIGNS_FILE).exists():
             write_designs(path, plan)
         for journal in (JOURNAL_FILE, SPARE_FILE):
             mend_last_line(path / journal)
-        writer = RunWriter(folder, Run(path))
+        writer = RunWriter(folder, Run(path), sync)
         if not (path / SPARE_FILE).exists():
             write_spare(path, writer.before.header, read_lines(path / JOURNAL_FILE))
         try:
@@ -141,11 +146,11 @@ def _pack(sweep: Sweep, others: Mapping[str, Floats | None]) -> tuple[str, bytes
 class RunWriter:
     """`before` is the run as this writer found it. Each sweep is marked with `sitting`."""
 
-    def __init__(self, folder: HeldFolder, before: Run) -> None:
+    def __init__(self, folder: HeldFolder, before: Run, sync: bool) -> None:
         self.before = before
         self.ending = Ending("complete")
         self.sitting = 1
-        self._folder = folder
+        self._folder, self._sync = folder, sync
         self._files = {record.file for record in (*before.attempts, *before.probes)}
         self._probes = len(before.probes)
         self._stored: dict[bytes, Entry] = {}
@@ -216,5 +221,5 @@ class RunWriter:
         line = ENTRY.dump_json(entry)
         append_line(self._folder.file(SPARE_FILE), line, sync=False)
         if content is not None and isinstance(entry, SweepRecord):
-            write_packed(self._folder.file(entry.file), content)
-        append_line(self._folder.file(JOURNAL_FILE), line)
+            write_packed(self._folder.file(entry.file), content, self._sync)
+        append_line(self._folder.file(JOURNAL_FILE), line, self._sync)

@@ -116,17 +116,34 @@ def test_a_killed_run_opens_and_resumes(tmp_path, cli):
     small.assert_same_data(bioiface.load_run(tmp_path / "a"), small.played(tmp_path / "b", values))
 
 
+@pytest.mark.parametrize("rig", small.EVERY_RIG[:2])
+def test_only_a_rig_waits_for_the_disk(tmp_path, monkeypatch, rig):
+    class Counting(Observer):
+        def recorded(self, entry, sweep):
+            if sweep is not None:
+                counts.append(len(syncs))
+
+    syncs, counts = [], []
+    monkeypatch.setattr(os, "fsync", syncs.append)
+    values = small.protocol_values(scales_pa=[9])
+    small.played(tmp_path, values, small.rig(rig), observer=Counting())
+    between = np.diff(counts)
+    assert between.max() == 0 if rig == "lif" else between.min() >= 2
+
+
 @pytest.mark.parametrize("writes", range(7, 13))
 def test_a_full_disk_costs_only_the_trial_under_way(tmp_path, unbroken, monkeypatch, writes):
-    left, sync = iter(range(writes)), os.fsync
+    left, real_open = iter(range(writes)), Path.open
 
-    def filling_up(descriptor):
-        if next(left, None) is None:
+    def filling_up(path, mode="r", *arguments, **options):
+        if mode in ("ab", "wb") and next(left, None) is None:
+            with real_open(path, mode) as file:
+                file.write(b'{"cut')
             raise OSError(errno.ENOSPC, "No space left on device")
-        sync(descriptor)
+        return real_open(path, mode, *arguments, **options)
 
     with monkeypatch.context() as patch, pytest.raises(RunError, match="free space"):
-        patch.setattr(os, "fsync", filling_up)
+        patch.setattr(Path, "open", filling_up)
         small.played(tmp_path)
     assert bioiface.load_run(tmp_path).to_neo().segments
     small.assert_same_data(small.played(tmp_path, resume=True), unbroken)
