@@ -72,7 +72,7 @@ def states() -> None:
 
 def memory() -> None:
     for name, keys in networks(FIRST_SEED).items():
-        plan = plan_of("memory-auto", FIRST_SEED, {"network": keys, "repeats": 3})
+        plan = plan_of("memory-auto", FIRST_SEED, {"network": keys, "repeats": 13})
         print(name, *(f"| {cell}: {right([plan], cell)}" for cell in CELLS), flush=True)
 
 
