@@ -47,6 +47,9 @@ class Watcher(TerminalDisplay):
             rate_hz=self.run.header.rate_hz,
         )
 
+    def held_up(self) -> None:
+        self._heed_stop()
+
     def vm_arrived(self, vm_mv: Floats) -> None:
         self._heed_stop()
         self._link.offer("vm", vm_mv)

@@ -76,6 +76,9 @@ class LiveDisplay(TerminalDisplay):
         self._announce(trial)
         self._queue.append(Message("begin", values, tuple(b.current_pa for b in chain.branches)))
 
+    def held_up(self) -> None:
+        self.waiting()
+
     def vm_arrived(self, vm_mv: Floats) -> None:
         if self._is_shown:
             self._queue.append(Message("vm", arrays=(vm_mv.astype(np.float32),)))

@@ -103,6 +103,7 @@ class ReadyRun:
             # A simulation can be played again, so it need not wait for the disk.
             writing_run(job.out, plan, None if before else header, job.rig.real_time) as writer,
             saying_how_to_go_on(job.out, can_resume=job.controller is None),
+            rig.heeding(self._observer.held_up),
         ):
             done = resume.begin_sitting(writer, plan, job.rig)
             conductor = Conductor(rig, plan, writer, self._observer, job.controller)

@@ -51,6 +51,9 @@ class Observer:
     def sweep_begins(self, trial: Trial | None, drive: Drive) -> None:
         """A probe has no trial."""
 
+    def held_up(self) -> None:
+        """The sweep is waiting for a start TTL, or for a board that another program holds."""
+
     def vm_arrived(self, vm_mv: Floats) -> None:
         """A block of the sweep under way."""
 

@@ -122,6 +122,8 @@ class Adapter(ABC):
     ----------
     rate_hz : float
         What the device really runs at. `open` sets it.
+    while_held_up : callable
+        Call it now and then during a long wait, as for a trigger. It raises if Stop was pressed.
 
     Examples
     --------
@@ -136,6 +138,7 @@ class Adapter(ABC):
     """
 
     rate_hz: float  # what the device really runs at, once open
+    while_held_up: Callable[[], None] = staticmethod(lambda: None)
 
     @property
     def abilities(self) -> Abilities:

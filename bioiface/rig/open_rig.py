@@ -144,6 +144,15 @@ class Rig:
                 self._alarm = self._alarm or self._raise_the_alarm()
                 raise ZeroingError(f"{self._alarm} Cause: {error}") from error
 
+    @contextlib.contextmanager
+    def heeding(self, held_up: Callable[[], None]) -> Iterator[None]:
+        """Within this, `held_up` is called while a sweep waits, and may raise to give it up."""
+        before, self._adapter.while_held_up = self._adapter.while_held_up, held_up
+        try:
+            yield
+        finally:
+            self._adapter.while_held_up = before
+
     def amplifier_states(self) -> list[AmplifierState]:
         """How each electrode's amplifier is set now, in any mode. Empty if the rig has none."""
         return self._adapter.amplifier_states()

@@ -10,6 +10,7 @@ import pytest
 
 import bioiface
 from bioiface.base.errors import InputError, RigError, SweepLostError
+from bioiface.experiment.session import Observer
 from bioiface.rig import self_test
 from bioiface.rig.adapter import Moment, Stimulus
 from bioiface.rig.loop_test import time_loops
@@ -52,6 +53,20 @@ def test_with_no_start_ttl_nothing_is_played(tmp_path):
     ):
         rig.play(replace(step(50), moment=TRIAL))
     assert logged_pa(tmp_path / "log") == [0]
+
+
+def test_stop_ends_the_wait_for_a_ttl(tmp_path):
+    class Stopping(Observer):
+        def held_up(self):
+            raise KeyboardInterrupt
+
+    emulator = {"start_ttl_after_s": 1000, "output_log": str(tmp_path / "log")}
+    settings = small.rig("ni-emulated", board={"start_ttl_pin": "PFI0"}, emulator=emulator)
+    with pytest.raises(KeyboardInterrupt):
+        small.played(tmp_path / "run", settings=settings, observer=Stopping())
+    run = bioiface.load_run(tmp_path / "run")
+    assert (run.ending.status, run.attempts) == ("interrupted", [])
+    assert logged_pa(tmp_path / "log")[-1] == 0
 
 
 @pytest.mark.parametrize(

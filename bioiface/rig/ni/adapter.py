@@ -187,7 +187,11 @@ class NiAdapter(DeviceAdapter):
             if next(tries):
                 # The program that held the board may have left the amplifier in voltage clamp.
                 self._require_same_amplifiers(board_is_free=True)
-            return Transfer(*parts, samples, moment, fifo, self._require_same_amplifiers)
+            return Transfer(*parts, samples, moment, fifo, awaiting_ttl)
+
+        def awaiting_ttl() -> None:
+            self.while_held_up()
+            self._require_same_amplifiers()
 
         transfer = self._when_free(reserved)
         self._is_at_zero = False
@@ -220,6 +224,7 @@ class NiAdapter(DeviceAdapter):
                 if not has_said:
                     log.warning("Waiting for up to %g s, because %s", patience_s, error)
                 has_said = True
+            self.while_held_up()
             time.sleep(_RETRY_AFTER_S)
 
     def _samples(self, duration_s: float) -> int:
