@@ -9,7 +9,7 @@ from bioiface.base.errors import InputError
 from bioiface.readers.clamp import is_voltage_clamp
 from bioiface.readers.content import Glimpse
 from bioiface.readers.options import ReadOptions
-from bioiface.readers.raw import RawRecording, Trace, UnknownCurrentError
+from bioiface.readers.raw import RawRecording, Trace, UnknownCurrentError, listed_channels
 from bioiface.readers.units import mv_per, pa_per
 
 log = logging.getLogger(__name__)
@@ -195,12 +195,8 @@ class ChannelChooser:
         )
 
     def _error(self, problem: str) -> InputError:
-        channels = [
-            f"{index} '{channel.name[:30]}' ({channel.unit[:12] or 'no unit'})"
-            for index, channel in enumerate(self._raw.channels[:8])
-        ]
-        more = ", ..." if len(self._raw.channels) > 8 else ""
-        return InputError(f"{self._path}: {problem}. Channels: {', '.join(channels)}{more}.")
+        channels = listed_channels(self._raw.channels)
+        return InputError(f"{self._path}: {problem}. Channels: {channels}.")
 
 
 def _listed(indices: list[int]) -> str:

@@ -120,8 +120,9 @@ def _place(name: str) -> _Place:
 
 
 def _patchmaster_places(waves: list[_Wave]) -> list[_Place]:
+    """Any wave of another name, such as an average that was added later, is a series by itself."""
     matches = [found for wave in waves if (found := _PATCHMASTER.fullmatch(wave.name))]
-    if len(matches) < len(waves):
+    if 2 * len(matches) <= len(waves):
         return []
     places = []
     for found in matches:
@@ -129,8 +130,11 @@ def _patchmaster_places(waves: list[_Wave]) -> list[_Place]:
         channel = f"{trace}{found[6] or ''}"
         places.append(_Place(channel, Series((group, series)), (group, series, sweep)))
     # A date and a sweep's number look alike, but then only the last number ever changes.
-    is_dated = len({place.sweep for place in places}) == len({wave.unit for wave in waves}) == 1
-    return [] if is_dated and not any(found[6] for found in matches) else places
+    units = {wave.unit for wave in waves if _PATCHMASTER.fullmatch(wave.name)}
+    if len({place.sweep for place in places}) == len(units) == 1 and not any(f[6] for f in matches):
+        return []
+    named = {found[0]: place for found, place in zip(matches, places, strict=True)}
+    return [named.get(wave.name) or _place(wave.name) for wave in waves]
 
 
 def _load(path: Path, name: str = "") -> Iterator[_Wave]:

@@ -18,6 +18,7 @@ import numpy as np
 
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
+from bioiface.base.files import natural_order
 from bioiface.readers.hdf5_trial import survives_reading
 from bioiface.readers.options import ReadOptions
 from bioiface.readers.raw import (
@@ -89,7 +90,7 @@ class NwbReader(Reader):
             log.warning("%s: sweeps that end in padding (%d) are read up to it.", path, early)
         channels = [
             _channel(path, name, [pair for pair in recorded if pair[0].electrode == name], options)
-            for name in sorted({response.electrode for response, _ in pairs}, key=_natural)
+            for name in sorted({response.electrode for response, _ in pairs}, key=natural_order)
         ]
         return RawRecording(channels, "current", started_at)
 
@@ -108,10 +109,6 @@ def _scalar(value: Any) -> Any:
 def _text(value: Any) -> str:
     value = _scalar(value)
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def _natural(name: str) -> str:
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
 
 
 def _start_time(file: h5py.File) -> datetime | None:
@@ -241,7 +238,7 @@ def _pairs_by_sweep(series: list[_Series]) -> list[_Pair]:
     def key(each: _Series) -> tuple[str, float]:
         return each.electrode, each.start_s if each.sweep_number is None else each.sweep_number
 
-    series = sorted(series, key=lambda each: (key(each), each.start_s, _natural(each.name)))
+    series = sorted(series, key=lambda each: (key(each), each.start_s, natural_order(each.name)))
     groups: dict[tuple[str, float], dict[str, list[_Series]]] = {}
     for each in series:
         groups.setdefault(key(each), defaultdict(list))[each.kind].append(each)

@@ -158,6 +158,14 @@ class Reader(ABC):
         """Every channel of the file. Raise InputError with the cause if there can be none."""
 
 
+def listed_channels(channels: Sequence[Channel]) -> str:
+    listed = [
+        f"{index} '{channel.name[:30]}' ({channel.unit[:12] or 'no unit'})"
+        for index, channel in enumerate(channels[:8])
+    ]
+    return ", ".join(listed) + (", ..." if len(channels) > 8 else "")
+
+
 def damaged(path: Path, cause: str) -> InputError:
     return InputError(
         f"{path}: the file is truncated or damaged ({cause}). Copy it from the rig again."

@@ -131,6 +131,10 @@ def read_recording(
     vm = chooser.vm(check_values)
     channel, current, command = raw.channels[vm.index], None, None
     why_no_current: str | None = "the file holds none"
+    if len(raw.channels) > 1:
+        why_no_current = (
+            "no channel is known to hold it. If one does, give --current-channel and --scale-to-pa"
+        )
     try:
         if current := chooser.current(vm):
             traces = _paired(channel, raw.channels[current.index], chooser.traces(current))
@@ -227,10 +231,12 @@ def _require_usable_rates(path: Path, raw: RawRecording, options: ReadOptions) -
 
 
 def _paired(vm: Channel, current: Channel, traces: list[Trace]) -> Sequence[Trace | None]:
-    """The current's traces in the order of Vm's sweeps; by position if the two share no id."""
+    """The current's traces in the order of Vm's sweeps; by position if nothing else pairs them."""
     by_id = dict(zip(current.sweep_ids or (), traces, strict=False))
     paired = [by_id.get(sweep) for sweep in vm.sweep_ids or ()]
-    is_by_position = not by_id or (not any(paired) and len(traces) == len(vm.traces))
+    # Where the file times each sweep, two that share no id were not taken together.
+    is_unmatched = not (any(paired) or current.sweep_starts_s)
+    is_by_position = not by_id or (is_unmatched and len(traces) == len(vm.traces))
     return traces if is_by_position else paired
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from bioiface.base.errors import InputError
 from bioiface.readers.binary import BinaryFile, rate_of, text_of
-from bioiface.readers.options import ReadOptions
+from bioiface.readers.options import RATE_RANGE_HZ, ReadOptions
 from bioiface.readers.raw import Channel, RawRecording, Reader, damaged, require_few_sweeps
 
 _HEADER, _CHANNEL_HEADER, _BLOCK_HEADER = 512, 140, 20
@@ -35,9 +35,11 @@ class Spike2Reader(Reader):
             tick_s = per_tick * (base_s if version >= 6 else 1e-6)
             found = [_channel(file, index, version, tick_s, per_sample) for index in range(count)]
         channels = [channel for channel in found if channel]
-        # Channels are sampled in turn, so their sweeps start up to a sample apart.
-        starts_s = sorted(start_s for each in channels for start_s in each.sweep_starts_s or ())
-        apart_s = max((1 / each.traces[0].rate_hz for each in channels), default=0)
+        # Channels are sampled in turn, so their sweeps start up to a sample apart. One sample of a
+        # slow channel, such as a temperature, may span several sweeps.
+        fast = [each for each in channels if each.traces[0].rate_hz >= RATE_RANGE_HZ[0]]
+        starts_s = sorted(start_s for each in fast for start_s in each.sweep_starts_s or ())
+        apart_s = max((1 / each.traces[0].rate_hz for each in fast), default=0)
         firsts_s = [
             b for a, b in zip([-1e300, *starts_s], starts_s, strict=False) if b - a > apart_s
         ]
@@ -46,7 +48,7 @@ class Spike2Reader(Reader):
             ids = [bisect_left(firsts_s, at_s + 1e-12) for at_s in channel.sweep_starts_s or ()]
             return replace(channel, sweep_ids=ids)
 
-        return RawRecording([identified(channel) for channel in channels])
+        return RawRecording([identified(each) if each in fast else each for each in channels])
 
 
 def _channel(

@@ -11,7 +11,7 @@ from bioiface.base.errors import InputError
 from bioiface.base.files import require_file
 from bioiface.base.inputs import checked
 from bioiface.readers.options import ReadOptions
-from bioiface.readers.raw import Channel, Trace, UnknownCurrentError, parsing
+from bioiface.readers.raw import Channel, Trace, UnknownCurrentError, listed_channels, parsing
 from bioiface.readers.reader import open_raw
 from bioiface.readers.units import pa_per
 
@@ -106,10 +106,7 @@ def _current(
     path: Path, channels: Sequence[Channel], index: int | None
 ) -> tuple[Sequence[Trace], str]:
     """The chosen channel, the one that is a current, a recording's command, or the only one."""
-    listed = ", ".join(
-        f"{number} '{c.name[:30]}' ({c.unit[:12] or 'no unit'})"
-        for number, c in enumerate(channels[:8])
-    )
+    listed = listed_channels(channels)
     if index is not None:
         if index not in range(len(channels)):
             raise InputError(f"{path}: there is no channel {index}. It has {listed}.")

@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 _SECTOR, _LONGEST_HEADER, _MAX_CHANNELS = 512, 16_384, 128
 _RECORD_MARKS = (b"ACCE", b"REJE")
+_DATES = ("%d/%m/%Y %H:%M:%S", "%m/%d/%Y %H:%M:%S", "%Y/%m/%d %H:%M:%S", "%m/%d/%Y %I:%M:%S %p")
 
 
 class _Header:
@@ -48,11 +49,9 @@ class _Header:
     def started_at(self) -> datetime | None:
         """The date is as the PC's locale writes it, and is taken day first where both would do."""
         written = re.sub(r"[-.](?=\d+[-./ ])", "/", self.keys.get("RTIME", ""))
-        for date in ("%d/%m/%Y", "%m/%d/%Y", "%Y/%m/%d"):
+        for form in _DATES:
             with suppress(ValueError):
-                return datetime.strptime(written, f"{date} %H:%M:%S")
-            with suppress(ValueError):
-                return datetime.strptime(written, "%m/%d/%Y %I:%M:%S %p")
+                return datetime.strptime(written, form)
         return None
 
 

@@ -94,6 +94,15 @@ def test_spike2_channels_that_pause_apart_and_differ_in_rate(tmp_path, caplog):
     assert "1 of the sweeps" in summarise_recording(path).withheld["current"]
 
 
+def test_spike2_pairs_sweeps_by_their_time_alone(tmp_path):
+    vm, current = ({0: rows[0], 0.5: rows[1]} for rows in (VM_MV, CURRENT_PA))
+    channels, rates_hz = [vm, current, np.full(3, 32.0)], (1e4, 1e4, 1)
+    path = files.write_spike2(tmp_path / "a.smr", channels, ("mV", "pA", "C"), rates_hz)
+    assert_holds(path, range(2))
+    files.write_spike2(path, [VM_MV[0], {0.1: CURRENT_PA[0]}], ("mV", "pA"))
+    assert_holds(path, [0], currents=[])
+
+
 @pytest.mark.parametrize("later", [["Vm (V)", "I (A)"], ["", ""]])
 def test_axograph_episodes_are_sweeps(tmp_path, later):
     columns = (SWEEPS[:3] * [[1e-3], [1e-12]]).reshape(6, -1)
@@ -139,6 +148,13 @@ def test_igor_waves_pair_up_by_name_in_a_folder_or_an_experiment(tmp_path, names
     (tmp_path / "a.pxp").write_bytes(files.igor_experiment(reversed(waves.values())))
     for path in (tmp_path, tmp_path / "a.pxp"):
         assert_holds(path, [2, 9, 10, 11], currents=[2, 10, 11])
+
+
+def test_a_wave_added_to_patchmasters_does_not_unsort_them(tmp_path):
+    waves = [wave for _, wave in igor_waves(*NAMES[1], range(3))]
+    waves.append(files.igor_wave(np.arange(200.0), "fit_decay", "", 1e-4, "s"))
+    (path := tmp_path / "a.pxp").write_bytes(files.igor_experiment(waves))
+    assert_holds(path, range(3))
 
 
 def test_the_number_of_a_cell_is_not_that_of_a_sweep(tmp_path):

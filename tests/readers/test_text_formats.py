@@ -145,6 +145,25 @@ def test_times_saved_with_few_digits(read, rate_hz, code):
     assert read(text).rate_hz == rate_hz
 
 
+@pytest.mark.parametrize("title", ["Time (min)", "Time [minutes]", "time_min"])
+def test_time_in_minutes(read, title):
+    text = text_of(TIME_S / 60, VM_MV, titles=f"{title},Vm (mV)")
+    assert_is_the_cell(read(text), current=False)
+
+
+def test_a_column_of_time_before_each_signal(read):
+    titles = "Time (s),Vm (mV),Time (ms),I (pA)"
+    assert_is_the_cell(read(text_of(TIME_S, VM_MV, 1e3 * TIME_S, CURRENT_PA, titles=titles)))
+    with pytest.raises(InputError, match="differ in rate"):
+        read(text_of(TIME_S, VM_MV, 2e3 * TIME_S, CURRENT_PA, titles=titles))
+
+
+def test_a_current_with_no_unit_beside_vm_with_one_is_not_called_absent(read):
+    text = text_of(TIME_S, VM_MV, CURRENT_PA, titles="Time (s),Vm (mV),I")
+    assert "--scale-to-pa" in read(text).why_no_current
+    assert_is_the_cell(read(text, scale_to_pa=1))
+
+
 def test_a_holding_current_that_looks_like_vm(read, caplog):
     assert read(text_of(TIME_S, CURRENT_PA / 2 - 80, VM_MV)).channel == 1
     assert "channel 1 as Vm in mV and channel 0 as current in pA" in caplog.text

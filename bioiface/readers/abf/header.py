@@ -9,10 +9,10 @@ import struct
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from bioiface.base.errors import InputError
-from bioiface.readers.binary import text_of
+from bioiface.readers.binary import BinaryFile, text_of
 from bioiface.readers.raw import damaged, require_few_sweeps
 
 _BLOCK = 512
@@ -86,7 +86,7 @@ def read_abf_header(path: Path) -> AbfHeader:
         if parse is None:
             raise damaged(path, "it does not start as an ABF file does")
         try:
-            return parse(path, file)
+            return parse(BinaryFile(path, file))
         except (struct.error, IndexError, ZeroDivisionError):
             raise damaged(path, "its header is incomplete") from None
 
@@ -95,18 +95,11 @@ def _field(data: bytes, code: str, offset: int, index: int = 0) -> Any:
     return struct.unpack_from(f"<{code}", data, offset + index * struct.calcsize(code))[0]
 
 
-def _read_at(path: Path, file: BinaryIO, offset: int, size: int) -> bytes:
-    if offset < 0 or size < 0 or offset + size > path.stat().st_size:
-        raise damaged(path, "its header points past its end")
-    file.seek(offset)
-    return file.read(size)
-
-
-def _read_synch(path: Path, file: BinaryIO, block: int, sweeps: int) -> list[tuple[int, int]]:
+def _read_synch(file: BinaryFile, block: int, sweeps: int) -> list[tuple[int, int]]:
     if not sweeps:
         return []
-    require_few_sweeps(path, sweeps)
-    return list(struct.iter_unpack("<II", _read_at(path, file, block * _BLOCK, 8 * sweeps)))
+    require_few_sweeps(file.path, sweeps)
+    return list(struct.iter_unpack("<II", file.read(block * _BLOCK, 8 * sweeps)))
 
 
 def _start_time(date: int, seconds: float) -> datetime | None:
@@ -119,19 +112,19 @@ def _start_time(date: int, seconds: float) -> datetime | None:
         return None
 
 
-def _parse_abf1(path: Path, file: BinaryIO) -> AbfHeader:
-    data_offset = _field(_read_at(path, file, 40, 4), "i", 0) * _BLOCK
-    head = _read_at(path, file, 0, min(data_offset, _ABF1_FULL_HEADER))
+def _parse_abf1(file: BinaryFile) -> AbfHeader:
+    data_offset = _field(file.read(40, 4), "i", 0) * _BLOCK
+    head = file.read(0, min(data_offset, _ABF1_FULL_HEADER))
     channels, is_float = _field(head, "h", 120), _field(head, "h", 100) == 1
     if not 1 <= channels <= 16:
-        raise damaged(path, f"its header gives {channels} channels")
+        raise damaged(file.path, f"its header gives {channels} channels")
     order = [_field(head, "h", 410, index) for index in range(channels)]
     if len(set(order)) < channels or not set(order) <= set(range(16)):
         order = list(range(channels))
     mode, interval_us = _field(head, "h", 8), _field(head, "f", 122)
     if mode == EPISODIC and _field(head, "f", 126) not in (0, interval_us):
         raise InputError(
-            f"{path}: its sampling rate changes within each sweep (a split clock). "
+            f"{file.path}: its sampling rate changes within each sweep (a split clock). "
             "Save each part of the sweeps as a file of its own."
         )
     long = len(head) >= _ABF1_LONG_HEADER and _field(head, "f", 4) > 1.59
@@ -143,7 +136,7 @@ def _parse_abf1(path: Path, file: BinaryIO) -> AbfHeader:
         values=_field(head, "i", 10),
         values_per_sweep=_field(head, "i", 138),
         volts_per_count=_field(head, "f", 244) / (_field(head, "i", 252) or 2**15),
-        synch=_read_synch(path, file, _field(head, "i", 92), _field(head, "i", 96)),
+        synch=_read_synch(file, _field(head, "i", 92), _field(head, "i", 96)),
         synch_unit_us=_field(head, "f", 130),
         started_at=_start_time(
             _field(head, "i", 20), _field(head, "i", 24) + _field(head, "h", 366) / 1e3
@@ -217,19 +210,19 @@ def _old_output(head: bytes) -> Output:
     )
 
 
-def _parse_abf2(path: Path, file: BinaryIO) -> AbfHeader:
-    head = _read_at(path, file, 0, _BLOCK)
+def _parse_abf2(file: BinaryFile) -> AbfHeader:
+    head = file.read(0, _BLOCK)
     sections = list(struct.iter_unpack("<IIq", head[76 : 76 + 16 * 18]))
 
     def rows(section: int) -> list[bytes]:
         block, size, count = sections[section]
         if not 0 <= count <= _MAX_TABLE_ROWS:
-            raise damaged(path, f"a table of its header claims {count} rows")
-        data = _read_at(path, file, block * _BLOCK, size * count)
+            raise damaged(file.path, f"a table of its header claims {count} rows")
+        data = file.read(block * _BLOCK, size * count)
         return [data[row * size : (row + 1) * size] for row in range(count)]
 
     block, size, _ = sections[_STRINGS]
-    packed = _read_at(path, file, block * _BLOCK, size)[_STRINGS_HEADER:]
+    packed = file.read(block * _BLOCK, size)[_STRINGS_HEADER:]
     strings = ["", *map(text_of, packed.split(b"\0"))]
     protocol, epochs = rows(_PROTOCOL)[0], rows(_EPOCHS)
     return AbfHeader(
@@ -240,7 +233,7 @@ def _parse_abf2(path: Path, file: BinaryIO) -> AbfHeader:
         values=sections[_DATA][2],
         values_per_sweep=_field(protocol, "i", 22),
         volts_per_count=_field(protocol, "f", 110) / _field(protocol, "i", 118),
-        synch=_read_synch(path, file, sections[_SYNCH][0], sections[_SYNCH][2]),
+        synch=_read_synch(file, sections[_SYNCH][0], sections[_SYNCH][2]),
         synch_unit_us=_field(protocol, "f", 14),
         started_at=_start_time(_field(head, "I", 16), _field(head, "I", 20) / 1e3),
         inputs=[_abf2_input(row, strings, bool(_field(protocol, "h", 138))) for row in rows(_ADC)],

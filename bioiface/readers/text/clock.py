@@ -1,5 +1,6 @@
 """Takes the sampling rate and the sweeps from a table's columns of time and of sweep numbers."""
 
+import re
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -16,6 +17,7 @@ Rows = tuple[int, int]
 _ROWS_AT_ONCE = 1 << 20
 # With no unit given, these steps are seconds (1 kHz to 1 MHz) or milliseconds (2 to 200 kHz).
 _USUAL_STEPS = {1.0: (0.9e-6, 1.1e-3), 1e-3: (4.9e-3, 0.51)}
+_MINUTES = re.compile(r"(?<![a-z])min(?:ute)?s?(?![a-z])", re.I)
 _LARGEST_TIME = 1e15
 _FEWEST_REPEATS = 20
 
@@ -47,7 +49,8 @@ def sampling_rate_hz(
         if not (rounded := _rounded_step(table, column, sweeps)):
             raise
         step, uncertainty = rounded
-    unit_s = seconds_per(unit_in_title(table.titles[column]))
+    title = table.titles[column]
+    unit_s = seconds_per(unit_in_title(title)) or (60.0 if _MINUTES.search(title) else None)
     if unit_s is None and given_hz:
         fits = any(abs(step * unit * given_hz - 1) < 0.01 for unit in (1, 1e-3, 1e-6))
         if fits or step == 1:

@@ -45,7 +45,11 @@ class TextReader(Reader):
         names: dict[tuple[str, str, int | None], list[Trace]] = {}
         for column in others:
             title = table.titles[column]
-            if column == clock or _is_time(table, column):
+            if column == clock:
+                continue
+            if _is_time(table, column):
+                if clock is not None and column > clock + 1 and column != others[-1]:
+                    _require_same_clock(table, clock, column)
                 continue
             unit, name = unit_in_title(title), _NUMBERED_SWEEP.sub("", title).strip()
             key = (name, unit, None if name != title else column)
@@ -74,6 +78,21 @@ def _is_time(table: Table, column: int) -> bool:
     if _TIME_TITLE.match(title) and (seconds_per(unit) or not unit):
         return True
     return bool(seconds_per(unit)) and _rises(_opening(table, column))
+
+
+def _require_same_clock(table: Table, clock: int, column: int) -> None:
+    """Some programs put a column of time before each signal."""
+    first, own = (
+        _opening(table, each) * (seconds_per(unit_in_title(table.titles[each])) or 1.0)
+        for each in (clock, column)
+    )
+    known = np.isfinite(own)
+    first, own = first[known], own[known]
+    if len(own) > 1 and _rises(own) and abs(np.ptp(own) - np.ptp(first)) > 0.01 * np.ptp(first):
+        raise InputError(
+            f"{table.path}: its columns of time, '{table.titles[clock][:30]}' and "
+            f"'{table.titles[column][:30]}', differ in rate. Save each rate as a file of its own."
+        )
 
 
 def _rises(values: np.ndarray) -> bool:
