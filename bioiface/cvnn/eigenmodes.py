@@ -53,9 +53,11 @@ class Eigenmodes:
     """The eigenvalues and eigenvectors of i diag(ω) + `coupling` × `matrix`."""
 
     def __init__(self, matrix: np.ndarray, coupling: complex, frequency_hz: Floats) -> None:
-        turning = 2j * np.pi * frequency_hz
-        if np.abs(matrix).max() > 1e100:
+        if not np.abs(matrix).max() <= 1e100:
             raise InputError("the matrix's weights are huge. Divide it by its largest row sum.")
+        if max(abs(coupling), np.abs(frequency_hz).max()) > 1e100:
+            raise InputError("epsilon or frequency_hz is huge. Give values nearer 45 and 10.")
+        turning = 2j * np.pi * frequency_hz
         if is_undirected(matrix) and not np.ptp(frequency_hz):
             spectrum, vectors = linalg.eigh(matrix, driver="evd")
             self.eigenvalues: Complexes = turning + coupling * spectrum

@@ -81,9 +81,9 @@ def order_parameter(states: Complexes, patches: Sequence[object]) -> Floats:
     array([1., 0.])
     """
     _require_states(states, "states")
-    nodes = range(states.shape[-1])
+    nodes = np.arange(states.shape[-1])
     chosen = [as_patch(patch, len(nodes)) for patch in patches]
-    if not chosen or not all(nodes[patch] for patch in chosen if isinstance(patch, slice)):
+    if not chosen or not all(len(nodes[patch]) for patch in chosen):
         raise InputError("patches is empty, or one of them is. Give some, as in [slice(0, 40)].")
     amplitudes = np.abs(states)
     phasors = np.divide(

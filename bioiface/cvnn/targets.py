@@ -108,7 +108,7 @@ def design_state(
            [ True, False, False]])
     """
     _require_possible(network, patches, showings, tail_s)
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     if not len(showings):
         state = asynchronous_state(network.nodes, rng)
         return quieten(network, state, patches, (0, tail_s), steps=_EASY_STEPS)
@@ -132,10 +132,10 @@ def _require_possible(
 ) -> None:
     for number, patch in enumerate(patches, start=1):
         try:
-            nodes = np.arange(network.nodes)[patch]
-        except IndexError:
+            nodes = np.arange(network.nodes)[as_patch(patch, network.nodes)]
+        except InputError:
             nodes = np.empty(0, int)
-        if nodes.ndim != 1 or not 0 < len(nodes) == len(set(nodes)):
+        if not 0 < len(nodes) == len(set(nodes)):
             raise InputError(
                 f"patch {number} is not a set of nodes. Give a slice, or a list of different "
                 f"nodes from 0 to {network.nodes - 1}."

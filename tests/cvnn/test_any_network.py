@@ -108,6 +108,8 @@ def test_a_designed_state_shows_each_patch_at_its_time_and_no_other():
     ("patches", "showings", "cause"),
     [
         ([[1, 99]], [], "patch 1 is not"),
+        ([slice(0, 30), slice(30, 99)], [(1, 1.0)], "patch 2 is not"),
+        ([slice(0, 1.5)], [], "patch 1 is not"),
         (THIRDS, [(0, 1.0)], "from 1 to 3"),
         (THIRDS, [(1, -1)], "over 0"),
     ],
@@ -115,3 +117,12 @@ def test_a_designed_state_shows_each_patch_at_its_time_and_no_other():
 def test_an_impossible_design_is_refused(patches, showings, cause):
     with pytest.raises(bioiface.InputError, match=cause):
         bioiface.design_state(bioiface.Network(64), patches, showings)
+
+
+def test_a_bad_seed_an_empty_mask_and_a_huge_coupling_are_refused():
+    with pytest.raises(bioiface.InputError, match="seed is -1"):
+        bioiface.design_state(bioiface.Network(64), THIRDS, [], seed=-1)
+    with pytest.raises(bioiface.InputError, match="empty"):
+        bioiface.order_parameter([1, 1j], [[False, False]])
+    with pytest.raises(bioiface.InputError, match="huge"):
+        bioiface.Network(matrix=[[0, 1], [2, 0]], epsilon=1e308)
