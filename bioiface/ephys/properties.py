@@ -22,6 +22,8 @@ _FIT_BIN_S = 0.5e-3
 _LONGEST_FIT_S = 0.5
 _TAU_RANGE_S = (1e-3, 0.2)
 _SETTLED_TAUS = 4
+# A rebound makes the end of a step differ from its start by more than this share of the swing.
+_MIRRORED_SHARE = 0.25
 # With no current to go by, the part of a sweep that Clampex always leaves at holding.
 _HOLDING_SHARE = 1 / 64
 
@@ -95,8 +97,8 @@ def cell_properties(
             seen.add(sweep, peaks)
     cell = CellProperties(
         rest_mv=_median(seen.rests_mv),
-        input_resistance_mohm=_median([resistance for resistance, _ in seen.passive]),
-        tau_ms=_median([tau_ms for _, tau_ms in seen.passive if tau_ms is not None]),
+        input_resistance_mohm=_median(seen.resistances_mohm),
+        tau_ms=_weighted_median(seen.taus_ms),
         rheobase_pa=None if seen.is_pacemaker else min(seen.firing_steps_pa, default=None),
     )
     return cell, {name: seen.why_no(name) for name, value in vars(cell).items() if value is None}
@@ -112,7 +114,9 @@ class _Responses:
     rests_mv: list[float] = field(default_factory=list)
     steps_pa: list[float] = field(default_factory=list)
     firing_steps_pa: list[float] = field(default_factory=list)
-    passive: list[tuple[float, float | None]] = field(default_factory=list)
+    resistances_mohm: list[float] = field(default_factory=list)
+    # Each with its weight: noise moves tau in inverse proportion to the step.
+    taus_ms: list[tuple[float, float]] = field(default_factory=list)
 
     def add(self, sweep: Sweep, peaks: Ints) -> None:
         self.sweeps += 1
@@ -133,7 +137,10 @@ class _Responses:
         for step in steps[:1]:
             from_rest = step.quiet_from < step.start and not _fires(peaks, 0, step.stop)
             if from_rest and step.amplitude_pa < 0:
-                self.passive.append(_passive_response(sweep, step))
+                resistance_mohm, tau_ms = _passive_response(sweep, step)
+                self.resistances_mohm.append(resistance_mohm)
+                if tau_ms is not None:
+                    self.taus_ms.append((tau_ms, step.amplitude_pa**2))
 
     @property
     def is_pacemaker(self) -> bool:
@@ -155,7 +162,7 @@ class _Responses:
             if max(self.steps_pa) < 0:
                 return "no step is depolarising"
             return f"no step made the cell fire, up to {max(self.steps_pa):.0f} pA"
-        if self.passive:
+        if self.resistances_mohm:
             return "the response to the hyperpolarising steps is lost in noise or drift"
         return "no sweep's first step is hyperpolarising, from rest and before any spike"
 
@@ -182,6 +189,13 @@ def _median(values: list[float]) -> float | None:
     return float(np.median(values)) if values else None
 
 
+def _weighted_median(pairs: list[tuple[float, float]]) -> float | None:
+    if not pairs:
+        return None
+    values, weights = np.array(sorted(pairs)).T
+    return float(np.interp(weights.sum() / 2, np.cumsum(weights) - weights / 2, values))
+
+
 def _mean_before(sweep: Sweep, earliest: int, stop: int) -> float:
     start = max(earliest, stop - max(1, round(_AVERAGE_S * sweep.rate_hz)))
     return float(sweep.vm_mv[start:stop].mean(dtype=float))
@@ -199,7 +213,25 @@ def _passive_response(sweep: Sweep, step: Step) -> tuple[float, float | None]:
     charge_mv = fit.input_resistance_mohm * abs(step.amplitude_pa) / _MOHM_PER_MV_PA
     # A fit that ends at its bound has followed a drift.
     is_sound = charge_mv > 3 * fit.noise_mv and fit.tau_ms < 990 * _TAU_RANGE_S[1]
-    return resistance_mohm, fit.tau_ms if is_sound else None
+    return resistance_mohm, _edge_tau_ms(sweep, step, fit.tau_ms) if is_sound else None
+
+
+def _edge_tau_ms(sweep: Sweep, step: Step, rough_ms: float) -> float:
+    """From just after a long step's edges: later, sag and slow noise outweigh the charging."""
+    lead = min(step.start - step.quiet_from, round(_AVERAGE_S * sweep.rate_hz))
+    span = round(max(_AVERAGE_S, _SETTLED_TAUS * rough_ms / 1e3) * sweep.rate_hz)
+    if lead + span > step.stop - step.start:
+        return rough_ms
+    on_mv, off_mv = (
+        sweep.vm_mv[edge - lead : edge + span] - _mean_before(sweep, edge - lead, edge)
+        for edge in (step.start, step.stop)
+    )
+    if step.stop + span <= step.quiet_until and (
+        np.std(on_mv + off_mv) < _MIRRORED_SHARE * abs(on_mv[-span // 2 :].mean())
+    ):
+        on_mv = (on_mv - off_mv) / 2
+    opening = Step(0, lead, lead + span, lead + span, step.amplitude_pa)
+    return _fit_step(Sweep(on_mv, sweep.rate_hz), opening).tau_ms
 
 
 def _fit_step(sweep: Sweep, step: Step) -> PulseResponse:

@@ -94,6 +94,27 @@ def test_a_step_too_short_to_settle_still_gives_the_resistance():
     assert cell.input_resistance_mohm == approx(100, rel=0.02)
 
 
+def test_the_time_constant_of_small_steps_in_slow_noise():
+    def tau_ms(seed):
+        sweeps = []
+        for pa in (-50, -25):
+            current_pa = step_current(pa, 0.15, 0.65, 0.8)
+            vm_mv = passive_vm(current_pa + noise(8000, 40, 100 * seed - pa))
+            sweeps.append(Sweep(vm_mv, RATE_HZ, current_pa))
+        return cell_properties(sweeps).tau_ms
+
+    assert np.sqrt(np.mean([(tau_ms(seed) - 20) ** 2 for seed in range(30)])) < 2.2
+
+
+@pytest.mark.parametrize(("sag", "rebound_mv"), [(0.2, 0), (0, 25)])
+def test_sag_and_rebound_leave_the_time_constant(sag, rebound_mv):
+    current_pa = step_current(-100, 0.2, 0.7, 1)
+    given_back_pa = sag * properties.passive_swing(current_pa, 200, RATE_HZ)
+    hump_mv = rebound_mv * np.exp(-(((np.arange(10_000) / RATE_HZ - 0.76) / 0.02) ** 2))
+    sweep = Sweep(passive_vm(current_pa - given_back_pa) + hump_mv, RATE_HZ, current_pa)
+    assert cell_properties([sweep]).tau_ms == approx(20, rel=0.2)
+
+
 def test_what_cannot_be_measured_is_none():
     assert cell_properties([]) == CellProperties(None, None, None, None)
     still = Sweep(np.full(5000, -64.0), RATE_HZ)
