@@ -65,7 +65,8 @@ class Bench:
         """In voltage clamp: the command's mV/V, and the output's pA/V."""
         return (
             self.amplifier.clamp_command_mv_per_v or CLAMP_MV_PER_V,
-            self.amplifier.clamp_output_pa_per_v or 1e3 / CLAMP_OUTPUT_V_PER_NA,
+            (self.amplifier.clamp_output_pa_per_v or 1e3 / CLAMP_OUTPUT_V_PER_NA)
+            / self.output_factor,
         )
 
     @property

@@ -24,7 +24,7 @@ class AmplifierState:
     slow_injection : bool
         Whether the amplifier adds a current of its own choosing, to hold Vm.
     clamp_command_mv_per_v, clamp_output_pa_per_v, holding_mv : float or None
-        The scalings and the holding potential, in voltage clamp only.
+        The scalings and the holding potential in voltage clamp, where the amplifier tells them.
     problem : str or None
         Why no current may be played, and what to do about it.
 

@@ -53,6 +53,19 @@ def test_each_resistance_is_within_a_tenth_of_the_emulators():
             rig.play_voltage(np.array([5.0, 0.0]))
 
 
+@pytest.mark.parametrize("mode", [{}, {"mode_telegraph_channel": "ai3"}], ids=str)
+def test_voltage_clamp_follows_an_axopatchs_gain_knob(mode):
+    emulator = {"pipette": {"bath_mohm": 10}, "fault": "gain-times-ten"}
+    with opened(board={"gain_telegraph_channel": "ai2", **mode}, emulator=emulator) as (
+        rig,
+        tester,
+    ):
+        rig.rehearse("voltage-clamp")
+        rig.rehearse("new-pipette")
+        tester.claim("voltage-clamp")
+        assert after(tester, 1).mohm == pytest.approx(10, rel=0.1)
+
+
 def test_a_wrong_word_on_the_mode_is_caught_by_the_answer():
     with opened() as (rig, tester):
         with pytest.raises(bioiface.InputError, match="Say which"):

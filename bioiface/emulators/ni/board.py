@@ -386,5 +386,6 @@ class EmulatedBoard:
 
 def _gain_telegraph_v(bench: Bench) -> float:
     """A gain fault is a turn of the knob. A gain that the knob lacks gives no voltage."""
-    alpha = round(bench.amplifier.vm_output_mv_per_mv * bench.output_factor, 6)
+    alpha = bench.amplifier.vm_output_mv_per_mv * bench.output_factor
+    alpha = round(1000 / bench.clamp_scalings[1] if bench.mode == "voltage-clamp" else alpha, 6)
     return 2.0 + 0.5 * _ALPHAS.index(alpha) if alpha in _ALPHAS else 0.0

@@ -30,7 +30,7 @@ class Amplifier(Settings):
     clamp_command_mv_per_v: float | None = Field(None, gt=0, le=1e4)
     """The command sensitivity in voltage clamp. MultiClamp Commander gives its own."""
     clamp_output_pa_per_v: float | None = Field(None, gt=0, le=1e7)
-    """The output's scaling in voltage clamp. MultiClamp Commander gives its own."""
+    """The output's scaling in voltage clamp. Commander or a gain telegraph gives its own."""
     holding_pa: float = Field(0.0, ge=-5000, le=5000)
     """A current that you set on the amplifier. It counts toward the limit, and is not played."""
     junction_potential_mv: float = Field(0.0, ge=-30, le=30)
@@ -56,8 +56,9 @@ class Amplifier(Settings):
     def clamp_scalings(self, state: AmplifierState) -> tuple[float, float]:
         """In voltage clamp: mV for each volt sent, and pA for each volt that comes back."""
         source = state if self.commander_channel else self
-        if source.clamp_command_mv_per_v and source.clamp_output_pa_per_v:
-            return source.clamp_command_mv_per_v, source.clamp_output_pa_per_v
+        pa_per_v = state.clamp_output_pa_per_v or source.clamp_output_pa_per_v
+        if source.clamp_command_mv_per_v and pa_per_v:
+            return source.clamp_command_mv_per_v, pa_per_v
         fix = (
             "In Commander, turn the external command on, and set the primary output to Membrane "
             "Current."

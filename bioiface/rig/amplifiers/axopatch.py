@@ -20,8 +20,6 @@ _GAINS = {
 }
 _LOWEST_ALPHA = 0.5
 _TOLERANCE_V = 0.2
-# The front-switched command input.
-_CLAMP_MV_PER_V = 20.0
 
 _Setting = TypeVar("_Setting")
 
@@ -49,17 +47,14 @@ class Axopatch:
                     "is ten times as strong. Turn CONFIG to WHOLE CELL (beta = 1)."
                 )
                 state = replace(state, problem=problem)
-        if not self.mode_channel:
-            return state
-        label, mode = self._decode(self.mode_channel, "mode", _MODES)
-        if mode == "current-clamp":
+        label, mode = (
+            self._decode(self.mode_channel, "mode", _MODES) if self.mode_channel else ("", None)
+        )
+        if self.gain_channel and mode in (None, "voltage-clamp"):
+            # In voltage clamp the telegraph shows alpha * beta, in mV/pA.
+            state = replace(state, clamp_output_pa_per_v=1000 / state.vm_output_mv_per_mv)
+        if mode in (None, "current-clamp"):
             return replace(state, mode=mode)
-        if mode == "voltage-clamp":
-            # The scaled output is then alpha mV/pA.
-            pa_per_v = 1000 / state.vm_output_mv_per_mv
-            state = replace(
-                state, clamp_command_mv_per_v=_CLAMP_MV_PER_V, clamp_output_pa_per_v=pa_per_v
-            )
         problem = (
             f"the amplifier is in {label}, not in current clamp. Turn its MODE switch to I-CLAMP "
             "NORMAL or FAST."
