@@ -1,4 +1,4 @@
-"""The bench's one window. Every button has a key, and each only sends a command or moves a view."""
+"""What the bench's window does. Each button only sends a command or moves a view."""
 
 import time
 from collections.abc import Callable
@@ -6,200 +6,75 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pyqtgraph as pg
 from pyqtgraph.Qt import QtCore, QtWidgets
 
 from bioiface.base.arrays import Floats
-from bioiface.bench.window.panels import GREEN, DetailsForm, Readout, label
-from bioiface.bench.window.plots import BLUE, INK, RED, PulseView
-from bioiface.bench.window.sweeps import Sweeps
+from bioiface.bench.window.layout import MOVES, BenchLayout
+from bioiface.bench.window.panels import GREEN
+from bioiface.bench.window.plots import INK, RED
 from bioiface.display.messages import Message
 
 Qt, Key = QtCore.Qt, QtCore.Qt.Key
-_STYLE = f"""
-QWidget {{ font-size: 13px; color: {INK}; background: #f4f6f9 }}
-QLabel {{ background: transparent }}
-#card, #sweeps, QListWidget, QLineEdit, QComboBox {{ background: white }}
-#card, QListWidget, QLineEdit, QPushButton {{
-    border: 1px solid #c5ccd6; border-radius: 4px
-}}
-QComboBox, QPushButton {{ padding: 5px 6px }}
-QLineEdit {{ padding: 3px 6px }}
-QLineEdit:focus {{ border-color: {BLUE} }}
-QPushButton {{ background: #e7ebf0 }}
-QPushButton:checked {{ background: {BLUE}; color: white }}
-#run, #go_on, #pause, #stop {{ font: bold 14px; padding: 12px 7px }}
-QPushButton#run {{ background: {GREEN}; color: white }}
-QPushButton#stop {{ background: {RED}; color: white }}
-QPushButton:disabled, QPushButton#run:disabled {{ background: #edf0f4; color: #a3acb8 }}
-QListWidget::item:selected {{ background: #dcecf6; color: {INK} }}
-QProgressBar {{ border: 0; background: #dde2e9; max-height: 6px }}
-QProgressBar::chunk {{ background: {BLUE} }}
-"""
 _ACTIVITIES = {
     "preparing": "Starting once the targets are ready",
     "running": "Running",
     "paused": "Paused: the output is zero",
 }
 _BETWEEN_RUNS = ("pulse", "voltage", "current", "cell", "run", "open", "seed", "export")
-_MOVES = {"new-pipette": "Pipette", "seal": "Seal", "break-in": "Break in"}
 _REPEATING = (Key.Key_Left, Key.Key_Right, Key.Key_Up, Key.Key_Down, Key.Key_Plus, Key.Key_Minus)
 
 
-class BenchWindow(QtWidgets.QWidget):
+class BenchWindow(BenchLayout):
     """A message of kind `x` is the method `_take_x`."""
 
     def __init__(self, send: Callable[[Message], None]) -> None:
-        super().__init__(windowTitle="bioiface bench", focusPolicy=Qt.FocusPolicy.ClickFocus)
-        pg.setConfigOptions(background="w", foreground=INK)
-        self.setStyleSheet(_STYLE)
-        self._send_message = send
+        super().__init__(lambda typed: self._send(self._form_command, typed=typed))
+        self._send_message, self._view = send, self.pulse_view
         self.state: dict[str, Any] = {"activity": "opening", "question": ""}
-        self.buttons: dict[str, Any] = {}
-        self._keys: dict[int, Callable[[], None]] = {}
         self._details: dict[str, Any] = {}
         self._form_command = self._cell = self._pulse_problem = ""
         self._seed: int | None = None
         self._answered: Callable[[str], None] | None = None
         self._last_pulse: tuple[Floats, dict[str, Any]] | None = None
-        self.readout, self.pulse_view, self.sweeps = Readout(), PulseView(), Sweeps()
-        self.form = DetailsForm(lambda typed: self._send(self._form_command, typed=typed))
-        self.sweeps.setObjectName("sweeps")
-        self.sweeps.setAttribute(Qt.WidgetAttribute.WA_StyledBackground)
-        self.pages, self._view = QtWidgets.QStackedWidget(), self.pulse_view
-        for page in (self.pulse_view, self.sweeps, self.form):
-            self.pages.addWidget(page)
-        for view in (self.pulse_view, self.sweeps.view):
-            view.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-        self.sweeps.list.itemClicked.connect(lambda: self._turn_to(self.sweeps))
-        grid = QtWidgets.QGridLayout(self)
-        grid.addLayout(self._top(), 0, 0, 1, 3)
-        grid.addWidget(_column(310, *self._left()), 1, 0, 2, 1)
-        grid.addWidget(self.pages, 1, 1)
-        grid.addLayout(self._looking(), 2, 1)
-        grid.addWidget(_column(235, *self._right()), 1, 2, 2, 1)
-        grid.addLayout(self._bottom(), 3, 0, 1, 3)
-        grid.setRowStretch(1, 1)
-        # What a screen of 1366 × 768 leaves beside its task bar and the window's frame.
-        self.resize(1350, 690)
-
-    # Layout
-
-    def _button(self, name: str, text: str, key: Any, act: Callable[[], None]) -> Any:
-        shown = {"Left": "←", "Right": "→", "Escape": "Esc", "Plus": "+", "Minus": "−"}
-        key_name = key.name.removeprefix("Key_")
-        button = QtWidgets.QPushButton(f"{text}  [{shown.get(key_name, key_name)}]".strip())
-        button.setObjectName(name)
-        button.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-        button.setCheckable(name in ("pulse", "voltage", "current", "pause", "overlay"))
-        button.clicked.connect(lambda: act())
-        button.clicked.connect(lambda: self._show_state())
-        self.buttons[name], self._keys[key.value] = button, button.click
-        return button
-
-    def _top(self) -> Any:
-        self.cell, self.status = label("No cell", "font: bold 20px"), label("Opening the rig")
-        self.status.setStyleSheet("font: bold 16px")
-        self.cell.setFixedWidth(310)
-        self.score = label()
-        self.progress = QtWidgets.QProgressBar(textVisible=False, value=0)
-        middle = QtWidgets.QVBoxLayout(spacing=2)
-        for widget in (self.status, self.score, self.progress):
-            middle.addWidget(widget)
-        row = _row(
-            self.cell,
-            self._button("run", "Run", Key.Key_F5, partial(self._send, "run")),
-            self._button("go_on", "Go on", Key.Key_F6, partial(self._send, "go_on")),
-            self._button("pause", "Pause", Key.Key_Space, self._pause),
-            self._button("stop", "Stop", Key.Key_Escape, partial(self._send, "stop")),
-        )
-        row.insertLayout(1, middle, stretch=1)
-        self.buttons["go_on"].setToolTip("Finish this cell's run that was stopped")
-        return row
-
-    def _left(self) -> list[Any]:
-        self.protocols = QtWidgets.QComboBox(focusPolicy=Qt.FocusPolicy.NoFocus)
+        for name, act in self._acts().items():
+            self.buttons[name].clicked.connect(lambda _=False, act=act: act())
+            self.buttons[name].clicked.connect(lambda: self._show_state())
+        self.keys[Key.Key_Up.value] = partial(self._step_protocol, -1)
+        self.keys[Key.Key_Down.value] = partial(self._step_protocol, 1)
         self.protocols.activated.connect(lambda: self._choose())
-        self._keys[Key.Key_Up.value] = partial(self._step_protocol, -1)
-        self._keys[Key.Key_Down.value] = partial(self._step_protocol, 1)
-        self.check, self.readiness = label(wraps=True), label()
-        self.readiness.setAlignment(Qt.AlignmentFlag.AlignRight)
-        self.check.setAlignment(Qt.AlignmentFlag.AlignTop)
-        policy = QtWidgets.QSizePolicy(*[QtWidgets.QSizePolicy.Policy.Ignored] * 2)
-        policy.setVerticalStretch(1)
-        self.check.setSizePolicy(policy)
-        moves = [
-            self._button(move, text, key, partial(self._send, "rehearse", move=move))
-            for (move, text), key in zip(
-                _MOVES.items(), (Key.Key_1, Key.Key_2, Key.Key_3), strict=True
-            )
-        ]
-        self._rehearsal = _column(310, label("Rehearsal: your hands"), _row(*moves))
-        self._rehearsal.hide()
-        return [
-            self.readout,
-            _row(
-                self._button("voltage", "Voltage clamp", Key.Key_V, partial(self._mode, "voltage")),
-                self._button("current", "Current clamp", Key.Key_I, partial(self._mode, "current")),
-            ),
-            self._button("pulse", "Test pulse", Key.Key_T, self._toggle_pulse),
-            self._rehearsal,
-            _row(label("Protocol  [↑ ↓]"), self.readiness),
-            self.protocols,
-            _row(
-                self._button("open", "From a file", Key.Key_F, self._open_protocol),
-                self._button("seed", "Seed", Key.Key_S, self._ask_seed),
-            ),
-            self.check,
-        ]
-
-    def _looking(self) -> Any:
-        sweeps, view = self.sweeps, self.sweeps.view
-        acts: list[tuple[str, str, Any, Callable[[], None]]] = [
-            ("back", "Back", Key.Key_Left, partial(sweeps.page, -1)),
-            ("next", "Next", Key.Key_Right, partial(sweeps.page, 1)),
-            ("live", "Live", Key.Key_L, partial(sweeps.go_to, None)),
-            ("overlay", "Overlay", Key.Key_O, sweeps.toggle_overlay),
-            ("in", "In", Key.Key_Plus, partial(view.zoom, 2)),
-            ("out", "Out", Key.Key_Minus, partial(view.zoom, 0.5)),
-            ("fit", "Fit", Key.Key_0, view.fit),
-        ]
-        buttons = [
-            self._button(name, text, key, partial(self._look, act)) for name, text, key, act in acts
-        ]
-        self._keys[Key.Key_Equal.value] = self.buttons["in"].click
-        self.buttons["in"].setToolTip("Shift with ← or → moves along a zoomed sweep")
-        return _row(*buttons, self._button("view", "View", Key.Key_W, self._swap_views))
-
-    def _right(self) -> list[Any]:
-        return [
-            _row(
-                self._button("cell", "New cell", Key.Key_C, partial(self._open_form, "new_cell")),
-                self._button("details", "Details", Key.Key_D, partial(self._open_form, "details")),
-            ),
-            self.sweeps.list,
-            _row(
-                self._button("note", "Note", Key.Key_N, self._ask_note),
-                self._button("reject", "Reject", Key.Key_X, self._ask_rejection),
-            ),
-            self._button("export", "Export the day", Key.Key_E, partial(self._send, "export")),
-        ]
-
-    def _bottom(self) -> Any:
-        self.message = label(wraps=True)
-        self.message.setFixedHeight(52)
-        self.prompt, self.entry = label(style="font: bold 14px"), QtWidgets.QLineEdit()
-        self.prompt.setMinimumWidth(0)
         self.entry.returnPressed.connect(lambda: self._end_prompt(self.entry.text()))
-        yes = self._button("yes", "Yes", Key.Key_Y, partial(self._send, "answer", yes=True))
-        for widget in (self.prompt, self.entry, yes):
-            widget.hide()
-        row = _row(self.prompt, self.entry, self.message, yes)
-        row.setStretch(1, 1)
-        row.setStretch(2, 1)
-        return row
+        self.sweeps.list.itemClicked.connect(lambda: self._turn_to(self.sweeps))
 
     # Keys and buttons
+
+    def _acts(self) -> dict[str, Callable[[], None]]:
+        """What each button does, by its name."""
+        sweeps, view = self.sweeps, self.sweeps.view
+        looks: dict[str, Callable[[], None]] = {
+            "back": partial(sweeps.page, -1),
+            "next": partial(sweeps.page, 1),
+            "live": partial(sweeps.go_to, None),
+            "overlay": sweeps.toggle_overlay,
+            "in": partial(view.zoom, 2),
+            "out": partial(view.zoom, 0.5),
+            "fit": view.fit,
+        }
+        return {
+            **{name: partial(self._send, name) for name in ("run", "go_on", "stop", "export")},
+            **{name: partial(self._mode, name) for name in ("voltage", "current")},
+            **{move: partial(self._send, "rehearse", move=move) for move in MOVES},
+            **{name: partial(self._look, act) for name, act in looks.items()},
+            "pause": self._pause,
+            "pulse": self._toggle_pulse,
+            "open": self._open_protocol,
+            "seed": self._ask_seed,
+            "view": self._swap_views,
+            "cell": partial(self._open_form, "new_cell"),
+            "details": partial(self._open_form, "details"),
+            "note": self._ask_note,
+            "reject": self._ask_rejection,
+            "yes": partial(self._send, "answer", yes=True),
+        }
 
     def keyPressEvent(self, event: Any) -> None:
         key, is_typing = event.key(), self._answered or self.pages.currentWidget() is self.form
@@ -212,8 +87,8 @@ class BenchWindow(QtWidgets.QWidget):
             return
         elif key in _REPEATING[:2] and event.modifiers() & Qt.KeyboardModifier.ShiftModifier:
             self.sweeps.view.zoom(shift=-0.25 if key == Key.Key_Left else 0.25)
-        elif key in self._keys:
-            self._keys[key]()
+        elif key in self.keys:
+            self.keys[key]()
 
     def closeEvent(self, event: Any) -> None:
         if self.state["activity"] in ("running", "paused"):
@@ -340,7 +215,7 @@ class BenchWindow(QtWidgets.QWidget):
     ) -> None:
         self._rate_hz, self._pulse_problem = rate_hz, ""
         self.setWindowTitle(f"bioiface bench: {day}")
-        self._rehearsal.setVisible(is_rehearsal)
+        self.rehearsal.setVisible(is_rehearsal)
         self._is_rehearsal = is_rehearsal
         for name in protocols:
             self.protocols.addItem(name, name)
@@ -365,7 +240,7 @@ class BenchWindow(QtWidgets.QWidget):
         is_free = state["activity"] in ("idle", "preparing")
         for widget in (self.protocols, *(buttons[name] for name in _BETWEEN_RUNS)):
             widget.setEnabled(is_free)
-        for move in _MOVES:
+        for move in MOVES:
             buttons[move].setEnabled(is_free and self._is_rehearsal)
         buttons["go_on"].setEnabled(is_free and state["can_go_on"])
         buttons["pause"].setEnabled(not is_free)
@@ -440,20 +315,3 @@ class BenchWindow(QtWidgets.QWidget):
     def _take_noted(self, text: str, at: float) -> None:
         self.sweeps.list.add_note(text, at)
         self.sweeps.list.scrollToBottom()
-
-
-def _row(*widgets: Any) -> Any:
-    row = QtWidgets.QHBoxLayout()
-    for widget in widgets:
-        row.addWidget(widget)
-    return row
-
-
-def _column(width: int, *parts: Any) -> Any:
-    panel = QtWidgets.QWidget()
-    panel.setFixedWidth(width)
-    column = QtWidgets.QVBoxLayout(panel)
-    column.setContentsMargins(0, 0, 0, 0)
-    for part in parts:
-        (column.addLayout if isinstance(part, QtWidgets.QLayout) else column.addWidget)(part)
-    return panel
