@@ -1,14 +1,19 @@
 """Notes and rejections by hand, as a report and the terminal show them."""
 
+from collections import ChainMap, Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import timedelta
+from itertools import islice
 
 from bioiface.report.tables import MISSING, Table, counted, p_text, percent
-from bioiface.scoring.paired import Paired
+from bioiface.scoring.paired import Paired, split_at
+from bioiface.scoring.pooling import Member
 from bioiface.scoring.scores import Scores, score_run
 from bioiface.store.records import Note
 from bioiface.store.run import Run
 
+_MAX_SPLITS = 3
 _TITLES = {
     "accuracy": "accuracy (%)",
     "rate_hz": "rate (Hz)",
@@ -38,9 +43,34 @@ def hand_cautions(scores: Scores) -> Iterator[str]:
     yield line
 
 
+def note_blocks(scores: Scores) -> list[Table | str]:
+    """One run's remarks, and its cells across a note; in a study, across a note that runs share."""
+    runs = [collected.run for collected in scores.runs]
+    blocks: list[Table | str] = []
+    if is_one_run := all(run.whole is runs[0].whole for run in runs):
+        blocks.append(remark_table(runs[0].whole if runs[1:] else runs[0]))
+    members = [Member(c.name, c.group, run) for c, run in zip(scores.cells, runs, strict=True)]
+    texts = [{note.text.casefold(): note.text for note in run.notes} for run in runs]
+    spelt, counts = ChainMap(*texts), Counter(key for own in texts for key in own)
+    shared = (spelt[key] for key, count in counts.most_common() if is_one_run or count > 1)
+    splits = (split_at(members, text) for text in shared)
+    for paired in (shown := list(islice((each for each in splits if each.cells), _MAX_SPLITS))):
+        cells, changes, left_out = paired_tables(paired)
+        blocks += (
+            [changes, cells, left_out] if runs[1:] else [replace(cells, caption=changes.caption)]
+        )
+    if shown:
+        blocks.append(
+            "All that came before a note is compared with all that came after it. For another "
+            "note, or to leave out a wash-in: bioiface score RUN... --split NOTE --skip S."
+        )
+    return blocks
+
+
 def remark_table(run: Run) -> Table:
     """Every note and every rejection by hand, even one that was taken back."""
-    numbers = {record.file: record.trial.number for record in run.attempts}
+    of_cell = " of cell {}" if len(run.decoders) > 1 else ""
+    numbers = {r.file: f"{r.trial.number}{of_cell.format(r.electrode)}" for r in run.attempts}
     rows = []
     own = (remark for remark in run.remarks if isinstance(remark, Note) or remark.file in numbers)
     for remark in sorted(own, key=lambda remark: remark.at_s):

@@ -15,7 +15,7 @@ from bioiface.report.figures import style
 from bioiface.report.figures import trials as figures
 from bioiface.report.figures.health import MEASURE_NAMES, course_figure, health_figure
 from bioiface.report.page import Block, Plot, Section, accuracy_blocks, settings_section, write_page
-from bioiface.report.remarks import remark_table
+from bioiface.report.remarks import note_blocks
 from bioiface.report.sketches import Sketches
 from bioiface.report.tables import (
     Table,
@@ -71,7 +71,7 @@ def run_sections(scores: Scores) -> list[Section]:
     files = {"protocol.toml": run.header.protocol, "rig.toml": run.header.rig}
     return [
         Section("Scores", _overview(scores)),
-        Section("Notes", [remark_table(run)]),
+        Section("Notes", note_blocks(scores)),
         Section(run.protocol.labels.title, _own_figure(run)),
         Section("The stimulus and the cell", _example(collected, summary)),
         Section("Spikes", _spikes(scores)),

@@ -8,6 +8,7 @@ import numpy as np
 from bioiface.report import tables
 from bioiface.report.figures.cells import curve_figure, group_figure
 from bioiface.report.page import Block, Plot, Section, accuracy_blocks, settings_section, write_page
+from bioiface.report.remarks import note_blocks
 from bioiface.report.run_report import measured_values
 from bioiface.report.tables import MISSING, Table, counted
 from bioiface.report.verdict import verdict
@@ -32,6 +33,7 @@ def study_sections(scores: Scores) -> list[Section]:
     sections = [
         Section("Across cells", _across(scores)),
         Section("Each cell", [tables.cell_table(scores.cells), _quality_table(scores)]),
+        Section("Notes", note_blocks(scores)),
     ]
     for place, group in enumerate(scores.groups or [scores.pooled], start=1):
         blocks = [

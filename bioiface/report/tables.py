@@ -185,10 +185,9 @@ def response_table(responses: Sequence[Response], labels: Labels) -> Table:
 def response_tables(scores: Scores) -> list[Table]:
     """One for each group of a study, since a mean over groups that are compared says nothing."""
     labels, found = scores.protocol.labels, []
-    for name in (group.name for group in scores.groups):
-        own = [r for r, cell in zip(scores.runs, scores.cells, strict=True) if cell.group == name]
-        table = response_table(replace(scores, runs=own).responses, labels)
-        found.append(replace(table, caption=f"{table.caption}, in group {name}"))
+    for group in scores.groups:
+        table = response_table(scores.responses_of(group), labels)
+        found.append(replace(table, caption=f"{table.caption}, in group {group.name}"))
     return found or [response_table(scores.responses, labels)]
 
 

@@ -2,8 +2,9 @@
 
 import itertools
 import math
+import operator
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -97,22 +98,35 @@ def before_and_after(runs: Runs, note: str, *, skip_s: float = 0.0) -> Paired:
     """
     if not note.strip() or not 0 <= skip_s < math.inf:
         raise InputError("give the text of a note, and 0 or more seconds to skip after it.")
-    members, cells, left_out = open_members(runs), [], {}
+    members = open_members(runs)
+    paired = split_at(members, note, skip_s, operator.contains)
+    if not paired.cells:
+        name, why = next(iter(paired.left_out.items()))
+        noted = ", ".join(repr(n.text[:40]) for n in members[0].run.notes[:5]) or "none"
+        raise InputError(
+            f"no run can be split at {note[:40]!r}. {name}: {why}. Its notes: {noted}. "
+            "Add one with `bioiface note RUN TEXT --trial N`."
+        )
+    return paired
+
+
+def split_at(
+    members: Sequence[Member],
+    note: str,
+    skip_s: float = 0.0,
+    matches: Callable[[str, str], bool] = operator.eq,
+) -> Paired:
+    """At the first note whose text `matches`. It has no cells if no run can be split."""
+    cells: list[CellChange] = []
+    left_out, wanted = {}, note.strip().casefold()
     for member in members:
-        times_s = [n.at_s for n in member.run.notes if note.strip().casefold() in n.text.casefold()]
+        times_s = [n.at_s for n in member.run.notes if matches(n.text.strip().casefold(), wanted)]
         if not times_s:
             left_out[member.name] = "it has no such note"
         elif own := list(_cell_changes(member, times_s[0], skip_s)):
             cells += own
         else:
             left_out[member.name] = "nothing on one side of its note has a match on the other"
-    if not cells:
-        name, why = next(iter(left_out.items()))
-        noted = ", ".join(repr(n.text[:40]) for n in members[0].run.notes[:5]) or "none"
-        raise InputError(
-            f"no run can be split at {note[:40]!r}. {name}: {why}. Its notes: {noted}. "
-            "Add one with `bioiface note RUN TEXT --trial N`."
-        )
     tests = []
     for group, measure in itertools.product(dict.fromkeys(c.group for c in cells), _READINGS):
         if pairs := [

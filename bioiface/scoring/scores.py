@@ -32,8 +32,8 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 MEASURES = ("accuracy", "firing_scale_pa", "window_ratio")
 _BINS_PER_OCTAVE = 2
-_GROUP_TABLES = ("scales", "overall", "control", "items", "epochs", "multiples")
-_STUDY_TABLES = ("cells", "comparisons", "responses")
+_GROUP_TABLES = ("scales", "overall", "control", "items", "epochs", "multiples", "responses")
+_STUDY_TABLES = ("cells", "comparisons")
 _PAIRS = {
     "interval": ("interval_low", "interval_high"),
     "winner_interval": ("winner_interval_low", "winner_interval_high"),
@@ -144,7 +144,7 @@ class HandoverLatency:
 
 @dataclass(frozen=True)
 class Response:
-    """Where there is no right answer: the mean firing during the stimulus of some trials."""
+    """Where there is no right answer: firing during the stimulus, as a mean over cells."""
 
     item: int
     scale_pa: float
@@ -184,8 +184,8 @@ class Scores:
         Parameters
         ----------
         table
-            "scales", "overall", "control", "items", "epochs" or "multiples": each group's rows
-            where there are groups. Or "cells", "comparisons" or "responses".
+            "scales", "overall", "control", "items", "epochs", "multiples" or "responses": each
+            group's rows where there are groups. Or "cells" or "comparisons".
 
         Examples
         --------
@@ -234,16 +234,11 @@ class Scores:
     @property
     def responses(self) -> list[Response]:
         """By item and scale, over the trials that have no scoring window and were not rejected."""
-        if self.protocol.feedback == "trials":  # An item's stimulus differs from set to set.
-            return []
-        found = defaultdict(list)
-        for record in (record for collected in self.runs for record in collected.run.trials):
-            if not (record.trial.slot.windows or record.rejected):
-                found[record.trial.item, record.trial.scale_pa].append(firing(record))
-        return [
-            Response(*key, len(rows), *np.mean(rows, axis=0).tolist())
-            for key, rows in sorted(found.items())
-        ]
+        return _responses(self.runs)
+
+    def responses_of(self, group: Group) -> list[Response]:
+        pairs = zip(self.runs, self.cells, strict=True)
+        return _responses([collected for collected, cell in pairs if cell.group == group.name])
 
     @property
     def handover_latencies_s(self) -> list[float]:
@@ -272,9 +267,31 @@ class Scores:
             "handovers": json_ready(self.handovers) if self.handovers else None,
             "responses": [json_ready(response) for response in self.responses],
             "cells": [json_ready(cell) for cell in self.cells],
-            "groups": [{"name": group.name, **group.to_json()} for group in self.groups],
+            "groups": [
+                {
+                    "name": group.name,
+                    **group.to_json(),
+                    "responses": [json_ready(response) for response in self.responses_of(group)],
+                }
+                for group in self.groups
+            ],
             "comparisons": [json_ready(comparison) for comparison in self.comparisons],
         }
+
+
+def _responses(runs: Sequence[Collected]) -> list[Response]:
+    if runs[0].run.protocol.feedback == "trials":  # An item's stimulus differs from set to set.
+        return []
+    found: dict[tuple[int, float], dict[int, list[Any]]] = defaultdict(lambda: defaultdict(list))
+    for cell, collected in enumerate(runs):
+        for record in collected.run.trials:
+            if not (record.trial.slot.windows or record.rejected):
+                found[record.trial.item, record.trial.scale_pa][cell].append(firing(record))
+    responses = []
+    for key, by_cell in sorted(found.items()):
+        means = np.mean([np.mean(rows, axis=0) for rows in by_cell.values()], axis=0)
+        responses.append(Response(*key, sum(map(len, by_cell.values())), *means.tolist()))
+    return responses
 
 
 def as_dataframe(rows: Iterable[Mapping[str, Any]]) -> "pandas.DataFrame":

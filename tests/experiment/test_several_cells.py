@@ -117,6 +117,9 @@ def test_one_cells_part_of_a_run_stands_for_that_cell_alone(runs, tmp_path):
     assert list(rests_mv) == [record.rest_mv for record in second.attempts]
     assert bioiface.write_report(second).name == "report-cell-2.html"
     assert (run.path / "report.html").read_bytes() == together
+    bioiface.note(run, "perfusion stopped")
+    page = bioiface.write_report(run.path).read_text(encoding="utf-8")
+    assert "perfusion stopped" in page and "trial 3 of cell 2 rejected" in page
 
 
 def test_losing_one_of_two_sharing_cells_is_no_change_after_a_note(tmp_path):
@@ -137,8 +140,14 @@ def test_groups_with_no_right_answer_each_get_their_own_firing(tmp_path):
     run = small.played(tmp_path / "run", steps, pair())
     silent, firing = (len(cell.trials[0].spike_times_s) for cell in run.cells)
     assert firing > silent == 0
-    tables = response_tables(bioiface.score(dict(zip("ab", run.cells, strict=True))))
-    assert [float(table.rows[0][3]) for table in tables] == [0, firing]
+    scores = bioiface.score(dict(zip("ab", run.cells, strict=True)))
+    assert [float(table.rows[0][3]) for table in response_tables(scores)] == [0, firing]
+    frame = scores.to_dataframe("responses")
+    assert frame[["group", "spikes"]].to_numpy().tolist() == [["a", 0], ["b", firing]]
+    often = small.played(tmp_path / "often", steps | {"repeats": 3})
+    (response,) = bioiface.score([run.cells[1], often]).responses
+    (alone,) = bioiface.score(often).responses
+    assert (response.trials, response.spikes) == (4, (firing + alone.spikes) / 2)
 
 
 def test_one_cells_details_are_not_given_to_two(runs, tmp_path):

@@ -9,6 +9,7 @@ from scipy import stats
 
 import bioiface
 from bioiface.experiment.session import Observer
+from bioiface.report.remarks import note_blocks
 from bioiface.report.verdict import verdict
 from bioiface.scoring.paired import sign_flip_p
 from tests.support import live_rig, small
@@ -117,6 +118,12 @@ def test_a_note_splits_each_cell_for_a_paired_comparison(tmp_path):
         stats.ttest_rel(after, [1] * 6).confidence_interval()
     )
     assert change["p_value"] == 2 / 2**6
+    *_, changes, cells, _, _ = note_blocks(bioiface.score(tmp_path))
+    assert (
+        "Drug on, 5 µM" in changes.caption and changes.rows[0][4] == f"{100 * np.mean(after):.1f}"
+    )
+    _, own, _ = note_blocks(bioiface.score(tmp_path / "c0"))
+    assert own.rows[0] == cells.rows[0] == ["c0", "accuracy (%)", "100.0", "87.5", "8 and 8"]
 
 
 def test_the_sign_flip_test_is_scipys():
