@@ -56,13 +56,21 @@ class Registry(Mapping[str, Any]):
                 f'{cls.__name__} has no name. Give it one, as in {self.key}: str = "my-name".'
             )
         for name in names:
-            # A notebook's cell that is run again makes a new class in the same place.
-            if name in self and _place(self[name]) != _place(cls):
+            if self._is_taken(name, cls):
                 raise InputError(
                     f'{cls.__name__}: {self.key} = "{name}" is taken by {_place(self[name])}. '
                     f"Give it a {self.key} of its own."
                 )
         self._classes.update(dict.fromkeys(names, cls))
+
+    def _is_taken(self, name: str, cls: type) -> bool:
+        if name not in self._classes and name not in self._bundled and name in self._installed:
+            package = self._installed[name].partition(":")[0].partition(".")[0]
+            # Its own entry point cannot be loaded while its module is still being imported.
+            if package == cls.__module__.partition(".")[0]:
+                return False
+        # A notebook's cell that is run again makes a new class in the same place.
+        return name in self and _place(self[name]) != _place(cls)
 
     def names_of(self, cls: type) -> list[str]:
         if field := getattr(cls, "model_fields", {}).get(self.key):

@@ -60,6 +60,12 @@ def test_an_installed_class_is_listed_at_once_and_imported_when_asked_for(rigs):
     assert rigs["bench"].__module__ == "lab_rigs"
 
 
+def test_an_installed_class_may_also_register_itself(rigs, tmp_path):
+    decorated = PACKAGE.replace("class Bench", "@bioiface.register\nclass Bench")
+    (tmp_path / "lab_rigs.py").write_text(decorated)
+    assert rigs["bench"].__module__ == "lab_rigs"
+
+
 def test_a_package_cannot_take_a_bundled_name(rigs):
     assert rigs["simulated"].__module__.startswith("bioiface.")
 
