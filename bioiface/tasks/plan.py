@@ -1,5 +1,6 @@
 """A protocol as trials in play order, and each trial as a current."""
 
+import itertools
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -13,7 +14,7 @@ from bioiface.cvnn.network import Network
 from bioiface.tasks.loading import ProtocolSource, load_protocol
 from bioiface.tasks.network_task import states_at
 from bioiface.tasks.task import Task
-from bioiface.tasks.trial import Trial, sample_at
+from bioiface.tasks.trial import Slot, Trial, sample_at
 
 MAX_TRIALS = 200_000
 MAX_DESIGN_VALUES = 30_000_000
@@ -103,6 +104,9 @@ class Plan:
                 f"{type(self.protocol).__name__}.slots gives sets that cannot be compared. Give "
                 "each as many trials with windows, and each of those as many windows."
             )
+        for slot in itertools.chain(*self.slots):
+            if problem := _slot_problem(slot, self.timeline.duration_s):
+                raise InputError(f"{type(self.protocol).__name__}.slots gives {problem}")
         if self.design(0, 1).size * len(self.design_keys) > MAX_DESIGN_VALUES:
             raise InputError(
                 f"the plan's targets hold more than {MAX_DESIGN_VALUES:,} values. "
@@ -203,6 +207,11 @@ class Plan:
                 f"{type(self.protocol).__name__}.waveforms gave an array of shape {made.shape}. "
                 f"It must give {samples:,} finite samples for each slot."
             )
+        if made[:, -1].any():
+            raise InputError(
+                f"{type(self.protocol).__name__}.waveforms leaves a current on at the trial's "
+                "end. Make it 0 outside the stimulus."
+            )
         return made
 
     def compute_ahead(self, rate_hz: float) -> None:
@@ -253,3 +262,15 @@ class Plan:
 
     def _rng(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.protocol.seed, spawn_key=key))
+
+
+def _slot_problem(slot: Slot, duration_s: float) -> str | None:
+    if slot.item < 1:
+        return f"an item {slot.item}. Count items from 1, as their names are."
+    for window in slot.windows:
+        if window.start_s >= duration_s or window.stop_s < window.start_s:
+            return (
+                f"a window from {window.start_s:g} to {window.stop_s:g} s, which no spike of a "
+                f"{duration_s:g} s trial can fall in. Give its start and stop in seconds."
+            )
+    return None

@@ -1,5 +1,6 @@
 """The contract of a task: its keys, its trials and their currents, its answers and its words."""
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from bioiface.base.arrays import Floats
+from bioiface.base.errors import InputError
 from bioiface.base.settings import Settings, validate
 from bioiface.cvnn.network import Network
 from bioiface.tasks.trial import Labels, Scoring, Slot, Timeline, Trial
@@ -108,6 +110,12 @@ class Task(Settings):
     """The parts of a trial, and the pauses."""
     auto: Auto = Auto()
     """The bounds on automatic scales."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, value in vars(cls).items():
+            if inspect.isfunction(value) and isinstance(vars(Task).get(name), property):
+                raise InputError(f"{cls.__name__}.{name} is a property. Write @property above it.")
 
     @field_validator("scales_pa", mode="before")
     @classmethod

@@ -85,3 +85,25 @@ def test_a_task_with_no_right_answer_is_played_and_reported(tmp_path):
 def test_check_refuses_a_task_that_cannot_be_played(keys, cause):
     with pytest.raises(bioiface.InputError, match=cause):
         bioiface.check(Pulse(**keys))
+
+
+@pytest.mark.parametrize(
+    ("method", "gives", "cause"),
+    [
+        ("slots", [bioiface.Slot(0)], "Count items from 1"),
+        ("slots", [bioiface.Slot(1, windows=(bioiface.Window(100, 200, 1, True),))], "in seconds"),
+        ("slots", [bioiface.Slot(1, windows=(bioiface.Window(0.2, 0.1, 1, True),))], "in seconds"),
+        ("waveforms", np.ones((1, 3000)), "leaves a current on"),
+    ],
+)
+def test_check_names_a_slip_in_a_method(monkeypatch, method, gives, cause):
+    monkeypatch.setattr(Pulse, method, lambda *_: gives)
+    with pytest.raises(bioiface.InputError, match=f"Pulse.{method} .*{cause}"):
+        bioiface.check(Pulse())
+
+
+def test_a_property_written_as_a_method_is_refused():
+    with pytest.raises(bioiface.InputError, match="Write @property"):
+
+        class Named(Pulse):
+            def labels(self): ...
