@@ -121,7 +121,8 @@ class MembraneGain:
         self._before = name, clear[-_SWEEPS_AT_A_JOIN:]
         if not self._is_vouched_for:
             yield from _exchanged(clear, self._leak(clear))
-        yield from _outliers(readings, clear, self._leak(clear))
+        sized = [reading for reading in readings if comparison.matches[reading.index].shows_size]
+        yield from _outliers(sized, clear, self._leak(clear))
 
     def _leak(self, readings: Sequence[Reading]) -> float:
         products = np.sum([reading.products for reading in readings], axis=0)

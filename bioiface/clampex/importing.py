@@ -126,6 +126,8 @@ def _pair(
 ) -> dict[str, Path]:
     """Each recording, by the name of its stimulus file."""
     paths = expand([recordings] if isinstance(recordings, str | Path) else recordings)
+    if given := next((path for path in paths if path and path.is_dir()), None):
+        raise InputError(f'{given}: this is a folder. Give its files, as in "{given / "*.abf"}".')
     if len(paths) > len(manifest.files):
         raise InputError(
             f"{len(paths)} recordings were given, but {folder} has {len(manifest.files)} stimulus "

@@ -16,6 +16,7 @@ _DECISIVE, _FAINT = 30.0, 4.0
 # the regression has it, and this share of the sweep, since an artefact matches a little of any.
 _RIVAL_LEAD, _RIVAL_SHARE = 0.1, 0.05
 _SWEEPS_COMPARED = 24
+_VISIBLE_SHARE = 0.02
 _FOLLOWING_SHARE, _CLEAR_SHARE = 0.35, 0.8
 
 
@@ -36,6 +37,8 @@ class Match:
         own = stimuli[index]
         self.fit = response.fit(own)
         self.products = response.products(own)
+        # Fast firing hides all but the edges of a step, and those cannot give its size.
+        self.shows_size = bool(self.products[2, 2] > _VISIBLE_SHARE * len(own) * own.var())
         by_delay, by_column = response.explained_by_delay(own), response.explained_by_each(stimuli)
         within_slack = float(by_delay[np.r_[-slack_bins : slack_bins + 1]].max())
         on_time = max(self.fit.explained, within_slack)

@@ -315,6 +315,18 @@ def test_other_protocols(tmp_path, protocol):
     assert not rejected(bench.bring(tmp_path, files))
 
 
+def test_fast_firing_that_hides_a_step_is_no_wrong_gain(tmp_path):
+    steps = {"amplitudes_pa": [-50, 50, 100, 150, 250, 375, 400, 450], "duration_s": 0.5}
+    protocol = {"task": "steps", "repeats": 1, "timing": {"baseline_s": 0.15}, "steps": steps}
+    bench = Bench(tmp_path, protocol)
+    assert not rejected(bench.bring(tmp_path, bench.play(gains=[1])))
+
+
+def test_a_folder_in_place_of_its_recordings(bench, tmp_path):
+    with pytest.raises(InputError, match=r"this is a folder.*\*\.abf"):
+        import_clampex(bench.folder, tmp_path, tmp_path / "run")
+
+
 def test_a_current_channel_that_is_not_plugged_in(bench, files, tmp_path, caplog):
     for file in files:
         file[1] = np.random.default_rng(0).normal(0, 2, file[1].shape)
