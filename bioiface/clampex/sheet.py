@@ -44,7 +44,10 @@ Play, in name order
 Afterwards, give the recordings in the same order
   bioiface clampex import THIS_FOLDER first.abf second.abf ... --out RUN
 
-Not confirmed on a rig: play the first file into a model cell and import it, before any animal.
+Before any animal, record the first file from the amplifier's model cell, and give its resistance
+  bioiface clampex test THIS_FOLDER model.abf --model-cell-mohm 500
+
+Not confirmed on a rig
   - How many sweeps Clampex takes from one file. If it refuses these, export with --sets-per-file.
   - Whether Clampex reads a file's times and units. Assume not, and set both as above.
   - The labels, which vary by version. Those of the rate and of the Stimulus File dialog are

@@ -1,4 +1,4 @@
-"""`clampex export` and `clampex import`."""
+"""`clampex export`, `clampex test` and `clampex import`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -11,6 +11,7 @@ from bioiface.cli.read_options import with_read_flags
 from bioiface.readers.options import ReadOptions
 
 commands = typer.Typer(no_args_is_help=True)
+_Exported = Annotated[Path, typer.Argument(metavar="DIR", help="The folder that was exported.")]
 
 
 @commands.command()
@@ -41,10 +42,31 @@ def export(
     print(f"Set Clampex up as {out / SHEET_FILE} says.")
 
 
+@commands.command("test")
+@with_read_flags
+def clampex_test(
+    folder: _Exported,
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="The recording of the first stimulus file.")
+    ],
+    model_cell_mohm: Annotated[
+        float, typer.Option(metavar="R", help="The model cell's resistance.")
+    ],
+    *,
+    options: ReadOptions,
+) -> None:
+    """Check Clampex's timing, order and gains on the amplifier's model cell."""
+    from bioiface.clampex.model_cell import check_on_model_cell
+
+    measured_mohm = check_on_model_cell(folder, file, model_cell_mohm, options)
+    print(f"Every sweep holds its stimulus, and the model cell reads {measured_mohm:.0f} MOhm.")
+    print("Passed.")
+
+
 @commands.command("import")
 @with_read_flags
 def import_(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder that was exported.")],
+    folder: _Exported,
     files: Annotated[
         list[str],
         typer.Argument(
