@@ -5,6 +5,7 @@ import gc
 import io
 import logging
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -31,6 +32,7 @@ from bioiface.cli import (
 from bioiface.cli.output import printable
 
 EXIT_FAILED, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
+_MOST_WORDS = 6
 
 app = typer.Typer(
     help="Play a complex-valued neural network into a neuron, and score how well it decodes.",
@@ -86,6 +88,18 @@ def _at_home(argument: str) -> str:
     return str(Path(argument).expanduser()) if is_home else argument
 
 
+def _unquoted_path(arguments: list[str]) -> str | None:
+    """A file or folder whose name the shell has cut at its spaces."""
+    for start in range(len(arguments)):
+        for last in range(start + 1, min(start + _MOST_WORDS, len(arguments))):
+            ending = re.split(r"[/\\]", arguments[last])[0]
+            path = " ".join([*arguments[start:last], ending])
+            # Path.exists raises for a name that is too long, as a note's text may be.
+            if ending.strip(". ") and os.path.exists(path):  # noqa: PTH110
+                return path
+    return None
+
+
 class _Printable(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         return printable(super().format(record))
@@ -106,9 +120,19 @@ def main() -> None:
     handler.addFilter(_SayOnce())
     handler.setFormatter(_Printable())
     logging.getLogger("bioiface").addHandler(handler)
+    arguments = list(map(_at_home, sys.argv[1:]))
+    try:
+        _run(arguments)
+    except SystemExit as ending:
+        if ending.code == EXIT_BAD_INPUT and (path := _unquoted_path(arguments)):
+            print(printable(f'Put a path with spaces in quotes: "{path}"'), file=sys.stderr)
+        raise
+
+
+def _run(arguments: list[str]) -> None:
     try:
         # Typer would take cell[1] for a pattern, and sort cell_10 before cell_9.
-        app(list(map(_at_home, sys.argv[1:])), prog_name="bioiface", windows_expand_args=False)
+        app(arguments, prog_name="bioiface", windows_expand_args=False)
     except BioifaceError as error:
         lines = [f"Error: {error}", *getattr(error, "__notes__", ())]
         print(*map(printable, lines), sep="\n", file=sys.stderr)

@@ -54,7 +54,8 @@ def print_scores(scores: Scores) -> None:
             *tables.score_tables(scores.summary, task, harmful_pa=scores.harmful_scales_pa)
         )
     else:
-        print_tables(tables.cell_table(scores.cells))
+        if task.scoring.sets != "none":
+            print_tables(tables.cell_table(scores.cells))
         for group in groups:
             if scores.groups:
                 print(f"Group {group.name}")

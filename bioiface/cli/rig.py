@@ -51,7 +51,7 @@ def _print_cell(result: "RigTest") -> None:
     response = result.response
     print(f"Rest              {response.rest_mv:.1f} mV")
     print(f"Input resistance  {response.input_resistance_mohm:.0f} MOhm")
-    print(f"Bridge error      {response.access_mohm:.0f} MOhm")
+    print(f"Bridge error      {response.access_mohm:z.0f} MOhm")
     print(f"Time constant     {response.tau_ms:.1f} ms")
     print(f"Noise             {response.noise_mv:.2f} mV RMS")
     if state := result.amplifier:

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from bioiface.base.errors import InputError
+from bioiface.cells.integrate_and_fire import AdexCell
 from bioiface.tasks.task import Task
 
 MAX_POINTS = 1000
@@ -59,7 +60,7 @@ class Grid:
     def __init__(
         self, protocol: Task, vary: Mapping[str, Sequence[Any]], cells: int | None, seeds: int
     ) -> None:
-        _require_usable(vary)
+        _require_usable(vary, protocol)
         self.protocol, self.vary, self.is_population = protocol, vary, cells is not None
         self.cells = cells or 1
         self.seeds = range(protocol.seed, protocol.seed + seeds)
@@ -101,7 +102,7 @@ class Grid:
             yield [Part(index, seed, condition, repeat, row) for repeat in group for row in rows]
 
 
-def _require_usable(vary: Mapping[str, Sequence[Any]]) -> None:
+def _require_usable(vary: Mapping[str, Sequence[Any]], protocol: Task) -> None:
     if (points := math.prod(map(len, vary.values()))) > MAX_POINTS:
         raise InputError(
             f"--vary makes {points:,} points, past the limit of {MAX_POINTS:,}. Use fewer values."
@@ -111,6 +112,8 @@ def _require_usable(vary: Mapping[str, Sequence[Any]]) -> None:
             raise InputError(f"--vary {key}: this cannot be varied. {fix}")
         if key == "cell" or any(isinstance(value, Mapping) for value in values):
             raise InputError(f"--vary {key}: name one key of this table, as in cell.tau_ms.")
+        if key in AdexCell.model_fields and key not in type(protocol).model_fields:
+            raise InputError(f"--vary {key}: name its table too, as in {CELL_PREFIX}{key}.")
         if not values:
             raise InputError(f"--vary {key}: give some values, as in network.phi=1.5,1.55.")
         if twice := [value for at, value in enumerate(values) if value in values[:at]]:

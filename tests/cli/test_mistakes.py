@@ -87,3 +87,9 @@ def test_a_starting_file_is_to_be_copied_and_not_edited_in_place(cli):
 def test_version_and_short_help(cli):
     assert cli("--version").stdout.split() == ["bioiface", importlib.metadata.version("bioiface")]
     assert "--resume" in cli("run", "-h").stdout
+
+
+def test_a_path_with_spaces_and_no_quotes(cli, tmp_path):
+    (tmp_path / "my lab data").mkdir()
+    done = cli("copy", "lif", "--out", "my", "lab", "data/lif.toml", status=2, cwd=tmp_path)
+    assert done.stderr.endswith('Put a path with spaces in quotes: "my lab data"\n')

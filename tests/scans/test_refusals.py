@@ -32,6 +32,7 @@ DRIFTING = parse_rig(rig_values() | {"drift": {"rest_mv": 5}}, "rig")
         ({"vary": {"network.phi": [0.9, 1.0]}}, "No other point"),
         ({"vary": {"network.fi": [1.5]}}, "unknown key 'network.fi'"),
         ({"vary": {"phi": [1.5]}}, r"belongs under \[network\]"),
+        ({"vary": {"tau_ms": [10]}}, "as in cell.tau_ms"),
         ({"vary": {"gate.delay_s": [1.5]}}, "unknown key 'gate'"),
         ({"vary": {"network.phi": [float("nan")]}}, "finite"),
         ({"vary": {"network.phi": 1.5}}, "give a list"),
