@@ -19,6 +19,7 @@ from bioiface.cvnn.chebyshev import interpolation, knots
 from bioiface.cvnn.eigenmodes import Eigenmodes, checked_matrix, is_undirected, require_few_enough
 
 MAX_NODES = 20_000
+_LEAST_ALPHA = -40  # much lower, and the far weights of a large ring overflow
 # A target counts as reached within this relative error, which is a similarity over 0.99.
 REACH_TOLERANCE = 0.1
 _MAX_VALUES = 200_000_000
@@ -82,6 +83,8 @@ class Network:
         for name, value in given + [("frequency_hz", each) for each in frequencies_hz]:
             if not isinstance(value, numbers.Real) or not math.isfinite(value):
                 raise InputError(f"{name} = {value!r}: give a finite number.")
+        if self.alpha < _LEAST_ALPHA:
+            raise InputError(f"alpha = {self.alpha:g}: give {_LEAST_ALPHA} or more, usually 1.")
         # At once, so that a matrix that cannot be solved is refused where it is given.
         self._eigenmodes  # noqa: B018
 

@@ -126,3 +126,5 @@ def test_a_bad_seed_an_empty_mask_and_a_huge_coupling_are_refused():
         bioiface.order_parameter([1, 1j], [[False, False]])
     with pytest.raises(bioiface.InputError, match="huge"):
         bioiface.Network(matrix=[[0, 1], [2, 0]], epsilon=1e308)
+    with pytest.raises(bioiface.InputError, match="alpha = -1000"):
+        bioiface.Network(alpha=-1000)
