@@ -88,15 +88,19 @@ def _at_home(argument: str) -> str:
     return str(Path(argument).expanduser()) if is_home else argument
 
 
-def _unquoted_path(arguments: list[str]) -> str | None:
-    """A file or folder whose name the shell has cut at its spaces."""
-    for start in range(len(arguments)):
+def _quoting_hint(arguments: list[str]) -> str | None:
+    """What to type, if the shell has cut a path at its spaces or joined it to what follows."""
+    exists = os.path.exists  # Path.exists raises for a name as long as a note's text may be
+    for start, argument in enumerate(arguments):
+        # Tab ends a folder's name with a backslash, and Windows takes \" for a quote in the name.
+        folder, quote, _ = argument.partition('"')
+        if quote and exists(folder):
+            return f'Leave out the backslash before the closing quote: "{folder}"'
         for last in range(start + 1, min(start + _MOST_WORDS, len(arguments))):
             ending = re.split(r"[/\\]", arguments[last])[0]
             path = " ".join([*arguments[start:last], ending])
-            # Path.exists raises for a name that is too long, as a note's text may be.
-            if ending.strip(". ") and os.path.exists(path):  # noqa: PTH110
-                return path
+            if ending.strip(". ") and exists(path):
+                return f'Put a path with spaces in quotes: "{path}"'
     return None
 
 
@@ -124,8 +128,8 @@ def main() -> None:
     try:
         _run(arguments)
     except SystemExit as ending:
-        if ending.code == EXIT_BAD_INPUT and (path := _unquoted_path(arguments)):
-            print(printable(f'Put a path with spaces in quotes: "{path}"'), file=sys.stderr)
+        if ending.code == EXIT_BAD_INPUT and (hint := _quoting_hint(arguments)):
+            print(printable(hint), file=sys.stderr)
         raise
 
 

@@ -159,7 +159,10 @@ def _allowed(field: FieldInfo) -> str:
         for name, form in BOUNDS.items()
         if getattr(rule, name, None) is not None
     ]
-    return ", ".join([*map(_value, _choices(field.annotation)), *bounds])
+    choices = [*map(_value, _choices(field.annotation))]
+    if choices and list in map(get_origin, get_args(field.annotation)):
+        choices.insert(0, "a list")
+    return ", ".join([*choices, *bounds])
 
 
 def _choices(annotation: Any) -> list[Any]:

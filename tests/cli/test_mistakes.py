@@ -89,7 +89,14 @@ def test_version_and_short_help(cli):
     assert "--resume" in cli("run", "-h").stdout
 
 
-def test_a_path_with_spaces_and_no_quotes(cli, tmp_path):
+@pytest.mark.parametrize(
+    ("arguments", "hint"),
+    [
+        (["my", "lab", "data/run"], "Put a path with spaces in quotes"),
+        (['my lab data" --csv a.csv'], "Leave out the backslash before the closing quote"),
+    ],
+)
+def test_a_path_that_the_shell_spoilt(cli, tmp_path, arguments, hint):
     (tmp_path / "my lab data").mkdir()
-    done = cli("copy", "lif", "--out", "my", "lab", "data/lif.toml", status=2, cwd=tmp_path)
-    assert done.stderr.endswith('Put a path with spaces in quotes: "my lab data"\n')
+    done = cli("export", *arguments, status=2, cwd=tmp_path)
+    assert done.stderr.endswith(f'{hint}: "my lab data"\n')
