@@ -220,11 +220,11 @@ def test_currents_that_a_lab_makes_keep_their_unit():
             return [bioiface.Slot(1)]
 
         def waveforms(self, design, condition, rate_hz):
-            return [np.full(100, 0.2) * pq.nA]
+            return [np.array([0.2] * 99 + [0]) * pq.nA]
 
         def respond(self, vm_mv):
             return np.full(len(vm_mv), 0.2) * pq.nA
 
-    assert bioiface.Plan(InNanoamperes()).current_pa(1, 1000).tolist() == [200] * 100
+    assert bioiface.Plan(InNanoamperes()).current_pa(1, 1000).tolist() == [200] * 99 + [0]
     assert ask(InNanoamperes(), np.zeros(2)).tolist() == [200, 200]
     assert bioiface.Stimulus([0.2, 0] * pq.nA).current_pa.tolist() == [200, 0]

@@ -1,6 +1,5 @@
 """A protocol as trials in play order, and each trial as a current."""
 
-import itertools
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -104,9 +103,9 @@ class Plan:
                 f"{type(self.protocol).__name__}.slots gives sets that cannot be compared. Give "
                 "each as many trials with windows, and each of those as many windows."
             )
-        for slot in itertools.chain(*self.slots):
-            if problem := _slot_problem(slot, self.timeline.duration_s):
-                raise InputError(f"{type(self.protocol).__name__}.slots gives {problem}")
+        every = [slot for slots in self.slots for slot in slots]
+        if problem := _slot_problem(every, self.protocol.labels.names, self.timeline.duration_s):
+            raise InputError(f"{type(self.protocol).__name__}.slots gives {problem}")
         if self.design(0, 1).size * len(self.design_keys) > MAX_DESIGN_VALUES:
             raise InputError(
                 f"the plan's targets hold more than {MAX_DESIGN_VALUES:,} values. "
@@ -191,7 +190,7 @@ class Plan:
         key = (self._key(condition, repeat), rate_hz)
         if key not in self._waveforms:
             made = self.protocol.waveforms(self.design(condition, repeat), condition, rate_hz)
-            made = self._checked(made, rate_hz)
+            made = self._checked(made, condition, rate_hz)
             room = min(self._most_kept, _CACHE_BYTES // max(made.nbytes, 1))
             while self._waveforms and len(self._waveforms) >= room:
                 self._waveforms.popitem(last=False)
@@ -199,10 +198,14 @@ class Plan:
         self._waveforms.move_to_end(key)
         return self._waveforms[key]
 
-    def _checked(self, waveforms: Floats, rate_hz: float) -> Floats:
+    def _checked(self, waveforms: Floats, condition: int, rate_hz: float) -> Floats:
         made = as_array(waveforms, "waveforms_pa")
         samples = sample_at(self.timeline.duration_s, rate_hz)
-        if made.ndim != 2 or made.shape[1] != samples or not np.isfinite(made).all():
+        # A task that picks its own rows may have fewer than it has slots.
+        rows = (
+            len(self.protocol.repertoire(condition)) if type(self.protocol).row is Task.row else 1
+        )
+        if made.shape[1:] != (samples,) or len(made) < rows or not np.isfinite(made).all():
             raise InputError(
                 f"{type(self.protocol).__name__}.waveforms gave an array of shape {made.shape}. "
                 f"It must give {samples:,} finite samples for each slot."
@@ -264,10 +267,10 @@ class Plan:
         return np.random.default_rng(np.random.SeedSequence(self.protocol.seed, spawn_key=key))
 
 
-def _slot_problem(slot: Slot, duration_s: float) -> str | None:
-    if slot.item < 1:
-        return f"an item {slot.item}. Count items from 1, as their names are."
-    for window in slot.windows:
+def _slot_problem(slots: list[Slot], names: Sequence[str], duration_s: float) -> str | None:
+    if names and {slot.item for slot in slots} == set(range(len(names))):
+        return "items from 0, so each would get another's name. Count items from 1."
+    for window in (window for slot in slots for window in slot.windows):
         if window.start_s >= duration_s or window.stop_s < window.start_s:
             return (
                 f"a window from {window.start_s:g} to {window.stop_s:g} s, which no spike of a "

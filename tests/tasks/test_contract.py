@@ -90,16 +90,18 @@ def test_check_refuses_a_task_that_cannot_be_played(keys, cause):
 @pytest.mark.parametrize(
     ("method", "gives", "cause"),
     [
-        ("slots", [bioiface.Slot(0)], "Count items from 1"),
+        ("slots", [bioiface.Slot(0), bioiface.Slot(1)], "Count items from 1"),
         ("slots", [bioiface.Slot(1, windows=(bioiface.Window(100, 200, 1, True),))], "in seconds"),
         ("slots", [bioiface.Slot(1, windows=(bioiface.Window(0.2, 0.1, 1, True),))], "in seconds"),
-        ("waveforms", np.ones((1, 3000)), "leaves a current on"),
+        ("waveforms", np.ones((2, 3000)), "leaves a current on"),
+        ("waveforms", np.zeros((1, 3000)), "for each slot"),
     ],
 )
 def test_check_names_a_slip_in_a_method(monkeypatch, method, gives, cause):
+    monkeypatch.setattr(Pulse, "labels", bioiface.Labels("Pulses", names=("weak", "strong")))
     monkeypatch.setattr(Pulse, method, lambda *_: gives)
     with pytest.raises(bioiface.InputError, match=f"Pulse.{method} .*{cause}"):
-        bioiface.check(Pulse())
+        bioiface.check(Pulse(windows=(1, 1)))
 
 
 def test_a_property_written_as_a_method_is_refused():
