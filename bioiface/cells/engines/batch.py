@@ -64,10 +64,14 @@ def simulate_batch(
     floor_pa = -np.inf if floor_pa is None else float(floor_pa)
 
     trials = shape[1] * shape[2]
-    trial_at = lay_out(trials)
+    scales = np.broadcast_to(scales, shape[1:])
+    # One lane's spike slows its whole block, so trials that are driven alike share one.
+    drive_mv = constants.mv_per_pa[:, None] * scales
+    order = np.argsort(drive_mv / np.maximum(constants.threshold_mv[:, None], 1), axis=None)
+    trial_at, lane_of = order[lay_out(trials)], np.argsort(order)
     blocks = len(trial_at)
     tables = tables_for(constants, trial_at // shape[2])
-    lane_scales = np.broadcast_to(scales, shape[1:]).astype(np.float32).ravel()[trial_at][:, None]
+    lane_scales = scales.astype(np.float32).ravel()[trial_at][:, None]
     keys = stream_keys(np.broadcast_to(np.asarray(seeds, np.uint64), shape))
     keys = np.ascontiguousarray(keys.reshape(shape[0], trials)[:, trial_at])
 
@@ -87,7 +91,7 @@ def simulate_batch(
             kernels.spikes(*inputs, spans[wave], counts[at], times[at], lowest_mv[at])
 
     def by_trial(values: np.ndarray, *tail: int) -> np.ndarray:
-        return values.reshape(shape[0], blocks * LANES, *tail)[:, :trials].reshape(*shape, *tail)
+        return values.reshape(shape[0], blocks * LANES, *tail)[:, lane_of].reshape(*shape, *tail)
 
     return Responses(
         by_trial(counts, spans.shape[1]),
