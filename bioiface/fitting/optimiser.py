@@ -1,5 +1,6 @@
 """Fits an AdEx cell with a moving threshold to the spikes and the Vm of a recording."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -19,7 +20,7 @@ from bioiface.fitting.trust import Trust, split
 _VM_WEIGHT, _VM_FLOOR_MV = 0.1, 0.05
 _PRIOR_WEIGHT, _ADAPTATION_WEIGHT = 0.001, 0.03
 _BATCH = 64
-_STARTS = 4
+_STARTS = 5
 _START_RATE_HZ = 1_000
 # Generations: on Vm alone, for each start, for the best start, with the held-out part put back,
 # and at the rig's own time step.
@@ -67,8 +68,10 @@ def fit_cell(
 
     vm_only, rough = partial(_vm_cost, searched), _cost_on(searched, _START_RATE_HZ)
     passive = run(Search(np.zeros(space.size), 0.6, _BATCH, seed), vm_only, _VM_ROUNDS, _WIDE).mean
+    # A search from the cell that Vm suggests seldom crosses over to one that accommodates.
+    points = itertools.cycle([passive, space.accommodating(), passive / 2])
     starts = [
-        run(Search(passive / (1 + n % 2), 0.6, _BATCH, seed + n), rough, _START_ROUNDS, _WIDE)
+        run(Search(next(points), 0.6, _BATCH, seed + n), rough, _START_ROUNDS, _WIDE)
         for n in range(_STARTS)
     ]
     best = min(starts, key=lambda search: float(np.quantile(cost(rough, search.draw()), 0.25)))

@@ -40,6 +40,8 @@ _DRIFTS = (
     (1.0, ("threshold_jump_mv", "threshold_slow_jump_mv", "adaptation_jump_mv")),
     (0.4, ("threshold_coupling",)),
 )
+# A quick membrane with a gradual onset and a threshold that outruns Vm, in units of the axes.
+_ACCOMMODATING = {"input_mohm": -0.5, "tau_ms": -0.7, "slope_mv": 1.3, "threshold_coupling": 1.3}
 
 
 class Space:
@@ -80,6 +82,11 @@ class Space:
             [[rate * (name in names) for name in self._axes] for rate, names in _DRIFTS if drifts]
         ).reshape(-1, len(self._axes))
         self.size = len(self._axes) + len(self._drifts)
+
+    def accommodating(self) -> Floats:
+        """The point of a cell that fires on a rising current more than on a high one."""
+        shifts = [_ACCOMMODATING.get(name, 0.0) for name in self._axes]
+        return np.r_[shifts, np.zeros(len(self._drifts))]
 
     def cells(self, points: Floats, ages: Floats) -> list[dict[str, Floats]]:
         """For each age, the columns of an AdEx [cell] table with an entry for each point.

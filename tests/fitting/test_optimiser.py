@@ -48,6 +48,12 @@ def test_every_point_of_the_search_is_a_valid_cell(point):
     assert np.isfinite(cell.rheobase_pa())
 
 
+def test_one_start_is_a_cell_whose_threshold_outruns_vm():
+    (columns,) = SPACE.cells(np.array([np.zeros(SPACE.size), SPACE.accommodating()]), np.ones(1))
+    assert columns["threshold_coupling"][0] < 1 < columns["threshold_coupling"][1]
+    assert columns["slope_mv"][1] > 2 * columns["slope_mv"][0]
+
+
 def with_current(change):
     return [Sweep(s.vm_mv, s.rate_hz, change(s.current_pa)) for s in GOOD]
 
