@@ -216,9 +216,8 @@ def _episode(sweep: Sweep, bad: Mask) -> Episode:
     is_clear = np.searchsorted(bad_s, times_s - _RECOVERY_S) == np.searchsorted(
         bad_s, times_s + 1 / COARSE_RATE_HZ
     )
-    signals = (signal.astype(np.float32) for signal in (current_pa, coarse_pa, vm_mv))
-    current_pa, coarse_pa, vm_mv = signals
-    return Episode(current_pa, coarse_pa, vm_mv, spikes_s, times_s >= LEAD_IN_S).only(is_clear)
+    played, coarse, seen = (signal.astype(np.float32) for signal in (current_pa, coarse_pa, vm_mv))
+    return Episode(played, coarse, seen, spikes_s, times_s >= LEAD_IN_S).only(is_clear)
 
 
 def _within_budget(episodes: list[Episode]) -> list[Episode]:
