@@ -33,7 +33,7 @@ _EQUATION = re.compile(
     r"(?P<flag>\(unless refractory\))?"
 )
 _STATEMENT = re.compile(rf"({_NAME}) ?([-+*/]?=)(?!=)(.*)")
-_NUMBER_AND_UNIT = re.compile(r"^ *([-+]?[\d.]+(?:[eE][-+]?\d+)?) +(?=[A-Za-z])")
+_NUMBER_AND_UNIT = re.compile(r"^ *([-+]?[\d.]+(?:[eE][-+]?\d+)?)(?![eE][-+]?\d) *(?=[A-Za-z])")
 _LARGEST_EXPONENT, _LONGEST_QUOTE = 100, 80
 
 
@@ -100,6 +100,8 @@ def read_model(
             _require_state(name, states)
             starts[name] = constants.names[name] = constants.quantity(value)
             _require_unit(starts[name], scope.names[name], name)
+            if name == "v" and abs(starts[name]) > brian2.volt:
+                raise ValueError("no cell starts past 1 volt. Write it in mV.")
     return Model("\n".join(text), threshold, reset, values, starts, states)
 
 
@@ -124,7 +126,8 @@ class _Scope:
 
     def quantity(self, value: str | float) -> Any:
         """The value of "20*ms", "20 ms" or a plain number."""
-        found = 1.0 * self.read(_NUMBER_AND_UNIT.sub(r"\1*", str(value)))[1]
+        text = re.sub("[\u03a9\u2126]", "ohm", re.sub("[\u00b5\u03bc]", "u", str(value)))
+        found = 1.0 * self.read(_NUMBER_AND_UNIT.sub(r"\1*", text))[1]
         if not (np.isrealobj(found) and np.isfinite(found)):
             raise ValueError("this is not a finite number.")
         return found
@@ -275,8 +278,13 @@ def _require_state(name: str, states: dict[str, str]) -> None:
 def _require_unit(value: Any, wanted: Any, name: str) -> None:
     brian2 = load_brian2()
     if not brian2.have_same_dimensions(value, wanted):
-        has, needs = (repr(brian2.get_unit(brian2.get_dimensions(x))) for x in (value, wanted))
+        has, needs = (_unit_name(brian2.get_dimensions(x)) for x in (value, wanted))
         raise ValueError(f"the right side is in {has}, and {name} needs {needs}. Check the units.")
+
+
+def _unit_name(dimensions: Any) -> str:
+    """brian2 would call a plain number's unit the radian."""
+    return "no unit" if dimensions.is_dimensionless else repr(load_brian2().get_unit(dimensions))
 
 
 def _at(key: str, text: object) -> contextlib.AbstractContextManager[None]:
@@ -288,7 +296,7 @@ def _blaming(place: str) -> Iterator[None]:
     try:
         yield
     except load_brian2().DimensionMismatchError as error:
-        units = " and ".join(repr(load_brian2().get_unit(dims)) for dims in error.dims)
+        units = " and ".join(map(_unit_name, error.dims))
         raise ValueError(f"{place}: its units do not agree ({units}). Check each term.") from None
     except ValueError as error:
         raise ValueError(f"{place}: {error}") from None

@@ -8,6 +8,7 @@ import tomli_w
 import bioiface
 from bioiface.base.errors import InputError
 from bioiface.cells.electrode import SteppedCell, recorded
+from bioiface.cells.equations import read_model
 from bioiface.ephys.spikes import detect_spikes
 from bioiface.rig.settings import load_rig
 from tests.support import small
@@ -101,7 +102,8 @@ def test_hodgkin_huxley_equations_fire_as_the_published_cell():
         ({"parameters": {"tau": 20}}, "line 1.*needs"),
         ({"parameters": {"tau": "20 mss"}}, "parameters.tau.*'ms'"),
         ({"parameters": {"mV": 1}}, "parameters.mV.*brian2's own"),
-        ({"initial": {"v": -70}}, "initial.v.*needs volt"),
+        ({"initial": {"v": -70}}, "initial.v.*no unit, and v needs volt"),
+        ({"initial": {"v": "-70 volt"}}, "initial.v.*in mV"),
         ({"initial": {"w": 0}}, "initial.w.*state variables: v"),
         ({"threshold": "v"}, "threshold.*condition"),
         ({"threshold": "v > -50"}, "threshold.*units"),
@@ -111,6 +113,12 @@ def test_hodgkin_huxley_equations_fire_as_the_published_cell():
 def test_a_fault_is_refused_with_its_line(keys, message):
     with pytest.raises(InputError, match=message):
         cell(**keys)
+
+
+def test_a_parameter_is_read_as_a_paper_prints_it():
+    given = {"EL": "-70mV", "R": "1e2 MΩ", "tau": "2e4µs", "k": "1e-3", "n": 1.5e20}
+    found = read_model(LEAK, None, None, given, {"v": "EL"}).parameters
+    assert list(map(float, found.values())) == pytest.approx([-0.07, 1e8, 0.02, 1e-3, 1.5e20])
 
 
 @pytest.mark.parametrize(
