@@ -50,7 +50,7 @@ class Summary:
 
     def __str__(self) -> str:
         current = (
-            f"Peak current {self.peak_current_pa:,.0f} pA"
+            f"Peak current {self.peak_current_pa:z,.0f} pA"
             if self.scales
             else "The current is chosen during the run"
         )
@@ -110,7 +110,8 @@ def _summarise(plan: Plan, rig: RigSettings) -> Summary:
         )
     if protocol.feedback in ("chains", "stream"):
         rig.require(protocol.feedback, f"a {protocol.task}")
-    windows = (window for slots in plan.slots for slot in slots for window in slot.windows)
+    playable = map(protocol.repertoire, range(protocol.conditions))
+    windows = (window for slots in playable for slot in slots for window in slot.windows)
     if protocol.adaptive and not any(window.should_fire for window in windows):
         raise InputError("automatic scales need a trial that should fire. List scales_pa.")
     require_small_enough(max(map(len, plan.slots)), plan.timeline, rig.rate_hz)

@@ -158,8 +158,10 @@ class CircuitTask(NetworkTask):
 
     @property
     def conditions(self) -> int:
-        """The cases, then each again as a control."""
-        return self.circuit.case_count * (2 if self.circuit.control else 1)
+        """The cases, then each again as a control, if any gate's answer is there to shuffle."""
+        circuit = self.circuit
+        feeds = any(wire in circuit.gates for words in circuit.gates.values() for wire in words[1:])
+        return circuit.case_count * (2 if circuit.control and feeds else 1)
 
     def is_control(self, condition: int) -> bool:
         return condition >= self.circuit.case_count
@@ -302,6 +304,7 @@ class CircuitTask(NetworkTask):
         places, rows = _places(circuit), circuit.rows()
         end = max(x for x, _ in places.values()) + 1
         height = max(y for _, y in places.values())
+        figure.set_layout_engine("none")
         figure.set_size_inches(min(1.05 * end + 1.2, 40), min(0.55 * height + 1.4, 40))
         axes = figure.add_axes((0.01, 0.01, 0.98, 0.9), xlim=(-0.5, end + 0.5))
         axes.set(ylim=(height + 0.6, -0.6))

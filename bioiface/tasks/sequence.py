@@ -92,7 +92,7 @@ class SequenceTask(ItemTask):
 def _warn_once(length: int, nodes: int) -> None:
     log.warning(
         "A sequence of %d is more than these %d nodes hold: the network itself replays it wrongly. "
-        "Shorten order, or raise nodes under [network].",
+        "Shorten order, lengthen step_s, or raise nodes under [network].",
         length,
         nodes,
     )

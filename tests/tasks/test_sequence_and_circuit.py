@@ -64,6 +64,7 @@ def test_a_gate_gets_what_the_cell_did_and_not_what_it_should_have():
     assert [answer([0.3]), answer([]), answer([0.01])] == [False, True, True]
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_a_cell_adds_and_does_not_with_its_answers_shuffled(tmp_path):
     cases = [{"a": 15, "b": 1}, {"a": 5, "b": 9}, {"a": 7, "b": 7}]
     run = bioiface.run(adder(cases=cases), small.rig(), tmp_path / "run")
@@ -99,6 +100,12 @@ def test_a_cell_adds_and_does_not_with_its_answers_shuffled(tmp_path):
 def test_a_bad_netlist_is_refused_with_the_cause(change, cause):
     with pytest.raises(bioiface.InputError, match=cause):
         bioiface.check(adder(**NOT_AND | change))
+
+
+def test_a_lone_gate_has_no_control_and_is_scaled_on_any_case():
+    circuit = {"inputs": {"x": ["x"]}, "outputs": ["out"], "gates": {"out": ["not", "x"]}}
+    protocol = {"task": "circuit", "targets": "random", "circuit": circuit | {"cases": [{"x": 1}]}}
+    assert bioiface.check(protocol).trials == 1
 
 
 def test_a_circuit_cannot_be_played_blind(tmp_path):
