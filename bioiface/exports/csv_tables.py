@@ -27,7 +27,7 @@ from bioiface.scoring.pooling import Runs, listed_runs, run_names
 from bioiface.scoring.sets import flaw, is_right, obeys, started_sets
 from bioiface.store.records import TrialRecord
 from bioiface.store.run import Run, load_run
-from bioiface.tasks.trial import Trial
+from bioiface.tasks.trial import Trial, Window
 
 if TYPE_CHECKING:
     import pandas
@@ -41,7 +41,7 @@ MEANINGS = {
     "scale_pa": "The factor on the current: with a network, pA per node.",
     "control": "Whether this is a control, which is scored apart from the rest.",
     "should_fire": "Whether the cell should fire.",
-    "spikes": "Spikes within the scoring windows.",
+    "spikes": "Spikes within the scoring windows or, where there are none, the stimulus.",
     "all_spikes": "Spikes in the whole sweep.",
     "latency_s": "From the start of scoring to the first scored spike, in s.",
     "correct": "Whether the cell fired where it should, and nowhere else that is scored.",
@@ -74,15 +74,18 @@ def trial_rows(run: Run) -> Iterator[Row]:
     cells = {cell.electrode or 1: cell_columns(cell) for cell in run.cells}
     for record, scored in _scored_records(run):
         slot, times_s = record.trial.slot, record.spike_times_s
-        counted_s = [time_s for window in slot.windows for time_s in window.spikes_in(times_s)]
+        timeline = record.trial.timeline
+        stimulus = Window((*timeline.inputs_s, timeline.start_s)[0], timeline.stop_s, 0, False)
+        windows = slot.windows or (stimulus,)
+        counted_s = [time_s for window in windows for time_s in window.spikes_in(times_s)]
         yield {
             **_identity(record.trial),
             "start_s": record.start_s,
             "duration_s": record.samples / run.header.rate_hz,
-            "should_fire": any(window.should_fire for window in slot.windows),
+            "should_fire": any(window.should_fire for window in windows) if slot.windows else None,
             "spikes": len(counted_s),
             "all_spikes": len(times_s),
-            "latency_s": min(counted_s) - slot.windows[0].start_s if counted_s else None,
+            "latency_s": min(counted_s) - windows[0].start_s if counted_s else None,
             "correct": is_right(record),
             "scored": scored,
             "rejected": record.rejected,
