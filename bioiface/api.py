@@ -17,7 +17,7 @@ from bioiface.scoring.scores import Scores, score_run
 from bioiface.store.records import Ending
 from bioiface.store.run import RUN_FOLDER, Run
 from bioiface.tasks.controller import ControllerTask
-from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name
+from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name, with_kept_files
 from bioiface.tasks.plan import Plan
 
 
@@ -72,9 +72,13 @@ def run_and_score(
     yes: bool,
 ) -> Scores:
     """As `run`, but gives the scores that the report was written from."""
-    settings = load_protocol(protocol, seed)
     source = source_name(protocol)
     folder = RUN_FOLDER.choose(source, out, resume)
+    if resume and isinstance(protocol, str | Path) and RUN_FOLDER.is_resumed(folder, resume):
+        stored = Run(folder, warn=False).header.protocol
+        settings = with_kept_files(protocol, seed, folder, stored)
+    else:
+        settings = load_protocol(protocol, seed)
     try:
         job = Job(Plan(settings), load_rig(rig), folder, source, resume)
         finished, sketches = _play(job, live, yes)

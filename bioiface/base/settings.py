@@ -212,6 +212,9 @@ def folder_of(info: ValidationInfo) -> Path:
     return info.context.parent if isinstance(info.context, Path) else Path()
 
 
+_FORMS = {"dictionary": "a table, as in { name = ... }", "list": "a list, in [ ]"}
+
+
 def _explain(model: type[BaseModel], detail: ErrorDetails) -> str:
     keys = list(_dotted_keys(model))
     names = {part for key in keys for part in key.split(".")}
@@ -228,6 +231,8 @@ def _explain(model: type[BaseModel], detail: ErrorDetails) -> str:
     reason = detail["msg"].replace("Input should", "it should")
     if detail["type"] == "model_type":
         reason = f"it should be a section, headed [{key}]"
+    for kind, form in _FORMS.items():
+        reason = reason.replace(f"a valid {kind}", form)
     return f"{key} = {repr(detail['input'])[:60]} is not allowed: {reason[0].lower()}{reason[1:]}."
 
 

@@ -23,7 +23,7 @@ def checked_matrix(matrix: ArrayLike) -> np.ndarray:
     if given.ndim != 2 or given.shape[0] != given.shape[1]:
         raise InputError(
             f"the matrix is not square: its shape is {given.shape}. "
-            "Give one row and one column for each node."
+            "Give one row and one column for each node, and only weights."
         )
     require_few_enough(len(given))
     values = given.astype(complex if given.dtype.kind == "c" else float, order="C")

@@ -165,9 +165,10 @@ class ChannelChooser:
         )
 
     def _ambiguous(self, indices: list[int]) -> InputError:
+        has_sweeps = any(len(c.traces) > 1 or c.findings is not None for c in self._raw.channels)
+        other_fix = "" if has_sweeps else ", or give --sweep-columns if they are sweeps"
         return self._error(
-            f"channels {_listed(indices)} could each be Vm. Choose one with --channel, or give "
-            "--sweep-columns if they are sweeps"
+            f"channels {_listed(indices)} could each be Vm. Choose one with --channel{other_fix}"
         )
 
     def _no_vm(self, indices: list[int]) -> InputError:

@@ -99,13 +99,28 @@ def _channels(path: Path, rate_hz: float | None) -> Sequence[Channel]:
             f"{path}: holds {values.dtype} in the shape {values.shape}. Save real numbers: one "
             "row of samples, or a row for each sweep."
         )
+    if len(rows) > 1 and _is_clock(rows[0], rate_hz):
+        raise InputError(
+            f"{path}: its first row is time, by its steps, and would be played. Save the array "
+            "without it. If it is a ramp, start it with a few zeros."
+        )
     return [Channel("", "", [Trace.of(row, rate_hz) for row in rows])]
+
+
+def _is_clock(row: Floats, rate_hz: float) -> bool:
+    """Whether it rises by a sample's length each sample, in s or in ms."""
+    steps = np.diff(row[:100].astype(float)) * rate_hz
+    return len(steps) > 2 and any(np.allclose(steps, unit, rtol=1e-2) for unit in (1, 1000))
 
 
 def _current(
     path: Path, channels: Sequence[Channel], index: int | None
 ) -> tuple[Sequence[Trace], str]:
     """The chosen channel, the one that is a current, a recording's command, or the only one."""
+    if not channels:
+        raise InputError(
+            f"{path}: its only column rises like time. If it is the current, head it I (pA)."
+        )
     listed = listed_channels(channels)
     if index is not None:
         if index not in range(len(channels)):

@@ -203,6 +203,8 @@ def saying_how_to_go_on(path: Path, can_resume: bool = True) -> Iterator[None]:
             note += f' To go on, repeat the command with --out "{path}" --resume.'
         if isinstance(error, RigError):
             note += " A new cell needs a new folder."
+        elif can_resume and isinstance(error, InputError):
+            note += " A changed protocol or model cell needs a new folder."
         error.add_note(note)
         raise
 

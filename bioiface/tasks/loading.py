@@ -1,6 +1,7 @@
 """Finds a protocol's task: that of a file, or the one that a run was played with."""
 
 import contextlib
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,9 +15,12 @@ from bioiface.base.inputs import checked
 from bioiface.base.registry import TASKS
 from bioiface.base.settings import choose, read_toml, validate
 from bioiface.cvnn.network import Network
+from bioiface.tasks.matrix_file import MATRIX_FILE
 from bioiface.tasks.network_task import NetworkSettings, NetworkTask
 from bioiface.tasks.task import Task
 from bioiface.tasks.trial import Labels, Scoring, Slot, Timeline
+
+log = logging.getLogger(__name__)
 
 ProtocolSource = str | Path | Mapping[str, Any] | Task
 
@@ -48,6 +52,28 @@ def load_protocol(protocol: ProtocolSource, seed: int | None = None) -> Task:
         return parse_protocol({**protocol, **changes}, "protocol")
     path = locate("protocol", protocol)
     return parse_protocol({**read_toml(path), **changes}, path)
+
+
+def with_kept_files(
+    protocol: str | Path, seed: int | None, folder: Path, stored: Mapping[str, Any]
+) -> Task:
+    """A protocol to resume, with the run's own copy for a matrix or a waveform that is gone."""
+    path = locate("protocol", protocol)
+    values: dict[str, Any] = read_toml(path) | ({} if seed is None else {"seed": seed})
+
+    def is_gone(table: str, key: str) -> bool:
+        name = values[table].get(key) if isinstance(values.get(table), dict) else None
+        if not (isinstance(name, str) and stored.get(table, {}).get(key)):
+            return False
+        if gone := not (path.parent / Path(name).expanduser()).exists():
+            log.warning("%s is gone, so the copy in %s is played.", name, folder)
+        return gone
+
+    if is_gone("network", "matrix"):
+        values["network"]["matrix"] = (folder / MATRIX_FILE).absolute()
+    if is_gone("waveform", "file"):
+        values["waveform"] |= {key: stored["waveform"][key] for key in ("file", "content")}
+    return parse_protocol(values, path)
 
 
 def source_name(protocol: ProtocolSource) -> str:

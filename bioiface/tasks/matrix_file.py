@@ -15,6 +15,8 @@ from bioiface.cvnn.eigenmodes import checked_matrix, require_few_enough
 
 MATRIX_FILE = "matrix.npy"
 _MAX_BYTES = 120_000_000
+# In a smaller matrix, a row of weights may well be rising whole numbers.
+_FEWEST_LABELLED = 8
 
 
 class Matrix:
@@ -109,7 +111,14 @@ def _parse(text: str) -> list[np.ndarray]:
     if len(rows) == len(rows[0]) + 1 and _counts(rows[0]):
         rows = rows[1:]
     names = [row[0] for row in rows]
-    if not any(map(_is_number, names)) or (
+    if len(rows) > _FEWEST_LABELLED and rows[0][1:] == names[1:] and _are_ids(names[1:]):
+        if _is_number(names[0]):
+            raise InputError(
+                "its first row and column look like the nodes' numbers, and would be taken for "
+                "weights. Empty the first cell, or save true weights as .npy."
+            )
+        rows = [row[1:] for row in rows[1:]]
+    elif not any(map(_is_number, names)) or (
         len(rows[0]) == len(rows) + 1 and first and _counts(names)
     ):
         rows = [row[1:] for row in rows]
@@ -129,6 +138,11 @@ def _is_heading(row: list[str], width: int) -> bool:
 def _counts(cells: list[str]) -> bool:
     """Whether these are node numbers, from 0 or from 1."""
     return any(cells == [str(start + n) for n in range(len(cells))] for start in (0, 1))
+
+
+def _are_ids(cells: list[str]) -> bool:
+    """Whether these are whole numbers that only rise."""
+    return all(map(str.isdecimal, cells)) and bool((np.diff(np.array(cells, float)) > 0).all())
 
 
 def _is_number(cell: str) -> bool:

@@ -135,9 +135,10 @@ class NetworkSettings(Settings):
         if self.topology == "sheet":
             return topologies.squares(self.nodes, items)
         if self.nodes < 2 * items:
+            fix = "Raise nodes" if self.matrix is None else "Give a larger matrix"
             raise InputError(
                 f"{items} items need at least {2 * items} nodes, and the network has "
-                f"{self.nodes}. Raise nodes under [network], or lower items."
+                f"{self.nodes}. {fix} under [network], or lower items."
             )
         return patch_slices(self.nodes, items)
 

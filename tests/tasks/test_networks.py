@@ -47,6 +47,16 @@ def test_a_matrix_is_read_as_people_save_it(tmp_path, content):
     assert Matrix.of("a.csv", tmp_path).values.tolist() == SMALL.tolist()
 
 
+def test_numbers_that_name_the_nodes_are_never_weights(tmp_path):
+    weights, ids = small_world(12, 4, 0.2, 3), 1000 + 3 * np.arange(12)
+    table = pd.DataFrame(weights, ids, ids)
+    table.to_csv(tmp_path / "a.csv")
+    assert Matrix.of("a.csv", tmp_path).values == pytest.approx(weights)
+    table.to_csv(tmp_path / "a.csv", index_label="0")
+    with pytest.raises(bioiface.InputError, match="the nodes' numbers"):
+        Matrix.of("a.csv", tmp_path)
+
+
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
@@ -115,7 +125,7 @@ def test_folders_keep_the_matrix_that_lay_beside_the_protocol(tmp_path):
 
     (tmp_path / "a.npy").unlink()
     NetworkSettings.build.cache_clear()
-    run = bioiface.load_run(tmp_path / "run")
+    run = bioiface.run(protocol, "lif", tmp_path / "run", resume=True)
     assert run.plan.network == bioiface.Network(matrix=matrix)
     assert read_manifest(tmp_path / "atf")[1].network == run.plan.network
     assert bioiface.score(run).to_json()["overall"]["accuracy"] == 1

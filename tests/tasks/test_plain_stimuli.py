@@ -7,6 +7,7 @@ import tomli_w
 
 import bioiface
 from bioiface.cells.integrate_and_fire import LifCell
+from bioiface.report.study_report import study_sections
 from tests.support import clampex, small
 
 QUICK = {"baseline_s": 0.1, "silence_s": 0.1}
@@ -72,6 +73,10 @@ def test_a_waveform_is_played_as_it_is_and_its_run_outlives_the_file(tmp_path):
     assert run.sweep(1).current_pa == pytest.approx(expected_pa, abs=1 / 16)
     assert run.plan.current_pa(run.plan.trials[0], 10_000) == pytest.approx(expected_pa)
 
+    (run.path / "journal.jsonl").write_bytes(b"")
+    again = bioiface.run(tmp_path / "p.toml", "lif", run.path, resume=True)
+    assert again.sweep(1).current_pa == pytest.approx(expected_pa, abs=1 / 16)
+
 
 @pytest.mark.parametrize("rate_hz", [2000, 44_100])
 def test_another_rate_is_resampled_with_a_notice(tmp_path, caplog, rate_hz):
@@ -96,6 +101,7 @@ def test_another_rate_is_resampled_with_a_notice(tmp_path, caplog, rate_hz):
         ([50] * 3, {"rate_hz": None}, "Give rate_hz"),
         ([50j] * 3, {}, "Save real numbers"),
         (np.ones((100, 2)), {}, "a row for each sweep"),
+        ([np.arange(500) / 10, [50] * 500], {}, "first row is time"),
         ([50] * 13_000, {"rate_hz": 100}, "past the limit of 120 s"),
         ([50] * 3, {"noise": {}}, "either file"),
     ],
@@ -121,6 +127,33 @@ def test_a_text_file_gives_its_own_rate_and_unit(tmp_path):
         bioiface.check(table("Time (ms);Command (mV)", lambda n: 20))
     with pytest.raises(bioiface.InputError, match=r"w\.csv.*NaN"):
         bioiface.check(table("Time (ms);I (pA)", lambda n: "nan" if n == 200 else 20))
+
+
+def test_a_lone_column_loses_no_sample_unsaid(tmp_path, caplog):
+    def read(cells, ending="\n"):
+        (tmp_path / "w.csv").write_text(ending.join(map(str, cells)) + ending * 2)
+        return bioiface.read_stimulus(tmp_path / "w.csv", rate_hz=10_000)[0]
+
+    cells = [20, 50] * 30
+    assert read(cells).size == read(cells, "\n\n").size == 60 and not caplog.text
+    read([*cells, "", *cells])
+    assert "line 61 is empty" in caplog.text
+    with pytest.raises(bioiface.InputError, match="NaN"):
+        read([*cells, "#N/A", *cells])
+    with pytest.raises(bioiface.InputError, match="rises like time"):
+        read(np.arange(500) / 10)
+
+
+def test_steps_on_two_cells_give_their_spikes_and_no_scores(tmp_path):
+    rig = small.rig(electrodes=[{}, {}])
+    run = small.played(tmp_path / "run", steps([300], 0.1), rig)
+    rows = bioiface.to_dataframe(run)
+    assert rows.spikes.tolist() == [len(r.spike_times_s) for r in run.trials] != [0, 0]
+    assert rows.should_fire.isna().all() and rows.latency_s.between(0.01, 0.04).all()
+    (each,) = (s for s in study_sections(bioiface.score(run)) if s.title == "Each cell")
+    assert [table.caption for table in each.blocks] == ["How each run went"]
+    with pytest.raises(bioiface.InputError, match=r"Choose one with --channel\. "):
+        bioiface.read_recording(run.path)
 
 
 def test_a_file_that_changes_after_it_was_loaded_is_refused(tmp_path):

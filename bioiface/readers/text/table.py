@@ -106,8 +106,18 @@ class RowParser:
         if rows is None:
             found = [self._parse_line(text, self.line + 1 + n) for n, text in enumerate(lines)]
             rows = np.array([row for row in found if row]).reshape(-1, len(self.numeric))
+        if self.width == 1 and len(rows) < len(lines):
+            self._tell_of_gaps(lines)
         self.line += len(lines)
         return rows
+
+    def _tell_of_gaps(self, lines: list[str]) -> None:
+        """In a lone column, a spreadsheet saves an empty cell as an empty line."""
+        filled = np.flatnonzero([bool(line.strip(' "')) for line in lines])
+        steps = np.diff(filled)
+        # Some programs end every line twice.
+        if len(gaps := filled[:-1][steps > steps.min(initial=2)]):
+            self._warn(self.line + 2 + gaps[0], "is empty, so the samples after it come earlier")
 
     def _parse_quickly(self, lines: list[str]) -> Floats | None:
         delimiter = self.dialect.delimiter
@@ -131,7 +141,8 @@ class RowParser:
         if not holds_data(text):
             return None
         fields = self.dialect.split(text)
-        if not self.dialect.numeric(text) and not re.fullmatch(r"[-+.,eE\s]+", text):
+        is_a_cell = text.strip().lower() in _MISSING and self.width == 1
+        if not (is_a_cell or self.dialect.numeric(text) or re.fullmatch(r"[-+.,eE\s]+", text)):
             self._warn(line, f"holds no numbers and was skipped: {text.strip()[:40]!r}")
             return None
         if len(fields) <= self.numeric[-1]:
