@@ -1,1 +1,1 @@
-"""Model neurons: parameters, engines and fitting."""
+"""Model neurons: their parameters and engines."""

@@ -59,7 +59,7 @@ class Fit:
     def advice(self) -> list[str]:
         """How far to trust the model, in sentences."""
         if not self.trust:
-            return ["Trust: unknown, as there are too few spikes to hold some out. Give --test."]
+            return ["Trust: unknown, with too few spikes or sweeps to hold some out. Give --test."]
         caveat = "It has been checked only on currents like those."
         if self.trust.source != "test":
             caveat = "Cells change, so expect less of a later recording: --test measures that."

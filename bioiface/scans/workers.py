@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from bioiface.base.arrays import Floats, Ints
 from bioiface.scans import work
@@ -86,9 +87,12 @@ class Threads(ThreadPoolExecutor):
         allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
         self._count = count or allowed or getattr(os, "process_cpu_count", os.cpu_count)() or 1
         super().__init__(self._count)
+        # With every core taken, a matrix product would only wait for threads of its own.
+        self._limits = threadpool_limits(1, "blas")
 
     def __exit__(self, *error: object) -> None:
-        self.shutdown(cancel_futures=True)
+        with self._limits:
+            self.shutdown(cancel_futures=True)
 
     def threads(self) -> int:
         return self._count

@@ -23,9 +23,16 @@ from bioiface.cells.engines.lanes import (
     smaller,
     store,
 )
-from bioiface.cells.engines.scheme import Constants, normal, painted, scramble
+from bioiface.cells.engines.scheme import (
+    Constants,
+    as_normal,
+    normal,
+    painted,
+    random_bits,
+    scramble,
+)
 
-for _shared in (scramble, normal, painted):
+for _shared in (scramble, random_bits, as_normal, normal, painted):
     register_jitable(forceinline=True)(_shared)
 
 inlined = register_jitable(forceinline=True, error_model="numpy")
@@ -200,16 +207,18 @@ def _play(table: Any, stimulus: Any, grid: Any, outputs: Any, adaptive: bool, mo
     scales_pa, keys, waveform, floor_pa = stimulus
     c = _load_constants(table)
     scale_mv, floor_mv = c.mv_per_pa * load(scales_pa, 0), c.mv_per_pa * floor_pa
-    scratch = np.zeros((2, LANES), np.float32)
+    scratch, bits = np.zeros((2, LANES), np.float32), np.zeros(LANES, np.uint64)
     noise_mv = lowest = zero = load(scratch, 0)
     s, noisy, waiting = _State(zero, zero, zero, zero, zero, zero), _any(c.noise_pa), False
     plain = not noisy and floor_pa == -np.inf
     for draw in range(-(-len(waveform) // grid.steps_per_noise)):
         if noisy:
+            # `next_noise` in two short loops, of which AVX2 overlaps more lanes than of one.
             for lane in range(LANES):
-                scratch[0, lane] = next_noise(
-                    scratch[0, lane], keys[lane], draw, grid.noise_kept, grid.noise_new
-                )
+                bits[lane] = random_bits(keys[lane], np.uint64(draw))
+            kept, new = (grid.noise_kept, grid.noise_new) if draw else (0.0, 1.0)
+            for lane in range(LANES):
+                scratch[0, lane] = kept * scratch[0, lane] + new * as_normal(bits[lane])
             noise_mv = c.mv_per_pa * c.noise_pa * load(scratch, 0)
         least_mv, waiting = floor_mv + noise_mv, waiting and _any(s.wait)
         step = draw * grid.steps_per_noise
@@ -239,17 +248,29 @@ def _until_spike(
     s: Any, c: Any, lowest: Any, span: Any, adaptive: bool, moving: bool, waiting: bool, plain: bool
 ) -> Any:
     """Step until a lane fires, or to the span's end. `plain` is with no noise and no floor."""
-    (waveform, scale_mv, noise_mv, least_mv), step, stop = span
+    stimulus, step, stop = span
+    # A LIF's step costs less than looking for a spike and saving its state, so three share that.
+    while not (adaptive or waiting) and step + 3 < stop:
+        first = _advance(s, c, _input_mv(stimulus, step, plain), False, False, False)[0]
+        second = _advance(first, c, _input_mv(stimulus, step + 1, plain), False, False, False)[0]
+        third = _advance(second, c, _input_mv(stimulus, step + 2, plain), False, False, False)[0]
+        if any_above(larger(larger(first.v, second.v), third.v), c.threshold_mv):
+            break
+        lowest = smaller(lowest, smaller(smaller(first.v, second.v), third.v))
+        s, step = third, step + 3
     while True:
-        sent = waveform[np.uint64(step)]
-        input_mv = (
-            scale_mv * sent if plain else larger(multiply_add(scale_mv, sent, noise_mv), least_mv)
-        )
-        after, theta = _advance(s, c, input_mv, adaptive, moving, waiting)
+        after, theta = _advance(s, c, _input_mv(stimulus, step, plain), adaptive, moving, waiting)
         step += 1
         if any_above(after.v, theta) or step == stop:
             return s, after, theta, lowest, step
         s, lowest = after, smaller(lowest, after.v)
+
+
+@inlined
+def _input_mv(stimulus: Any, step: int, plain: bool) -> Any:
+    waveform, scale_mv, noise_mv, least_mv = stimulus
+    sent = waveform[np.uint64(step)]
+    return scale_mv * sent if plain else larger(multiply_add(scale_mv, sent, noise_mv), least_mv)
 
 
 @inlined

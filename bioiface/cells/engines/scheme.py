@@ -24,7 +24,7 @@ PEAK_MV, _RISE_MS, _FALL_MS = 35.0, 0.2, 1.4
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
-_EVEN_BYTES, _ADD_QUARTERS = np.uint64(0x00FF00FF00FF00FF), np.uint64(0x0001000100010001)
+_EVEN_BYTES = np.uint64(0x00FF00FF00FF00FF)
 _SUM_MEAN, _PER_SUM_SD = 8 * 127.5, (8 * (256**2 - 1) / 12) ** -0.5
 _LIF_AS_ADEX = {
     "slope_mv": 0.0,
@@ -57,7 +57,7 @@ def grid_for(rate_hz: float, max_step_ms: float = MAX_STEP_MS) -> Grid:
 
 
 # Noise depends only on a key and a position, so that work can be cut anywhere. numba compiles
-# `scramble`, `normal` and `painted` for single values.
+# these four, and `painted`, for single values.
 def scramble(bits: Any) -> Any:
     """The output function of SplitMix64."""
     bits = (bits ^ (bits >> np.uint64(30))) * _MIX_1
@@ -67,9 +67,18 @@ def scramble(bits: Any) -> Any:
 
 def normal(key: Any, position: Any) -> Any:
     """Mean 0, SD 1 and close to Gaussian: the sum of eight random bytes. Both are uint64."""
-    bits = scramble(key + position * _STRIDE)
-    pairs = (bits & _EVEN_BYTES) + ((bits >> np.uint64(8)) & _EVEN_BYTES)
-    return (np.int32((pairs * _ADD_QUARTERS) >> np.uint64(48)) - _SUM_MEAN) * _PER_SUM_SD
+    return as_normal(random_bits(key, position))
+
+
+def random_bits(key: Any, position: Any) -> Any:
+    return scramble(key + position * _STRIDE)
+
+
+def as_normal(bits: Any) -> Any:
+    sums = (bits & _EVEN_BYTES) + ((bits >> np.uint64(8)) & _EVEN_BYTES)
+    sums = sums + (sums >> np.uint64(32))
+    sums = sums + (sums >> np.uint64(16))
+    return (np.int32(sums & np.uint64(0xFFFF)) - _SUM_MEAN) * _PER_SUM_SD
 
 
 def stream_keys(seeds: Sequence[int] | Ints) -> Ints:
