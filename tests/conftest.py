@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.support import forked
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 # Tests start hundreds of processes, which should neither compile the package anew nor spin idle.
@@ -25,17 +27,23 @@ def shared():
 
 @pytest.fixture(scope="session")
 def cli():
-    """Runs the real command in a process of its own, and checks its exit status."""
+    """Runs the real command in a process of its own, and checks its exit status.
+
+    Any option but `cwd` and `encoding`, such as `timeout`, makes that a fresh interpreter.
+    """
     if sys.platform == "win32":
         # Wine starts its desktop on first use. In a child, that would hold our pipes open for ever.
         ctypes.windll.user32.GetDesktopWindow()
 
     def run(*arguments, status=0, **options):
-        done = subprocess.run(
-            [sys.executable, "-m", "bioiface", *map(str, arguments)],
-            capture_output=True,
-            **{"text": True, "timeout": 600, **options},
-        )
+        if forked.IS_POSSIBLE and set(options) <= {"cwd", "encoding"}:
+            done = forked.run_forked(list(map(str, arguments)), **options)
+        else:
+            done = subprocess.run(
+                [sys.executable, "-m", "bioiface", *map(str, arguments)],
+                capture_output=True,
+                **{"text": True, "timeout": 600, **options},
+            )
         assert done.returncode == status, done.stderr
         assert "Traceback" not in str(done.stderr)
         return done
