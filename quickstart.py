@@ -1,7 +1,8 @@
 """Sets bioiface up in .venv beside this file, then runs the main job or the tests.
 
-python quickstart.py              the paper's memory experiment
-python quickstart.py test [...]   the tests; further arguments go to pytest
+python quickstart.py                the paper's memory experiment
+python quickstart.py test [...]     the tests; further arguments go to pytest
+python quickstart.py test -m slow   the slow tests, which that leaves out
 """
 
 import subprocess
@@ -36,7 +37,8 @@ def main(arguments: list[str]) -> None:
     elif arguments[0] == "test":
         install("[dev,ni,live,cluster]")
         # More workers than cores, since emulated rigs spend much of their time waiting.
-        python("-m", "pytest", "--numprocesses", "4", "--dist", "worksteal", *arguments[1:])
+        workers = "--numprocesses", "4", "--dist", "worksteal"
+        python("-m", "pytest", *workers, "-m", "not slow", *arguments[1:])
     else:
         sys.exit(__doc__)
 

@@ -5,7 +5,6 @@ name. `console` blocks need hardware, the reader's own files or minutes, and are
 """
 
 import json
-import os
 import re
 import shlex
 import subprocess
@@ -23,7 +22,6 @@ from tests.support import serial_rig, small
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RELEASED = json.loads((ROOT / "tests/data/examples-v1.json").read_text(encoding="utf-8"))
-QUICK = {"clampex", "message", "model-cells", "network", "protocols", "python", "recordings"}
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
@@ -37,15 +35,15 @@ def commands(text):
     return [words for line in lines if (words := shlex.split(line, comments=True))]
 
 
+@pytest.mark.slow
 @every_page
 def test_the_examples_run(page, tmp_path, cli):
     run_blocks(blocks(page, "sh", "python", "toml"), tmp_path, cli)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RELEASED)
 def test_the_examples_of_the_first_release_run(name, tmp_path, cli):
-    if name not in QUICK and not os.environ.get("BIOIFACE_ALL_EXAMPLES"):
-        pytest.skip("slow: set BIOIFACE_ALL_EXAMPLES=1")
     run_blocks(RELEASED[name], tmp_path, cli)
 
 

@@ -24,6 +24,7 @@ SMALL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL)
 def test_a_script_draws_its_figure(name, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(FOLDER)

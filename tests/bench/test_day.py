@@ -196,6 +196,7 @@ def test_several_electrodes_are_refused_with_the_cause(tmp_path, cli):
 
 @small.needs_ni
 @pytest.mark.skipif(sys.platform == "win32", reason="kills by SIGKILL")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("victim", "stage"),
     [("window", "running"), ("window", "paused"), ("bench", "pulse"), ("bench", "running")],

@@ -178,6 +178,7 @@ def test_an_emulator_refuses_it():
         small.rig("ni-emulated", emulator={"cell": cell()})
 
 
+@pytest.mark.slow
 class TestContract(bioiface.RigContract):
     rig = small.rig_values("brian2-lif", cell={"noise_pa": 0})
     rig |= {"rate_hz": 2000.0, "cell": rig["cell"] | {"step_ms": 0.5}}

@@ -7,7 +7,10 @@ import pytest
 from benchmarks.faults import inject
 from tests.support import small
 
-pytestmark = pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="sends POSIX signals")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="sends POSIX signals"),
+]
 
 
 @pytest.mark.parametrize("rig", small.EMULATED)

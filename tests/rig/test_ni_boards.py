@@ -118,9 +118,9 @@ def test_a_board_that_another_program_holds_is_waited_for(tmp_path, caplog):
         address, _ = stack.enter_context(settings.emulated_device())
         other = stack.enter_context(contextlib.closing(Board(settings.board, address)))
         adapter = stack.enter_context(contextlib.closing(settings.adapter()))
+        adapter.while_held_up = other.release
         for action in (lambda: adapter.open(address), lambda: adapter.play(step(50), len)):
             other.output_task().start()
-            threading.Timer(0.4, other.release).start()
             action()
     assert caplog.text.count("Waiting for up to 60 s") == 2
     assert logged_pa(tmp_path / "log") == [0, 50, 0]
