@@ -191,10 +191,11 @@ def test_an_unplugged_board_has_its_amplifier_set_to_i_zero(tmp_path, capfd):
     assert "THE GUARD COULD NOT SET THE OUTPUT TO ZERO. The amplifier was" in capfd.readouterr().err
 
 
-def test_the_main_job_on_the_least_able_board_keeps_its_lines(tmp_path):
+@pytest.mark.parametrize("board", ["usb-6343", "usb-6211"])
+def test_the_main_job_on_a_usb_board_keeps_its_lines(tmp_path, board):
     from pynwb import NWBHDF5IO
 
-    emulator = {"board": "usb-6211", "inputs": {"ai4": 3.2, "ai5": "ctr0"}}
+    emulator = {"board": board, "inputs": {"ai4": 3.2, "ai5": "ctr0"}}
     rig = small.rig_values("ni-emulated", board=LINES, emulator=emulator, amplifier=TELEGRAPH)
     with live_rig.without_waiting():
         small.played(tmp_path / "run", small.protocol_values(scales_pa=[9]), parse_rig(rig, "rig"))
