@@ -315,9 +315,11 @@ def test_only_vm_at_the_baths_potential_counts_as_a_lost_seal(vm_mv, current_pa,
 def test_check_foresees_how_long_a_run_takes_and_warns_past_a_cells_life(live):
     rig = LivingRig(cell=lif())
     with mock.patch("benchmarks.living_cells.OVERHEAD_S", 0.0):
-        last = live(protocol := fast(repeats=4)).probes[-1]
+        first, *_, last = live(protocol := fast(repeats=4)).probes
     foreseen = bioiface.check(protocol, rig)
-    assert foreseen.duration_s == pytest.approx(last.start_s + last.samples / RATE_HZ, rel=0.06)
+    # From the first sweep: the run's zero is on the real clock, which went on during tuning.
+    taken_s = last.start_s + last.samples / RATE_HZ - first.start_s
+    assert foreseen.duration_s == pytest.approx(taken_s, rel=0.06)
     assert foreseen.calibration_s > 0.2 * foreseen.duration_s and not foreseen.warnings
     assert "outlasts" in str(bioiface.check("memory", rig))
     assert not bioiface.check("memory", "lif").warnings
