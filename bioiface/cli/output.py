@@ -54,8 +54,7 @@ def print_scores(scores: Scores) -> None:
             *tables.score_tables(scores.summary, task, harmful_pa=scores.harmful_scales_pa)
         )
     else:
-        if task.scoring.sets != "none":
-            print_tables(tables.cell_table(scores.cells))
+        print_tables(tables.cell_table(scores))
         for group in groups:
             if scores.groups:
                 print(f"Group {group.name}")

@@ -30,10 +30,9 @@ def write_study_report(scores: Scores, out: Path | None = None) -> Path:
 
 def study_sections(scores: Scores) -> list[Section]:
     protocol = scores.protocol
-    scored = [] if protocol.scoring.sets == "none" else [tables.cell_table(scores.cells)]
     sections = [
         Section("Across cells", _across(scores)),
-        Section("Each cell", [*scored, _quality_table(scores)]),
+        Section("Each cell", [tables.cell_table(scores), _quality_table(scores)]),
         Section("Notes", note_blocks(scores)),
     ]
     for place, group in enumerate(scores.groups or [scores.pooled], start=1):

@@ -191,7 +191,9 @@ def response_tables(scores: Scores) -> list[Table]:
     return found or [response_table(scores.responses, labels)]
 
 
-def cell_table(cells: Sequence[CellScore]) -> Table:
+def cell_table(scores: Scores) -> Table:
+    """It has no rows where the task has no right answer."""
+    cells = [] if scores.protocol.scoring.sets == "none" else scores.cells
     titles = ["run", "group", "sets", "accuracy", "95% interval", "p", "winner's p"]
     rows = []
     for cell in cells:
