@@ -1,5 +1,6 @@
 import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ import tomli_w
 
 import bioiface
 from bioiface.cells.integrate_and_fire import LifCell
-from bioiface.report.study_report import study_sections
+from bioiface.report.study_report import write_study_report
 from tests.support import clampex, small
 
 QUICK = {"baseline_s": 0.1, "silence_s": 0.1}
@@ -150,8 +151,9 @@ def test_steps_on_two_cells_give_their_spikes_and_no_scores(tmp_path):
     rows = bioiface.to_dataframe(run)
     assert rows.spikes.tolist() == [len(r.spike_times_s) for r in run.trials] != [0, 0]
     assert rows.should_fire.isna().all() and rows.latency_s.between(0.01, 0.04).all()
-    (each,) = (s for s in study_sections(bioiface.score(run)) if s.title == "Each cell")
-    assert [table.caption for table in each.blocks] == ["How each run went"]
+    page = write_study_report(bioiface.score(run), tmp_path / "study.html").read_text("utf-8")
+    each = page.split("<h2>Each cell</h2>")[1].split("</section>")[0]
+    assert re.findall("<h3>(.*)</h3>", each) == ["How each run went"]
     with pytest.raises(bioiface.InputError, match=r"Choose one with --channel\. "):
         bioiface.read_recording(run.path)
 
