@@ -157,24 +157,26 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=JOBS)
     parser.add_argument("--cells", type=int, default=100)
-    parser.add_argument("--seed", type=int, default=3, help="1 and 2 shaped the rules")
+    parser.add_argument("--seed", type=int, default=3, help="1, 2 and 11 to 14 shaped the rules")
+    parser.add_argument("--least-tau-ms", type=float, default=0, help="pass over quicker cells")
     parser.add_argument("--each", action="store_true", help="print every cell")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     name, changes = JOBS[options.job]
     found = []
     for index, cell in enumerate(draw_varied(options.cells, options.seed)):
-        if index % CELLS_PER_SEED == 0:
+        mohm = cell.input_resistance_mohm()
+        if (tau_ms := mohm * cell.capacitance_pf / 1000) < options.least_tau_ms:
+            continue
+        # A slow cell's errors come with its targets, so each of those gets its own.
+        if options.least_tau_ms or index % CELLS_PER_SEED == 0:
             protocol = bioiface.load_protocol(name, seed=1000 * options.seed + index)
             plan = bioiface.Plan(protocol.changed(changes))
         with played(plan, LivingRig(cell=cell, seed=index, **RIG)) as run:
             found.append(one := outcome(run, cell))
             is_poor = not one.finished or (plan.protocol.adaptive and one.right < one.planned)
             if options.each or is_poor:
-                mohm = cell.input_resistance_mohm()
-                about = (
-                    f"{cell.preset}, {mohm:.0f} MOhm, {mohm * cell.capacitance_pf / 1000:.0f} ms"
-                )
+                about = f"{cell.preset}, {mohm:.0f} MOhm, {tau_ms:.0f} ms"
                 print(f"{index}: {about}: {one} {run.ending.reason}", flush=True)
     right, planned = sum(one.right for one in found), sum(one.planned for one in found)
     errors = np.abs([one.resistance_errors for one in found])

@@ -9,12 +9,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from bioiface.base.errors import RigError
-from bioiface.experiment.calibration import Staircase, predict
+from bioiface.ephys.properties import passive_swing
+from bioiface.experiment.calibration import Staircase, predict, shapes
 from bioiface.experiment.cell import PatchedCell
+from bioiface.experiment.harm import spike_margin
 from bioiface.rig.pulses import Probing, can_be_harmed
 from bioiface.scoring.summary import HARMFUL_VM_MV
 from bioiface.store.records import TrialRecord
 from bioiface.tasks.plan import Plan
+from bioiface.tasks.trial import Trial
 
 # Smaller changes are within the staircase's own jitter, and would only scatter the scales.
 _SCALE_DEADBAND, _REST_DEADBAND_MV = 1.06, 1.0
@@ -36,6 +39,7 @@ class Tuner:
         self._decide = cell.notebook.decide
         self._lowest_mv = max(self._auto.min_vm_mv, cell.settings.limits.min_vm_mv + _SPARE_MV)
         self._seen_mv_per_pa = 0.0  # the trough for each pA of scale, in trials that went that low
+        self._coming_trough = 0.0  # of the next set, in pA for a scale of 1 pA
         self._last_step: tuple[float, float] | None = None  # the rest before it, and the step in pA
 
     def calibrate(self) -> Probing[None]:
@@ -65,7 +69,7 @@ class Tuner:
             firing_scale_pa=self._staircase.firing_scale_pa,
             cell_time_s=self._cell.notebook.now_s - began_s,
         )
-        yield from self._choose_scale()
+        yield from self.choose_scale()
 
     def follow(self, last_set: Sequence[TrialRecord]) -> Probing[None]:
         # The baselines come before any stimulus, so they say nothing of who was right.
@@ -78,7 +82,20 @@ class Tuner:
                 mv_per_pa = (record.rest_mv - record.min_vm_mv) / record.trial.scale_pa
                 self._seen_mv_per_pa = max(self._seen_mv_per_pa, mv_per_pa)
         yield from self._staircase.follow(self._highest_scale_pa())
-        yield from self._choose_scale()
+        yield from self.choose_scale()
+
+    def expect(self, trial: Trial) -> bool:
+        """Take in the currents of a trial's set, and say whether the scale is still safe for them.
+
+        They may go deeper than those of calibration. The set's right answers play no part.
+        """
+        cell = self._cell
+        if not can_be_harmed(cell.settings):
+            return True
+        waveforms = shapes(self._plan, trial.condition, trial.repeat, cell.rate_hz)
+        swings = passive_swing(waveforms, self._response.tau_ms, cell.rate_hz)
+        self._coming_trough = float(swings.min())
+        return cell.at_its_scale(trial).scale_pa <= self._highest_scale_pa()
 
     def _settle_the_bias(self) -> Probing[None]:
         """A living cell is not linear, so what a first bias does is seen before calibration."""
@@ -143,7 +160,7 @@ class Tuner:
             "rig file."
         )
 
-    def _choose_scale(self) -> Probing[None]:
+    def choose_scale(self) -> Probing[None]:
         staircase, least = self._staircase, _LEAST_ROOM * self._prediction.low
         while self._highest_scale_pa() < least * staircase.firing_scale_pa and self._make_room():
             for _ in range(_PROBES_AFTER_A_LIFT):
@@ -188,7 +205,9 @@ class Tuner:
 
     @property
     def _trough_mv_per_pa(self) -> float:
-        predicted = self._staircase.trough_mv_per_pa * self._prediction.deepest
+        predicted = self._staircase.trough_mv_per_pa * self._prediction.depth(self._coming_trough)
+        if can_be_harmed(self._cell.settings):
+            predicted *= spike_margin(self._response.tau_ms)
         return max(predicted, self._seen_mv_per_pa)
 
     @property

@@ -32,12 +32,23 @@ class Prediction:
     probe_peak: float  # the membrane's swing, in pA for a scale of 1 pA
     low: float
     high: float
-    deepest: float  # the lowest trough of any trial, over the probe's
+    probe_trough: float
+    trough: float  # the lowest of any calibration trial
+
+    def depth(self, trough: float) -> float:
+        """A trough, or that of calibration if it is lower, over the probe's."""
+        return min(trough, self.trough) / self.probe_trough if self.probe_trough < 0 else 0.0
 
 
 def probe_s(plan: Plan) -> float:
     """A trial that is no longer than a probe serves as one, whole."""
     return min(plan.timeline.duration_s, _SETTLE_S + _BEFORE_PEAK_S + _AFTER_PEAK_S + _SILENCE_S)
+
+
+def shapes(plan: Plan, condition: int, repeat: int, rate_hz: float) -> Floats:
+    """A set's waveforms. Zero is the one floor that leaves their shape the same at every scale."""
+    waveforms = plan.waveforms(condition, repeat, rate_hz)
+    return np.maximum(waveforms, 0) if plan.protocol.floor_pa == 0 else waveforms
 
 
 def predict(plan: Plan, tau_ms: float, rate_hz: float) -> Prediction:
@@ -46,10 +57,7 @@ def predict(plan: Plan, tau_ms: float, rate_hz: float) -> Prediction:
     uncued_peak, trough = 1e-9, 0.0
     is_short = probe_s(plan) == plan.timeline.duration_s
     for condition, repeat in plan.calibration_keys:
-        waveforms = plan.waveforms(condition, repeat, rate_hz)
-        # A floor of zero is the one floor that leaves the shape the same at every scale.
-        if plan.protocol.floor_pa == 0:
-            waveforms = np.maximum(waveforms, 0)
+        waveforms = shapes(plan, condition, repeat, rate_hz)
         for waveform, slot in zip(waveforms, plan.protocol.repertoire(condition), strict=True):
             swing = passive_swing(waveform, tau_ms, rate_hz)
             trough = min(trough, float(swing.min()))
@@ -71,7 +79,8 @@ def predict(plan: Plan, tau_ms: float, rate_hz: float) -> Prediction:
         peak,
         low=peak / cued[0][0],
         high=peak / uncued_peak,
-        deepest=trough / float(swing.min()) if swing.min() < 0 else 0.0,
+        probe_trough=float(swing.min()),
+        trough=trough,
     )
 
 

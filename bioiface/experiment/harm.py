@@ -31,6 +31,11 @@ _LEAST_CLIMB = 1.1
 _SETTLE_S, _BEFORE_TROUGH_S, _AFTER_TROUGH_S = 0.15, 0.5, 0.1
 
 
+def spike_margin(tau_ms: float) -> float:
+    """How many times deeper than a passive membrane's a trough may be, after a spike."""
+    return 1 + _SPIKE_MARGIN * math.exp(-_SPIKE_TO_TROUGH_MS / tau_ms)
+
+
 class TroughGuard:
     def __init__(self, cell: PatchedCell, plan: Plan, response: PulseResponse) -> None:
         self._cell, self._plan, self._response = cell, plan, response
@@ -125,8 +130,7 @@ class TroughGuard:
     def _trough_mv(self, depth_pa: float, cautious: bool = False) -> float:
         fall_mv = depth_pa * max(mv_per_pa for _, mv_per_pa in self._seen)
         if cautious and fall_mv > 0:
-            lingering = math.exp(-_SPIKE_TO_TROUGH_MS / self._response.tau_ms)
-            fall_mv *= self._margin(depth_pa) * (1 + _SPIKE_MARGIN * lingering)
+            fall_mv *= self._margin(depth_pa) * spike_margin(self._response.tau_ms)
             fall_mv += _NOISE_MARGIN * self._response.noise_mv + _SPARE_MV
         return float(self._rest_mv - fall_mv)
 

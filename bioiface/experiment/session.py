@@ -171,6 +171,8 @@ class Session:
                 since_check, checked_s = [], self.now_s
             own = [trial for trial in trials if is_dealt(trial, self.electrode)]
             has_trials |= bool(own)
+            if tuner and own and own[-1].number not in done and not tuner.expect(own[0]):
+                yield from self._between_sets(tuner.choose_scale())
             since_check += yield from self._play_set(own, done, place)
         yield from self._probe(cell.track_health())
         if self._guard is not None and has_trials and not self._spike_times_s:

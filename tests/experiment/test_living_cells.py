@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import bioiface
-from benchmarks.living_cells import RIG, LivingAdapter, LivingRig, VirtualClock, played
+from benchmarks.living_cells import JOBS, RIG, LivingAdapter, LivingRig, VirtualClock, played
 from bioiface.base.errors import RigError
 from bioiface.cells.conductance import ConductanceCell
 from bioiface.cells.integrate_and_fire import LifCell
-from bioiface.cells.varied import draw_varied
+from bioiface.cells.varied import _draw, draw_varied
 from bioiface.ephys.properties import PulseResponse
 from bioiface.experiment import session
 from bioiface.experiment.cell import PatchedCell
@@ -22,6 +22,7 @@ from bioiface.experiment.seal import SealError, SealWatch
 from bioiface.report.verdict import verdict
 from bioiface.rig.monitor import monitor_gain
 from bioiface.rig.pulses import drive
+from bioiface.tasks.plan import CALIBRATION_SETS
 from tests.support import small
 
 RATE_HZ = 10_000
@@ -212,6 +213,43 @@ def test_a_slow_cell_whose_spikes_deepen_its_troughs_stays_within_the_limit():
     rig = LivingRig(cell=draw_varied(48, 2)[47], seed=47, **RIG)
     with played(bioiface.Plan(protocol), rig) as run:
         assert run.ending.status == "complete" and lowest_mv(run) > -120
+
+
+def test_an_automatic_scale_leaves_room_for_the_trough_after_a_burst():
+    protocol = bioiface.load_protocol("memory", 14_435).changed(JOBS["paper"][1])
+    cell = _draw("bursting", np.random.default_rng([14, 435]))
+    with played(bioiface.Plan(protocol), LivingRig(cell=cell, seed=435, **RIG)) as run:
+        assert run.ending.status == "complete" and lowest_mv(run) > -115
+        assert bioiface.score(run).to_json()["overall"]["accuracy"] == 1
+
+
+class DeepAtLast(bioiface.Task):
+    """A step up and a step down, which goes far deeper in a set that calibration never meets."""
+
+    task: str = "deep-at-last"
+
+    @property
+    def conditions(self):
+        return CALIBRATION_SETS + 1
+
+    def timeline(self):
+        return bioiface.Timeline(0.1, (), (), stop_s=0.4, duration_s=0.5)
+
+    def slots(self, condition):
+        return [bioiface.Slot(1, windows=(bioiface.Window(0.1, 0.4, 1, should_fire=True),))]
+
+    def waveforms(self, design, condition, rate_hz):
+        low = -1.7 if condition == CALIBRATION_SETS else -0.5
+        return [np.repeat([0, low, 1, 0], [round(s * rate_hz) for s in (0.1, 0.15, 0.15, 0.1)])]
+
+
+def test_an_automatic_scale_is_lowered_for_a_set_that_goes_deeper_than_calibration():
+    plan = bioiface.Plan(DeepAtLast(scales_pa="auto", repeats=1))
+    with played(plan, LivingRig(cell=lif(), **RIG)) as run:
+        assert run.ending.status == "complete" and lowest_mv(run) > -115
+        assert all(record.spike_times_s for record in run.trials)
+        scales_pa = {r.trial.condition: r.trial.scale_pa for r in run.trials}
+        assert scales_pa[CALIBRATION_SETS] < 0.7 * max(scales_pa.values())
 
 
 def test_a_harmful_scale_within_the_limit_is_warned_of_before_it_plays(live):
