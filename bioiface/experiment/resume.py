@@ -58,9 +58,10 @@ def begin_sitting(writer: RunWriter, plan: Plan, rig: RigSettings) -> dict[int, 
     if rig.real_time:
         writer.sitting = max((r.sitting for r in (*run.attempts, *run.probes)), default=0) + 1
         return {number: _whole(run.decoder_of(number)) for number in electrodes}
-    if not (plan.protocol.adaptive or run.probes or rig.electrodes):
+    is_afresh = not (plan.protocol.adaptive or run.probes or rig.electrodes)
+    if is_afresh and not (run.trials and rig.carries_state):
         return {1: {record.trial.number for record in run.trials}}
-    # What the run had learnt of the cell is rebuilt by simulating again. Nothing is stored twice.
+    # Simulating again rebuilds the cell's state and what was learnt of it. Nothing is stored twice.
     writer.skip_what_is_stored()
     return {number: set() for number in electrodes}
 

@@ -159,6 +159,11 @@ class RigSettings(Settings):
         return not self.real_time
 
     @property
+    def carries_state(self) -> bool:
+        """Whether a sweep finds the cell as the last one left it."""
+        return self.real_time
+
+    @property
     def device(self) -> str | None:
         """Names the hardware, for the lock. None where no living cell can be attached."""
         return self.kind

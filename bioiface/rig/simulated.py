@@ -100,6 +100,10 @@ class SimulatedSettings(RigSettings):
         return False
 
     @property
+    def carries_state(self) -> bool:
+        return hasattr(self.cell.stepper(self.rate_hz, 0), "state")
+
+    @property
     def device(self) -> None:
         return None
 

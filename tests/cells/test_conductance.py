@@ -101,15 +101,14 @@ def test_a_sweep_finds_the_cell_as_the_last_one_and_the_pause_left_it(pause_ms):
     assert np.ptp(expected_mv) > 1
 
 
-def test_a_resumed_run_differs_only_by_the_state_that_its_first_sweep_finds(tmp_path):
-    rig = small.rig("pyramidal")
+def test_a_resumed_run_finds_the_cell_as_an_unbroken_one_does(tmp_path):
+    rig = SimulatedSettings(cell=ConductanceCell(preset="rebounding"))
     with pytest.raises(KeyboardInterrupt):
         small.played(tmp_path / "a", settings=rig, observer=small.StopAfter(3))
     resumed = small.played(tmp_path / "a", settings=rig, resume=True)
     unbroken = small.played(tmp_path / "b", settings=rig)
     assert resumed.ending.status == "complete"
-    last = [run.sweep(run.trials[-1]).vm_mv for run in (resumed, unbroken)]
-    np.testing.assert_allclose(*last, atol=0.04)
+    assert [r.checksum for r in resumed.attempts] == [r.checksum for r in unbroken.attempts]
 
 
 @pytest.mark.parametrize("name", small.EMULATED)
