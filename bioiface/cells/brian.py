@@ -84,7 +84,12 @@ class _Trials:
 
     def __init__(self, cell: BrianCell, rate_hz: float, seeds: Sequence[int]) -> None:
         model = read_model(
-            cell.equations, cell.threshold, cell.reset, cell.parameters, cell.initial
+            cell.equations,
+            cell.threshold,
+            cell.reset,
+            cell.parameters,
+            cell.initial,
+            cell.refractory_ms > 0,
         )
         self._run = _Run(
             cell, model, scheme.grid_for(rate_hz, cell.step_ms), scheme.stream_keys(seeds)

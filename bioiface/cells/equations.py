@@ -63,6 +63,7 @@ def read_model(
     reset: str | None,
     parameters: Mapping[str, str | float],
     initial: Mapping[str, str | float],
+    is_refractory: bool = False,
 ) -> Model:
     brian2, scope, lines = load_brian2(), _Scope(), list(_lines(equations))
     values = {}
@@ -91,7 +92,11 @@ def read_model(
     if reset is not None:
         if threshold is None:
             raise ValueError('reset needs a threshold, as in threshold = "v > -50*mV".')
-        reset = "\n".join(_statements(reset, states, scope))
+        statements = list(_statements(reset, states, scope))
+        # A v that moves on while refractory may fall back under the threshold by itself.
+        if not is_refractory or any(line.name == "v" and line.flag for line in lines):
+            _require_a_way_down(statements, threshold, _Scope(values))
+        reset = "\n".join(statements)
     if "v" not in initial:
         raise ValueError('v has no starting value. Give one under [cell.initial], as v = "-70*mV".')
     starts = {}
@@ -268,6 +273,21 @@ def _statements(reset: str, states: dict[str, str], scope: _Scope) -> Iterator[s
                 right, value = scope.read(right)
                 _require_unit(value, 1 if operator in ("*=", "/=") else scope.names[name], name)
             yield f"{name} {operator} {right}"
+
+
+def _require_a_way_down(statements: list[str], threshold: str, constants: _Scope) -> None:
+    """Where constants alone decide it, a reset must not leave v past the threshold."""
+    last = next((text for text in reversed(statements) if text.startswith("v ")), "")
+    try:
+        constants.names["v"] = constants.quantity(last.removeprefix("v = "))
+        is_past = constants.read(threshold)[1]
+    except ValueError:
+        return
+    if is_past:
+        raise ValueError(
+            f'reset, "{_quoted(last)}": that leaves v past the threshold, "{_quoted(threshold)}", '
+            "so after one spike the cell would never stop firing. Lower the reset."
+        )
 
 
 def _require_state(name: str, states: dict[str, str]) -> None:

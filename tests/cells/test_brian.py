@@ -108,11 +108,25 @@ def test_hodgkin_huxley_equations_fire_as_the_published_cell():
         ({"threshold": "v"}, "threshold.*condition"),
         ({"threshold": "v > -50"}, "threshold.*units"),
         ({"reset": "v = Vr\nEL += 1*mV"}, "reset, line 2.*state variables"),
+        ({"reset": "v = 65*mV"}, "reset.*v = 65.*past the threshold"),
+        ({"reset": "v = -Vr", "equations": LEAK, "refractory_ms": 0}, "reset.*past the threshold"),
     ],
 )
 def test_a_fault_is_refused_with_its_line(keys, message):
     with pytest.raises(InputError, match=message):
         cell(**keys)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"reset": "v = 30*mV", "equations": LEAK, "refractory_ms": 50},
+        {"reset": "v = 30*mV; v -= 100*mV"},
+    ],
+)
+def test_a_reset_past_the_threshold_that_comes_down_again_is_played(keys):
+    vm_mv = cell(**keys).stepper(10_000, 0).step(np.repeat([400.0, 0], [500, 1500]))
+    assert vm_mv.max() > 0 and vm_mv[-1] < -60
 
 
 def test_a_parameter_is_read_as_a_paper_prints_it():
