@@ -8,6 +8,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from bioiface.base.arrays import Floats
 from bioiface.base.errors import InputError
 from bioiface.ephys.quality import Finding
@@ -42,7 +44,13 @@ class Trace:
     @classmethod
     def of(cls, values: Any, rate_hz: float) -> "Trace":
         """The trace of a 1-D array, in memory or mapped from a file."""
-        return cls(len(values), rate_hz, lambda start, stop: values[start:stop].astype(float))
+
+        # Damage can leave a signalling NaN, which is reported later as any NaN is.
+        @np.errstate(invalid="ignore")
+        def read(start: int, stop: int) -> Floats:
+            return np.asarray(values[start:stop].astype(float))
+
+        return cls(len(values), rate_hz, read)
 
     def scaled(self, factor: float) -> "Trace":
         """This trace times `factor`."""

@@ -100,6 +100,8 @@ def _rounded_step(table: Table, column: int, sweeps: list[Rows]) -> tuple[float,
     for start, stop in sweeps:
         origin = table.read(column, start, start + 1)[0]
         for first, times in _chunks(table, column, start, stop):
+            if not (np.abs(times) < _LARGEST_TIME).all():
+                return None
             slack = _rounding(np.append(times, origin))
             slack, rows = slack[:-1] + slack[-1], first - start + np.arange(len(times))
             since, later = times - origin, rows > 0
