@@ -199,13 +199,18 @@ def test_several_electrodes_are_refused_with_the_cause(tmp_path, cli):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("victim", "stage"),
-    [("window", "running"), ("window", "paused"), ("bench", "pulse"), ("bench", "running")],
+    [
+        *(("window", stage) for stage in ("running", "paused", "exporting")),
+        *(("bench", stage) for stage in ("pulse", "running", "exporting")),
+    ],
 )
 def test_a_kill_leaves_zero_and_every_finished_sweep(tmp_path, victim, stage):
     log, ready = tmp_path / "output.log", tmp_path / "ready"
     # The host's clock stands still once the host is dead, which leaves the current on.
     rig = small.rig_values("ni-emulated", emulator={"output_log": str(log)})
-    steps = {"amplitudes_pa": [100] * 6, "duration_s": 5 if victim == "bench" else 0.1}
+    is_cut_short = (victim, stage) in (("window", "paused"), ("bench", "running"))
+    duration_s = 5 if (victim, stage) == ("bench", "running") else 0.1
+    steps = {"amplitudes_pa": [100] * 6, "duration_s": duration_s}
     protocol = {"task": "steps", "steps": steps, "timing": {"baseline_s": 0.1, "silence_s": 0.1}}
     small.saved(tmp_path / "rig.toml", rig)
     environment = {
@@ -227,7 +232,7 @@ def test_a_kill_leaves_zero_and_every_finished_sweep(tmp_path, victim, stage):
         if victim == "window":
             os.kill(window, signal.SIGKILL)
             assert bench.wait(120) == 0
-        else:
+        elif stage != "exporting":
             wait_for(lambda: _is_frozen_with_current_on(bench, log))
     finally:
         bench.kill()
@@ -236,7 +241,11 @@ def test_a_kill_leaves_zero_and_every_finished_sweep(tmp_path, victim, stage):
     if stage != "pulse":
         run = bioiface.load_run(tmp_path / "day" / "cell-01" / "01-mine")
         assert len([run.sweep(record) for record in run.trials]) >= finished > 0
-        assert (run.ending.status == "complete") == ((victim, stage) == ("window", "running"))
+        assert (run.ending.status != "complete") == is_cut_short
+    if stage == "exporting":
+        # It is another process's work, which goes on.
+        wait_for((path := tmp_path / "day" / "export-1" / "cell-01_01-mine.nwb").exists)
+        assert len(bioiface.read_recording(path).sweeps) >= len(run.trials) == 6
 
 
 def _is_frozen_with_current_on(bench, log):

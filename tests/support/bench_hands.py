@@ -76,6 +76,10 @@ def main():
     if stage == "paused":
         hands.press("Space")
         hands.wait_until("paused")
+    if stage == "exporting":
+        hands.wait_until("idle")
+        hands.press("E")
+        hands.wait(Path("day", "export-1").exists)
     Path(os.environ["BENCH_READY"]).write_text(f"{os.getpid()} {len(window.sweeps.list.sweeps)}\n")
     hands.wait(lambda: not window.isVisible())
     sys.stderr.flush()
