@@ -75,8 +75,7 @@ def run_and_score(
     source = source_name(protocol)
     folder = RUN_FOLDER.choose(source, out, resume)
     if resume and isinstance(protocol, str | Path) and RUN_FOLDER.is_resumed(folder, resume):
-        stored = Run(folder, warn=False).header.protocol
-        settings = with_kept_files(protocol, seed, folder, stored)
+        settings = with_kept_files(protocol, seed, folder, RUN_FOLDER.read_header(folder).protocol)
     else:
         settings = load_protocol(protocol, seed)
     try:

@@ -37,6 +37,7 @@ MEANINGS = {
     "set": "Trials that share an item, a scale and a repeat, and are scored together.",
     "repeat": "The repeat of the protocol, from 1.",
     "item": "What is presented, or what the network holds; 0 for nothing.",
+    "item_name": "The item in words, such as a step's current at a scale of 1.",
     "patch": "The patch of nodes whose current the cell hears.",
     "scale_pa": "The factor on the current: with a network, pA per node.",
     "control": "Whether this is a control, which is scored apart from the rest.",
@@ -70,7 +71,7 @@ _FORMULA_MARKS = tuple("=+-@")
 
 def trial_rows(run: Run) -> Iterator[Row]:
     attempts = Counter((record.trial.number, record.electrode) for record in run.attempts)
-    pulse_for = _nearest_pulse(run)
+    pulse_for, labels = _nearest_pulse(run), run.protocol.labels
     cells = {cell.electrode or 1: cell_columns(cell) for cell in run.cells}
     for record, scored in _scored_records(run):
         slot, times_s = record.trial.slot, record.spike_times_s
@@ -102,6 +103,7 @@ def trial_rows(run: Run) -> Iterator[Row]:
             "rejected_by_hand": record.file in run.rejections,
             "notes_before": notes_before(run, record),
             **cells[record.electrode],
+            "item_name": labels.name(record.trial.item),
         }
 
 

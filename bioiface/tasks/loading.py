@@ -57,7 +57,7 @@ def load_protocol(protocol: ProtocolSource, seed: int | None = None) -> Task:
 def with_kept_files(
     protocol: str | Path, seed: int | None, folder: Path, stored: Mapping[str, Any]
 ) -> Task:
-    """A protocol to resume, with the run's own copy for a matrix or a waveform that is gone."""
+    """A protocol to resume, with the folder's own copy for a matrix or a waveform that is gone."""
     path = locate("protocol", protocol)
     values: dict[str, Any] = read_toml(path) | ({} if seed is None else {"seed": seed})
 

@@ -3,6 +3,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from pynwb import NWBHDF5IO
 
 import bioiface
 from bioiface.clampex.manifest import read_manifest
@@ -117,7 +118,8 @@ def test_folders_keep_the_matrix_that_lay_beside_the_protocol(tmp_path):
     np.save(tmp_path / "a.npy", matrix)
     protocol.write_text(SHORT, encoding="utf-8")
     bioiface.run(protocol, "lif", tmp_path / "run")
-    bioiface.scan(protocol, "lif", tmp_path / "scan", vary={"network.phi": [1.55, 1.56]})
+    vary = {"network.phi": [1.55, 1.56]}
+    scanned = bioiface.scan(protocol, "lif", tmp_path / "scan", vary=vary).to_json()
     bioiface.export_clampex(protocol, tmp_path / "atf")
     np.save(tmp_path / "a.npy", matrix / 2)
     with pytest.raises(bioiface.InputError, match=r"network\.matrix"):
@@ -129,7 +131,12 @@ def test_folders_keep_the_matrix_that_lay_beside_the_protocol(tmp_path):
     assert run.plan.network == bioiface.Network(matrix=matrix)
     assert read_manifest(tmp_path / "atf")[1].network == run.plan.network
     assert bioiface.score(run).to_json()["overall"]["accuracy"] == 1
-    assert bioiface.load_scan(tmp_path / "scan").to_json()
+    min((tmp_path / "scan" / "parts").iterdir()).unlink()
+    again = bioiface.scan(protocol, "lif", tmp_path / "scan", vary=vary, resume=True)
+    assert again.to_json() == scanned
+    bioiface.export_nwb(run.path, tmp_path / "whole.nwb")
+    with NWBHDF5IO(tmp_path / "whole.nwb") as file:
+        np.testing.assert_array_equal(file.read().get_scratch("network_matrix"), matrix)
     np.save(run.path / "matrix.npy", matrix / 2)
     NetworkSettings.build.cache_clear()
     assert "matrix.npy: has been changed" in bioiface.write_report(run.path).read_text("utf-8")

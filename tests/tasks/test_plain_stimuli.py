@@ -150,6 +150,7 @@ def test_steps_on_two_cells_give_their_spikes_and_no_scores(tmp_path):
     run = small.played(tmp_path / "run", steps([300], 0.1), rig)
     rows = bioiface.to_dataframe(run)
     assert rows.spikes.tolist() == [len(r.spike_times_s) for r in run.trials] != [0, 0]
+    assert rows.item_name.tolist() == ["300 pA"] * 2
     assert rows.should_fire.isna().all() and rows.latency_s.between(0.01, 0.04).all()
     page = write_study_report(bioiface.score(run), tmp_path / "study.html").read_text("utf-8")
     each = page.split("<h2>Each cell</h2>")[1].split("</section>")[0]

@@ -1,9 +1,11 @@
 """What an NWB file says of the experiment: the run's own facts, and the user's details."""
 
 import json
+import logging
 import uuid
 from collections.abc import Mapping
 
+import numpy as np
 from pynwb import NWBFile
 from pynwb.file import Subject as NwbSubject
 from pynwb.icephys import IntracellularElectrode
@@ -12,6 +14,8 @@ from bioiface.base.errors import InputError
 from bioiface.exports.nwb.details import Details, Subject
 from bioiface.store.records import Decision
 from bioiface.store.run import Run
+
+log = logging.getLogger(__name__)
 
 
 def new_file(run: Run, details: Details, lost: Mapping[str, str]) -> NWBFile:
@@ -55,6 +59,21 @@ def _has_network(run: Run) -> bool:
         return run.protocol.build_network() is not None
     except InputError:
         return True  # the folder's copy of its matrix is damaged, which costs no sweep
+
+
+def add_matrix(nwb: NWBFile, run: Run) -> None:
+    """The protocol names a matrix only by its digest. NWB has no complex numbers."""
+    try:
+        network = run.protocol.build_network()
+    except InputError as error:
+        log.warning("The export lacks the network's matrix. %s", error)
+        return
+    if network is not None and (matrix := network.matrix) is not None:
+        about = "The network's weights: row i holds what node i receives."
+        nwb.add_scratch(matrix.real, name="network_matrix", description=about)
+        if np.iscomplexobj(matrix):
+            about = "The imaginary part of network_matrix."
+            nwb.add_scratch(matrix.imag, name="network_matrix_imaginary", description=about)
 
 
 def _describe(decision: Decision, run: Run) -> str:

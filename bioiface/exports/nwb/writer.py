@@ -80,6 +80,7 @@ def _write(
     if not records:
         raise InputError(f"{run.path}: none of its sweeps can be read. {min(lost.values())}")
     nwb = session.new_file(run, details, lost)
+    session.add_matrix(nwb, run)
     electrodes = {c.electrode or 1: session.add_electrode(nwb, c, details) for c in run.cells}
     patterns = series.add_patterns(nwb, run, details, electrodes[min(electrodes)])
     tables.add_recordings(nwb, run, records, electrodes, *patterns)
