@@ -29,6 +29,12 @@ _LIFT_MV, _HIGHEST_HOLD_MV, _PROBES_AFTER_A_LIFT = 4.0, -60.0, 2
 _TROUGH_MARGIN, _SPARE_MV = 1.04, 5.0
 # Room for noise, in SDs, and for the error of a resistance that small pulses measured.
 _NOISE_MARGIN, _RESISTANCE_MARGIN = 2.0, 1.25
+# A probe whose trough is a smaller share of a trial's says too little of that.
+_LEAST_PROBE_SHARE = 0.33
+_FOR_ROOM = (
+    "Set or raise floor_pa in the protocol, raise hold_mv or max_bias_pa under [auto], or raise "
+    "max_current_pa in the rig file."
+)
 
 
 class Tuner:
@@ -39,7 +45,6 @@ class Tuner:
         self._decide = cell.notebook.decide
         self._lowest_mv = max(self._auto.min_vm_mv, cell.settings.limits.min_vm_mv + _SPARE_MV)
         self._seen_mv_per_pa = 0.0  # the trough for each pA of scale, in trials that went that low
-        self._coming_trough = 0.0  # of the next set, in pA for a scale of 1 pA
         self._last_step: tuple[float, float] | None = None  # the rest before it, and the step in pA
 
     def calibrate(self) -> Probing[None]:
@@ -59,17 +64,18 @@ class Tuner:
             yield from self._settle_the_bias()
         self._cell.expected_rest_mv = self._rest_mv
         self._prediction = predict(self._plan, response.tau_ms, self._cell.rate_hz)
+        self._trough = self._prediction.trough  # of what is to be played
         self._staircase = Staircase(self._cell, self._plan, self._prediction, response)
         while not (yield from self._staircase.find(self._highest_scale_pa)):
             if not self._make_room():
-                raise self._out_of_room()
+                raise self._out_of_room("did not fire at")
         self._decide(
             "calibrate",
             "A coherent patch of a calibration target fires the cell half of the time here.",
             firing_scale_pa=self._staircase.firing_scale_pa,
             cell_time_s=self._cell.notebook.now_s - began_s,
         )
-        yield from self.choose_scale()
+        yield from self._choose_scale()
 
     def follow(self, last_set: Sequence[TrialRecord]) -> Probing[None]:
         # The baselines come before any stimulus, so they say nothing of who was right.
@@ -82,20 +88,19 @@ class Tuner:
                 mv_per_pa = (record.rest_mv - record.min_vm_mv) / record.trial.scale_pa
                 self._seen_mv_per_pa = max(self._seen_mv_per_pa, mv_per_pa)
         yield from self._staircase.follow(self._highest_scale_pa())
-        yield from self.choose_scale()
 
-    def expect(self, trial: Trial) -> bool:
-        """Take in the currents of a trial's set, and say whether the scale is still safe for them.
+    def ready_for(self, trial: Trial) -> Probing[None]:
+        """Choose the scale of a trial's set, whose currents may go deeper than calibration's.
 
-        They may go deeper than those of calibration. The set's right answers play no part.
+        The set's right answers play no part.
         """
-        cell = self._cell
-        if not can_be_harmed(cell.settings):
-            return True
-        waveforms = shapes(self._plan, trial.condition, trial.repeat, cell.rate_hz)
-        swings = passive_swing(waveforms, self._response.tau_ms, cell.rate_hz)
-        self._coming_trough = float(swings.min())
-        return cell.at_its_scale(trial).scale_pa <= self._highest_scale_pa()
+        rate_hz = self._cell.rate_hz
+        if can_be_harmed(self._cell.settings):
+            waveforms = shapes(self._plan, trial.condition, trial.repeat, rate_hz)
+            own = float(passive_swing(waveforms, self._response.tau_ms, rate_hz).min())
+            self._trough = min(own, self._prediction.trough)
+        yield from self._choose_scale()
+        self._trough = self._prediction.trough
 
     def _settle_the_bias(self) -> Probing[None]:
         """A living cell is not linear, so what a first bias does is seen before calibration."""
@@ -152,24 +157,24 @@ class Tuner:
         self._staircase.rest_rose(self._rest_mv - before_mv)
         return True
 
-    def _out_of_room(self) -> RigError:
+    def _out_of_room(self, failure: str) -> RigError:
         return RigError(
-            f"the cell did not fire at a scale of {self._highest_scale_pa():.3g} pA, the highest "
-            "that the current limit and min_vm_mv under [auto] allow. Set floor_pa in the "
-            "protocol, raise hold_mv or max_bias_pa under [auto], or raise max_current_pa in the "
-            "rig file."
+            f"the cell {failure} a scale of {self._highest_scale_pa():.3g} pA, the highest "
+            f"that the current limit and min_vm_mv under [auto] allow. {_FOR_ROOM}"
         )
 
-    def choose_scale(self) -> Probing[None]:
+    def _choose_scale(self) -> Probing[None]:
         staircase, least = self._staircase, _LEAST_ROOM * self._prediction.low
-        while self._highest_scale_pa() < least * staircase.firing_scale_pa and self._make_room():
+        while self._careful_scale_pa() < least * staircase.firing_scale_pa and self._make_room():
             for _ in range(_PROBES_AFTER_A_LIFT):
                 yield from staircase.follow(self._highest_scale_pa())
         firing_pa = self._staircase.firing_scale_pa
         low_pa, high_pa = (firing_pa * end for end in (self._prediction.low, self._prediction.high))
         highest_pa = self._highest_scale_pa()
         if highest_pa < firing_pa:
-            raise self._out_of_room()
+            raise self._out_of_room("needs more than")
+        # Room for a spike's wake is kept only as far as the cell still fires surely.
+        highest_pa = min(highest_pa, max(self._careful_scale_pa(), _LEAST_ROOM * low_pa))
         middle_pa = math.sqrt(low_pa * high_pa)
         safe_middle_pa = math.sqrt(low_pa * min(high_pa, highest_pa))
         # A limit cuts the window short, but coming near it costs no accuracy, and missing does.
@@ -193,6 +198,11 @@ class Tuner:
             window_low_pa=low_pa,
             window_high_pa=high_pa,
         )
+        if highest_pa < low_pa:
+            self._cell.warn(
+                f"The limits keep the scale under {low_pa:.3g} pA, so a cued patch may not fire "
+                f"the cell. {_FOR_ROOM}"
+            )
         self._warn_of_harm(self._cell.scale_pa)
 
     def _warn_of_harm(self, scale_pa: float) -> None:
@@ -205,10 +215,15 @@ class Tuner:
 
     @property
     def _trough_mv_per_pa(self) -> float:
-        predicted = self._staircase.trough_mv_per_pa * self._prediction.depth(self._coming_trough)
-        if can_be_harmed(self._cell.settings):
-            predicted *= spike_margin(self._response.tau_ms)
+        if (probe_trough := self._prediction.probe_trough) < _LEAST_PROBE_SHARE * self._trough:
+            predicted = self._staircase.trough_mv_per_pa * (self._trough / probe_trough)
+        else:
+            predicted = -self._trough * self._most_mv_per_pa
         return max(predicted, self._seen_mv_per_pa)
+
+    @property
+    def _most_mv_per_pa(self) -> float:
+        return _RESISTANCE_MARGIN * self._response.input_resistance_mohm / 1000
 
     @property
     def _headroom_pa(self) -> float:
@@ -226,6 +241,11 @@ class Tuner:
     def _highest_scale_pa(self) -> float:
         return min(self._scale_at_current_limit_pa(), self._scale_at_vm_limit_pa())
 
+    def _careful_scale_pa(self) -> float:
+        """The highest that also leaves room for the deeper trough after a spike."""
+        margin = spike_margin(self._response.tau_ms) if can_be_harmed(self._cell.settings) else 1
+        return min(self._scale_at_current_limit_pa(), self._scale_at_vm_limit_pa() / margin)
+
     def _scale_at_current_limit_pa(self) -> float:
         room_pa = self._headroom_pa - abs(self._cell.bias_pa)
         return _round_down(room_pa / abs(self._plan.current_range_pa(1, self._cell.rate_hz)).max())
@@ -234,8 +254,7 @@ class Tuner:
         floor_pa = self._plan.protocol.floor_pa
         room_mv = self._rest_mv - self._lowest_mv
         room_mv -= _NOISE_MARGIN * self._response.noise_mv
-        most_mohm = _RESISTANCE_MARGIN * self._response.input_resistance_mohm
-        if floor_pa is not None and -floor_pa * most_mohm / 1000 < room_mv:
+        if floor_pa is not None and -floor_pa * self._most_mv_per_pa < room_mv:
             return math.inf
         mv_per_pa = self._trough_mv_per_pa * _TROUGH_MARGIN
         return max(room_mv, 1.0) / mv_per_pa if mv_per_pa > 0 else math.inf

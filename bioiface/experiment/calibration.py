@@ -35,10 +35,6 @@ class Prediction:
     probe_trough: float
     trough: float  # the lowest of any calibration trial
 
-    def depth(self, trough: float) -> float:
-        """A trough, or that of calibration if it is lower, over the probe's."""
-        return min(trough, self.trough) / self.probe_trough if self.probe_trough < 0 else 0.0
-
 
 def probe_s(plan: Plan) -> float:
     """A trial that is no longer than a probe serves as one, whole."""

@@ -171,8 +171,8 @@ class Session:
                 since_check, checked_s = [], self.now_s
             own = [trial for trial in trials if is_dealt(trial, self.electrode)]
             has_trials |= bool(own)
-            if tuner and own and own[-1].number not in done and not tuner.expect(own[0]):
-                yield from self._between_sets(tuner.choose_scale())
+            if tuner and own and own[-1].number not in done:
+                yield from self._between_sets(tuner.ready_for(own[0]))
             since_check += yield from self._play_set(own, done, place)
         yield from self._probe(cell.track_health())
         if self._guard is not None and has_trials and not self._spike_times_s:
@@ -265,8 +265,10 @@ class Session:
             at_s += self._plan.timeline.duration_s + self.interval_s
 
     def _between_sets(self, probing: Probing[object]) -> Course[None]:
+        before = self._probes
         yield from self._probe(probing, waits=True)
-        self._clock.due(self.interval_s, from_now=True)
+        if self._probes > before:
+            self._clock.due(self.interval_s, from_now=True)
 
     def _probe(self, probing: Probing[T], waits: bool = False) -> Course[T]:
         """Ask for the sweeps of a cell's step, which hears of any error first."""

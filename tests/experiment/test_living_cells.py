@@ -227,6 +227,7 @@ class DeepAtLast(bioiface.Task):
     """A step up and a step down, which goes far deeper in a set that calibration never meets."""
 
     task: str = "deep-at-last"
+    usual: float = -0.5
 
     @property
     def conditions(self):
@@ -239,17 +240,34 @@ class DeepAtLast(bioiface.Task):
         return [bioiface.Slot(1, windows=(bioiface.Window(0.1, 0.4, 1, should_fire=True),))]
 
     def waveforms(self, design, condition, rate_hz):
-        low = -1.7 if condition == CALIBRATION_SETS else -0.5
+        low = -1.7 if condition == CALIBRATION_SETS else self.usual
         return [np.repeat([0, low, 1, 0], [round(s * rate_hz) for s in (0.1, 0.15, 0.15, 0.1)])]
 
 
-def test_an_automatic_scale_is_lowered_for_a_set_that_goes_deeper_than_calibration():
-    plan = bioiface.Plan(DeepAtLast(scales_pa="auto", repeats=1))
+@pytest.mark.parametrize("usual", [-0.5, 0])
+def test_an_automatic_scale_is_lowered_for_a_set_that_goes_deeper_than_calibration(usual):
+    plan = bioiface.Plan(DeepAtLast(scales_pa="auto", repeats=2, usual=usual))
     with played(plan, LivingRig(cell=lif(), **RIG)) as run:
         assert run.ending.status == "complete" and lowest_mv(run) > -115
         assert all(record.spike_times_s for record in run.trials)
-        scales_pa = {r.trial.condition: r.trial.scale_pa for r in run.trials}
-        assert scales_pa[CALIBRATION_SETS] < 0.7 * max(scales_pa.values())
+        is_deep = np.array([r.trial.condition == CALIBRATION_SETS for r in run.trials])
+        scales_pa = np.array([r.trial.scale_pa for r in run.trials])
+        assert scales_pa[is_deep].max() < 0.7 * scales_pa[~is_deep].min()
+
+
+def test_a_set_that_cannot_fire_the_cell_within_the_limit_is_not_played():
+    plan = bioiface.Plan(DeepAtLast(scales_pa="auto", repeats=1, auto={"hold_mv": -78}))
+    with played(plan, LivingRig(cell=lif(), **RIG)) as run:
+        assert "needs more than a scale of" in run.ending.reason and lowest_mv(run) > -115
+
+
+def test_room_for_a_spikes_wake_does_not_starve_a_slow_cell_whose_hold_is_fixed():
+    changes = {"scales_pa": "auto", "repeats": 1, "memory.cues": [1, 2, 5], "auto.hold_mv": -68}
+    plan = bioiface.Plan(bioiface.load_protocol("memory").changed(changes))
+    cell = _draw("cultured", np.random.default_rng([5, 5]))
+    with played(plan, LivingRig(cell=cell, **RIG)) as run:
+        assert run.ending.status == "complete" and lowest_mv(run) > -120
+        assert bioiface.score(run).to_json()["overall"]["accuracy"] == 1
 
 
 def test_a_harmful_scale_within_the_limit_is_warned_of_before_it_plays(live):
