@@ -157,7 +157,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=JOBS)
     parser.add_argument("--cells", type=int, default=100)
-    parser.add_argument("--seed", type=int, default=3, help="1, 2 and 11 to 14 shaped the rules")
+    parser.add_argument("--seed", type=int, default=3, help="1, 2, 5 and 11 to 14 shaped the rules")
     parser.add_argument("--least-tau-ms", type=float, default=0, help="pass over quicker cells")
     parser.add_argument("--each", action="store_true", help="print every cell")
     options = parser.parse_args()
