@@ -3,6 +3,7 @@
 Run on Windows with a JSON file of channels, it answers the telegraph's real window messages.
 """
 
+import contextlib
 import ctypes
 import json
 import sys
@@ -116,6 +117,13 @@ class Dll:
 HOST = None if sys.platform == "win32" else ctypes.CDLL(None)
 
 
+def channels_in(path):
+    """The test may be rewriting the file just now."""
+    while True:
+        with contextlib.suppress(json.JSONDecodeError):
+            return json.loads(path.read_text())
+
+
 def serve(path):
     from ctypes import wintypes
 
@@ -136,7 +144,7 @@ def serve(path):
     while user32.GetMessageW(ctypes.byref(received), None, 0, 0) > 0:
         if received.message not in (request, roll_call):
             continue
-        for changes in json.loads(path.read_text()):
+        for changes in channels_in(path):
             values = A_700B | changes
             if values["hardware"]:
                 identity = int(values["serial"]) + (values["channel"] << 28)
