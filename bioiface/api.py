@@ -17,7 +17,7 @@ from bioiface.scoring.scores import Scores, score_run
 from bioiface.store.records import Ending
 from bioiface.store.run import RUN_FOLDER, Run
 from bioiface.tasks.controller import ControllerTask
-from bioiface.tasks.loading import ProtocolSource, load_protocol, source_name, with_kept_files
+from bioiface.tasks.loading import ProtocolSource, source_name
 from bioiface.tasks.plan import Plan
 
 
@@ -74,10 +74,7 @@ def run_and_score(
     """As `run`, but gives the scores that the report was written from."""
     source = source_name(protocol)
     folder = RUN_FOLDER.choose(source, out, resume)
-    if resume and isinstance(protocol, str | Path) and RUN_FOLDER.is_resumed(folder, resume):
-        settings = with_kept_files(protocol, seed, folder, RUN_FOLDER.read_header(folder).protocol)
-    else:
-        settings = load_protocol(protocol, seed)
+    settings = RUN_FOLDER.task_for(folder, protocol, seed, resume)
     try:
         job = Job(Plan(settings), load_rig(rig), folder, source, resume)
         finished, sketches = _play(job, live, yes)

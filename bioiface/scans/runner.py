@@ -18,13 +18,7 @@ from bioiface.scans.folder import HEADER_FILE, SCAN_FOLDER, ScanFolder, ScanHead
 from bioiface.scans.grid import Grid
 from bioiface.scans.scores import ScanResult
 from bioiface.store.folder import require_same_settings, saying_how_to_go_on
-from bioiface.tasks.loading import (
-    ProtocolSource,
-    load_protocol,
-    outline_of,
-    source_name,
-    with_kept_files,
-)
+from bioiface.tasks.loading import ProtocolSource, outline_of, source_name
 
 log = logging.getLogger(__name__)
 
@@ -82,10 +76,7 @@ def scan(
         )
     source = source_name(protocol)
     folder = SCAN_FOLDER.choose(source, out, resume)
-    if resume and isinstance(protocol, str | Path) and SCAN_FOLDER.is_resumed(folder, resume):
-        settings = with_kept_files(protocol, seed, folder, SCAN_FOLDER.read_header(folder).protocol)
-    else:
-        settings = load_protocol(protocol, seed)
+    settings = SCAN_FOLDER.task_for(folder, protocol, seed, resume)
     if scales_pa is not None:
         settings = settings.changed({"scales_pa": list(scales_pa)}, "--scales")
     checks.require_open_loop(settings, source)

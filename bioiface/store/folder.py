@@ -19,7 +19,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, Protocol, TypeVar, cast
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -38,6 +38,8 @@ from bioiface.base.files import (
     write_error,
 )
 from bioiface.base.settings import Difference
+from bioiface.tasks.loading import ProtocolSource, load_protocol, with_kept_files
+from bioiface.tasks.task import Task
 
 MAX_ARRAY_BYTES = 1_000_000_000
 _LOCK_FILE = ".lock"
@@ -56,7 +58,14 @@ _DAMAGE: tuple[type[Exception], ...] = (
     cast(type[Exception], isal_zlib.error),  # its stub calls it an instance
     tokenize.TokenError,
 )
-HeaderT = TypeVar("HeaderT")
+
+
+class _Header(Protocol):
+    @property
+    def protocol(self) -> Mapping[str, Any]: ...
+
+
+HeaderT = TypeVar("HeaderT", bound=_Header)
 
 
 class FolderMovedError(RunError):
@@ -131,6 +140,12 @@ class FolderKind(Generic[HeaderT]):
         if path.is_dir() and any(not entry.name.startswith(".") for entry in path.iterdir()):
             raise InputError(f"{path}: already exists and is not empty. Choose a new folder.")
         return False
+
+    def task_for(self, path: Path, source: ProtocolSource, seed: int | None, resume: bool) -> Task:
+        """The protocol to play into `path`. A resume may need the files that the folder kept."""
+        if resume and isinstance(source, str | Path) and self.is_resumed(path, resume):
+            return with_kept_files(source, seed, path, self.read_header(path).protocol)
+        return load_protocol(source, seed)
 
     @contextlib.contextmanager
     def writing(self, path: Path, header: HeaderT | None) -> Iterator[HeldFolder]:
